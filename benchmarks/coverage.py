@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 
+from benchmarks.samplers import table
 from pymc_circular import InverseCDFGibbs, coalescence_summary, sample_circular
 
 SIDE, CHAINS = 6, 4
@@ -47,9 +48,9 @@ def cases():
     ]
 
 
-def shared_quantile(table):
+def shared_quantile(weights):
     """[i, j, k, l]: the chance that one uniform picks k from row i, and l from row j."""
-    high = np.cumsum(table / table.sum(axis=1, keepdims=True), axis=1)
+    high = np.cumsum(weights / weights.sum(axis=1, keepdims=True), axis=1)
     low = np.column_stack([np.zeros(SIDE), high[:, :-1]])
     one, other = np.s_[:, None, :, None], np.s_[None, :, None, :]
     return np.maximum(np.minimum(high[one], high[other]) - np.maximum(low[one], low[other]), 0)
@@ -124,8 +125,8 @@ def main():
     options = parser.parse_args()
     print(f"{options.runs} runs a row. For each limit: the runs in which it was under 1, under")
     print("the exact 2ε + δ, and under the exact total variation (TV) of the worst draw.\n")
-    print("| Target | N | TV | 2ε + δ | Open (expected) | Passed | Geometric | Independent |")
-    print("|---|---:|---:|---:|---:|---:|---:|---:|")
+    header = "Target", "N", "TV", "2ε + δ", "Open (expected)", "Passed", "Geometric", "Independent"
+    lines = []
     for case in cases():
         for length in case.lengths:
             truth = exact(case, length)
@@ -137,7 +138,8 @@ def main():
                 limits = np.array([row[name] for row in rows])
                 levels = (1, min(1, truth.theorem), truth.distance)
                 cells += [" / ".join(str((limits < level - ROUNDING).sum()) for level in levels)]
-            print(f"| {' | '.join(map(str, cells))} |", flush=True)
+            lines.append(cells)
+    print(table(header, lines))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ Run as ``python -m benchmarks.discrete``. Both samplers take their defaults, wit
 
 import argparse
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import arviz as az
@@ -13,6 +13,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from benchmarks.samplers import table
 from pymc_circular import sample_circular
 
 
@@ -69,18 +70,18 @@ def measure(sampler: Callable[..., Any], model: pm.Model, seed: int) -> tuple[fl
     return smallest_ess(result), stats.attrs["sampling_time"], outcome
 
 
-def compare(name: str, model: pm.Model, seed: int) -> None:
+def compare(name: str, model: pm.Model, seed: int) -> Iterator[list[str]]:
     # PyMC's steps compile at their first call, which its sampling time would otherwise include.
     pm.sample(2, tune=2, chains=1, model=model, quiet=True, compute_convergence_checks=False)
     rates = []
     for label, sampler in [("pm.sample", pm.sample), ("sample_circular", sample_circular)]:
         ess, seconds, outcome = measure(sampler, model, seed)
         rates.append(ess / seconds)
-        figures = f"{ess:.0f} | {seconds:.2f} | {rates[-1]:.1f} | {rates[-1] / rates[0]:.0f}"
-        print(f"| {name} | `{label}` | {figures} | {outcome} |", flush=True)
+        figures = f"{ess:.0f}", f"{seconds:.2f}", f"{rates[-1]:.1f}", f"{rates[-1] / rates[0]:.0f}"
+        yield [name, f"`{label}`", *figures, outcome]
 
 
-def scale(labels: int, seeds: range) -> None:
+def scale(labels: int, seeds: range) -> Iterator[list[str]]:
     """Over several seeds, because the pilot's choice of `thin` varies from run to run."""
     means = []
     for size in (labels, 10 * labels):
@@ -89,8 +90,8 @@ def scale(labels: int, seeds: range) -> None:
             *(measure(sample_circular, model, s) for s in seeds), strict=True
         )
         means.append(np.mean(seconds))
-        figures = f"{np.mean(ess):.0f} | {means[-1]:.2f} | {means[-1] / means[0]:.1f}"
-        print(f"| {size} | {figures} | {'; '.join(outcomes)} |", flush=True)
+        figures = f"{np.mean(ess):.0f}", f"{means[-1]:.2f}", f"{means[-1] / means[0]:.1f}"
+        yield [str(size), *figures, "; ".join(outcomes)]
 
 
 def main() -> None:
@@ -99,13 +100,15 @@ def main() -> None:
     parser.add_argument("--labels", type=int, default=500)
     options = parser.parse_args()
 
-    print("| Model | Sampler | Smallest ESS | Seconds | ESS/s | Ratio | Circles and starts |")
-    print("|---|---|--:|--:|--:|--:|---|")
-    compare("Change point", change_point(), options.seed)
-    compare(f"Mixture, {options.labels} labels", labelled_mixture(options.labels), options.seed)
-    print("\n| Labels | Mean smallest ESS | Mean seconds | Ratio | Circles and starts, by seed |")
-    print("|--:|--:|--:|--:|---|")
-    scale(options.labels, range(options.seed, options.seed + 3))
+    labels, seed = options.labels, options.seed
+    rows = [
+        *compare("Change point", change_point(), seed),
+        *compare(f"Mixture, {labels} labels", labelled_mixture(labels), seed),
+    ]
+    header = "Model", "Sampler", "Smallest ESS", "Seconds", "ESS/s", "Ratio", "Circles and starts"
+    print(table(header, rows), end="\n\n", flush=True)
+    growth = "Labels", "Mean smallest ESS", "Mean seconds", "Ratio", "Circles and starts, by seed"
+    print(table(growth, scale(labels, range(seed, seed + 3))))
 
 
 if __name__ == "__main__":

@@ -8,10 +8,9 @@ import warnings
 from contextlib import contextmanager
 
 import numpy as np
-import nutpie
 from distributed import Client, LocalCluster
 
-from benchmarks import posteriors, replay
+from benchmarks import posteriors, replay, samplers
 from pymc_circular import sample_circular
 from pymc_circular.models import polytomous_logistic, polytomous_schedule, simulate_polytomous
 
@@ -24,10 +23,8 @@ NUTS_CHAINS, NUTS_DRAWS = 16, 1000
 PAPER_RUNS = 20
 
 
-def table(title, header, rows):
-    print(f"\n{title}\n\n| {' | '.join(header)} |\n|---|{'---:|' * (len(header) - 1)}")
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
+def show(title, header, rows):
+    print(f"\n{title}\n\n{samplers.table(header, rows)}", flush=True)
 
 
 @contextmanager
@@ -58,7 +55,7 @@ def methods(options):
                 yield label, method, f"{gradients:,}", f"{seconds:.3f}"
 
     title = "Default runs on one core, pilot included"
-    table(title, ("Posterior", "Method", "Gradients", "Seconds"), rows())
+    show(title, ("Posterior", "Method", "Gradients", "Seconds"), rows())
 
 
 def speed_up(options):
@@ -77,7 +74,7 @@ def speed_up(options):
             yield label, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}"
 
     title = f"One chain of {options.draws:,} draws on wells, pilot included"
-    table(title, ("Executor", "One core (s)", "Two cores (s)", "Ratio"), rows())
+    show(title, ("Executor", "One core (s)", "Two cores (s)", "Ratio"), rows())
 
 
 def dask_overheads():
@@ -97,13 +94,11 @@ class Nuts:
     """Recorded chains of nutpie with its default warm-up, from which any number are pictured."""
 
     def __init__(self, model):
-        compiled, began = nutpie.compile_pymc_model(model), time.perf_counter()
-        settings = {"draws": NUTS_DRAWS, "chains": NUTS_CHAINS, "seed": SEED, "cores": 1}
-        result = nutpie.sample(compiled, progress_bar=False, **settings)
-        seconds = time.perf_counter() - began
+        settings = {"draws": NUTS_DRAWS, "chains": NUTS_CHAINS, "cores": 1}
+        result, seconds, gradients = samplers.Nutpie(model)(SEED, **settings)
         self.warm_up = result["warmup_sample_stats"]["n_steps"].values.sum(axis=1)
         self.steps = result["sample_stats"]["n_steps"].values
-        self.seconds_per_gradient = seconds / (self.warm_up.sum() + self.steps.sum())
+        self.seconds_per_gradient = seconds / gradients
         self.ess_per_draw = posteriors.smallest_ess(result, model) / self.steps.size
 
     def critical_path(self, ess, workers):
@@ -137,7 +132,7 @@ def simulated(options):
         f"{1000 * overheads[1]:.1f} ms a task."
     )
     gradients, seconds = ("Circle (gradients)", "NUTS (gradients)"), ("Circle (s)", "On Dask (s)")
-    table(title, ("Workers", "ESS", *gradients, *seconds, "NUTS (s)"), rows())
+    show(title, ("Workers", "ESS", *gradients, *seconds, "NUTS (s)"), rows())
 
 
 def paper(options):
@@ -161,7 +156,7 @@ def paper(options):
         f"{closed} circles closed, and {censored} of {10 * PAPER_RUNS} starts were censored"
     )
     rows = row("Stages", "restart_stages", 3), row("Iterations", "segment_transitions", 268)
-    table(title, ("", "The paper's one run", "Median", "Range"), rows)
+    show(title, ("", "The paper's one run", "Median", "Range"), rows)
 
 
 PARTS = {part.__name__: part for part in (methods, speed_up, simulated, paper)}

@@ -73,5 +73,5 @@ def pymc_nuts(model, seed):
 
 def table(header, rows):
     """As Markdown."""
-    lines = [header, ["---"] * len(header), *rows]
+    lines = [header, ["---", *["---:"] * (len(header) - 1)], *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

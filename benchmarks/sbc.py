@@ -13,6 +13,7 @@ import numpy as np
 import pymc as pm
 from scipy import stats
 
+from benchmarks.samplers import table
 from pymc_circular import sample_circular
 
 RANKED, SPACING, BINS = 15, 20, 8  # RANKED + 1 possible ranks share the bins equally
@@ -99,12 +100,12 @@ def report(family, simulations, seed):
         for key, rank in found.items():
             ranks[key].append(rank)
     print(f"\n{family.name}: {failures} of {simulations} runs had a coalescence failure\n")
-    print(f"| Quantity | {' | '.join(KINDS)} | Draw 0: ranks in {BINS} bins |")
-    print("|---|---:|---:|---:|---|")
+    rows = []
     for name in dict.fromkeys(name for name, _ in ranks):
         counts = [np.histogram(ranks[name, k], BINS, (0, RANKED + 1))[0] for k in KINDS]
-        p_values = " | ".join(f"{stats.chisquare(c).pvalue:.2g}" for c in counts)
-        print(f"| {name} | {p_values} | {' '.join(map(str, counts[0]))} |", flush=True)
+        p_values = [f"{stats.chisquare(c).pvalue:.2g}" for c in counts]
+        rows.append([name, *p_values, " ".join(map(str, counts[0]))])
+    print(table(["Quantity", *KINDS, f"Draw 0: ranks in {BINS} bins"], rows), flush=True)
 
 
 def main():

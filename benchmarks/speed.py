@@ -21,21 +21,19 @@ REFERENCE_ELEMENTS = 200  # of each variable
 
 
 class Score(NamedTuple):
-    """Medians over the seeds."""
+    """Medians over the seeds, and the worst seed's ESS."""
 
-    ess: float
     seconds: float
     gradients: float
     per_second: float
     per_gradient: float
+    least_ess: float
 
 
 def score(outcomes, model):
-    rows = []
-    for idata, seconds, gradients in outcomes:
-        ess = posteriors.smallest_ess(idata, model)
-        rows.append((ess, seconds, gradients, ess / seconds, ess / gradients))
-    return Score(*map(median, zip(*rows, strict=True)))
+    results, seconds, gradients = zip(*outcomes, strict=True)
+    ess = np.array([posteriors.smallest_ess(idata, model) for idata in results])
+    return Score(*map(median, (seconds, gradients, ess / seconds, ess / gradients)), ess.min())
 
 
 def long_nuts_run(nutpie, model):
@@ -48,7 +46,7 @@ def long_nuts_run(nutpie, model):
     return draws
 
 
-def accuracy_row(outcomes, model, reference):
+def accuracy_row(outcomes, reference, least_ess):
     """The worst of the seeds."""
     stats = [outcome.idata["sample_stats"] for outcome in outcomes]
     wrapped, censored, times = (
@@ -60,7 +58,7 @@ def accuracy_row(outcomes, model, reference):
         f"{censored.sum()}/{censored.size}",
         f"{np.median(times):.0f}",
         f"{max(posteriors.errors(outcome.idata, reference) for outcome in outcomes):.1f}",
-        f"{min(posteriors.smallest_ess(outcome.idata, model) for outcome in outcomes):.0f}",
+        f"{least_ess:.0f}",
     ]
 
 
@@ -84,7 +82,8 @@ def compare(name, model, reference, options):
         ours.per_gradient / max(peer.per_gradient for peer in peers),
     )
     reference = reference or long_nuts_run(nutpie, model)
-    accuracy = [name, size, *accuracy_row([run["ours"] for run in runs], model, reference)]
+    outcomes = [run["ours"] for run in runs]
+    accuracy = [name, size, *accuracy_row(outcomes, reference, ours.least_ess)]
     cells = [scores.get(label) for label in ("ours", "diag", "low rank", "PyMC")]
     cost = [f"{s.seconds:.3g} s, {s.gradients / 1000:,.0f}k" if s else "–" for s in cells]
     rates = [f"{s.per_second:,.0f} ({1000 * s.per_gradient:.3g})" if s else "–" for s in cells]

@@ -77,7 +77,7 @@ class Campaign:
         self._check_pilot_arguments()
 
         transformed = bool(request.options.get("include_transformed"))
-        position = self._seeds[0] if self._seeds else self.target.initial_position
+        position = self._seeds[0] if self._seeds else self.target.layout.initial
         self.recorder = Recorder(self.target.graph, position, request.var_names, transformed)
         arguments.check_memory(request.chains, request.draws, self.recorder.size)
         self._recorder_number = self.target.add_function(self.recorder.function())

@@ -43,6 +43,12 @@ class Metric(NamedTuple):
     def offsets(self, whitened: Matrix) -> Matrix:
         return self.stretched(whitened) * self.scale
 
+    def conditional_scales(self, coordinates: Ints) -> Floats:
+        """The standard deviation of each of `coordinates`, given all the others."""
+        precision = 1 + (self.lengths**-2.0 - 1) @ np.square(self.directions)
+        scales = self.scale / np.sqrt(np.maximum(precision, 1e-12))
+        return scales[np.searchsorted(self.coordinates, coordinates)]
+
 
 @compiled
 def _stretch(metric: Metric, z: Floats, power: float) -> None:

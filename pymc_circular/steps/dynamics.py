@@ -71,7 +71,7 @@ class CoupledHMC(CoupledStep):
         step, time, coordinates = self._step_size, self._path_length, coordinates_of(variables)
         if step is None and time is None:
             return automatic_hmc(context, variables)
-        scales = context.geometry.conditional_scales(coordinates)
+        scales = context.geometry.metric.conditional_scales(coordinates)
         widest = max(float(context.geometry.spread[coordinates].max()), float(scales.max()))
         return HMC(
             metric=Metric.identity(coordinates),

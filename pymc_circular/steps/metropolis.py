@@ -58,7 +58,7 @@ class _RandomWalkStep(CoupledStep):
             metric = context.geometry.block_metric(coordinates)
             scale = np.array([2 / math.sqrt(count)])
         else:
-            scale = 2 * context.geometry.conditional_scales(coordinates)
+            scale = 2 * context.geometry.metric.conditional_scales(coordinates)
         # Wide cells mix best and also hold two chains most often.
         aim = 0.3 if joint and count > 2 else 0.45
         return RandomWalk(metric, scale, self._on_grid, self._mode, aim)

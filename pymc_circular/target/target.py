@@ -33,7 +33,6 @@ class Target:
         self.layout = Layout(model, point)
         if self.layout.size == 0:
             raise SamplingError("Every free variable of the model is empty: nothing to sample.")
-        self.initial_position = self.layout.initial
         self.graph = ModelGraph(model, self.layout)
         self.variables = [variable for variable in self.layout.variables if variable.size]
         self.continuous = [variable for variable in self.variables if not variable.discrete]

@@ -53,7 +53,8 @@ class Dispersal:
 
     def towards(self, anchor: Floats, position: Floats, rng: np.random.Generator) -> Floats:
         """`position` if it is possible, or else the first of its halvings towards `anchor`."""
-        offset = np.nan_to_num(position - anchor, posinf=0, neginf=0)
+        offset = position - anchor
+        offset[~np.isfinite(offset)] = 0.0
         for halving in range(_HALVINGS):
             found = self.repair(anchor + offset * 0.5 ** (halving * (1 + halving / 8)), rng)
             if found is not None:

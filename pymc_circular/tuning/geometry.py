@@ -18,22 +18,13 @@ class Geometry:
     def unknown(cls, continuous: Ints, size: int) -> "Geometry":
         return cls(Metric.identity(continuous), np.ones(size))
 
-    def _columns(self, coordinates: Ints) -> Ints:
-        return np.searchsorted(self.metric.coordinates, coordinates)
-
-    def conditional_scales(self, coordinates: Ints) -> Floats:
-        """Of each coordinate, given all the others."""
-        metric = self.metric
-        precision = 1 + (metric.lengths**-2.0 - 1) @ np.square(metric.directions)
-        return (metric.scale / np.sqrt(np.maximum(precision, 1e-12)))[self._columns(coordinates)]
-
     def block_metric(self, coordinates: Ints) -> Metric:
         """Of some coordinates, given all the others."""
-        metric, columns = self.metric, self._columns(coordinates)
+        metric, columns = self.metric, np.searchsorted(self.metric.coordinates, coordinates)
         if np.array_equal(coordinates, metric.coordinates):
             return metric
         block = Metric.diagonal(
-            coordinates, metric.centre[columns], self.conditional_scales(coordinates)
+            coordinates, metric.centre[columns], metric.conditional_scales(coordinates)
         )
         if len(columns) > LARGEST_DENSE or not len(metric.lengths):
             return block

@@ -77,7 +77,7 @@ class Pilot:
         p0 = PilotStarts(regions, geometry, self.dispersal, discrete)
 
         self.announce("Pilot: measuring contraction")
-        time = window.correlation_time()
+        time = window.correlation_time
         if self.design.automatic:
             explorer, speed_up = yield from choose_path_length(self.lab, explorer, window)
             transition, time = explorer.transition(), time / speed_up
@@ -120,7 +120,7 @@ class Pilot:
             if lead < 3 + max(heaviest.doubt, regions[0].doubt) or not lab.has_budget:
                 break
             if attempt + 1 < _LEADERS:
-                scale = geometry_of(explorer, window).conditional_scales(metric.coordinates)
+                scale = explorer.hmc.metric.conditional_scales(metric.coordinates)
                 leader = found[0]._replace(
                     position=heaviest.draws[-1], scale=scale * heaviest.width, at_mode=False
                 )
@@ -144,7 +144,7 @@ class Pilot:
         if not len(differenced):
             return explorer
         # Long enough to step over a simulator's rounding, short enough to leave little bias.
-        scales = Geometry(explorer.hmc.metric, np.empty(0)).conditional_scales(differenced)
+        scales = explorer.hmc.metric.conditional_scales(differenced)
         return replace(explorer, difference_steps=0.02 * scales)
 
     def _no_worse_than_typical(self, mode: Floats, start: Floats) -> Floats:
@@ -182,7 +182,7 @@ class Pilot:
             return transition
         lab, metric = self.lab, geometry.metric
         pairs = [(a, b) for a, b in map(self._states, pairs_from(window))]
-        usual = int(6 * window.correlation_time()) + 20
+        usual = int(6 * window.correlation_time) + 20
         limit = lab.allow(min(usual, 300) if self.design.automatic else length // 4 + 1, share=0.4)
         rate = yield from coupling.contraction_rate(lab, transition, metric, pairs, limit)
         size = len(metric.coordinates)

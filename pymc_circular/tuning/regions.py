@@ -82,13 +82,10 @@ class PilotStarts:
         noise = _NOISE_FACTOR * rng.standard_normal(len(draw))
         width = 1.0 if region is self.regions[0] else region.width
         start[metric.coordinates] += metric.offsets(noise[metric.coordinates] * width)
-        if not len(discrete):
-            possible = self._dispersal.is_possible(start)
-            return start if possible else self._dispersal.towards(draw, start, rng)
         start[discrete] += noise[discrete] * np.maximum(self._geometry.spread[discrete], 0.5)
         start = self._dispersal.towards(draw, start, rng)
         # Half keep their discrete values near the region's, which may be what defines it.
-        if rng.random() < 0.5:
+        if len(discrete) and rng.random() < 0.5:
             shuffled = self._dispersal.shuffled(start, rng)
             start = shuffled if self._dispersal.is_possible(shuffled) else start
         return start

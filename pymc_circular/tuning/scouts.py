@@ -39,17 +39,17 @@ def scout_starts(
     rng: np.random.Generator,
 ) -> list[Floats]:
     """`seeds` as they are, then prior draws, and jitters of every width around the defaults."""
-    anchors = [dispersal.repair(x, rng) for x in (target.initial_position, *seeds)]
+    anchors = [dispersal.repair(x, rng) for x in (target.layout.initial, *seeds)]
     usable = [x for x in anchors if x is not None]
     anchor = usable[-1] if usable else _search(target, points, dispersal, rng)
     starts = [x for x in anchors[1:] if x is not None] or [anchor]
-    centres = [target.initial_position, *seeds]
+    centres = [target.layout.initial, *seeds]
     for i in range(SCOUTS - 1):
         radius = _JITTER_RADII[i % len(_JITTER_RADII)]
         start = centres[i % len(centres)] + rng.uniform(-radius, radius, target.layout.size)
         if i % 5 in (1, 3):
             drawn = points.from_prior(rng)
-            informative = np.isfinite(drawn) & (drawn != target.initial_position)
+            informative = np.isfinite(drawn) & (drawn != target.layout.initial)
             start = np.where(informative, drawn, start)
         starts.append(dispersal.towards(anchor, start, rng))
     return starts
@@ -60,10 +60,10 @@ def _search(
 ) -> Floats:
     for attempt in range(_SEARCH_ATTEMPTS):
         jitter = rng.uniform(-1, 1, target.layout.size) * 2 ** (attempt % 20 / 2)
-        start = points.from_prior(rng) if attempt % 2 else target.initial_position + jitter
+        start = points.from_prior(rng) if attempt % 2 else target.layout.initial + jitter
         if (found := dispersal.repair(start, rng)) is not None:
             return found
-    terms = target.graph.impossible_terms(dispersal.confine(target.initial_position))
+    terms = target.graph.impossible_terms(dispersal.confine(target.layout.initial))
     raise SamplingError(
         f"No start with a finite log density was found in {_SEARCH_ATTEMPTS} tries. At the "
         f"initial point it is not finite for: {', '.join(map(repr, terms))}. Check the data for "

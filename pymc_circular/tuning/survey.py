@@ -75,7 +75,7 @@ def survey(
         return visits
 
     pending, others = list(visitors), []
-    length = int(np.clip(2 * window.correlation_time(), 12, 128))
+    length = int(np.clip(2 * window.correlation_time, 12, 128))
     for number in range(_VISITS + _FURTHER_VISITS):
         if not pending:
             break

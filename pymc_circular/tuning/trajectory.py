@@ -27,7 +27,7 @@ def _jump(window: Window, spread: np.ndarray) -> float:
 
 def choose_path_length(lab: Lab, explorer: Explorer, window: Window) -> Job[tuple[Explorer, float]]:
     """Lengthen it while that pays; also returns the gain in the rate of mixing per transition."""
-    time = window.correlation_time()
+    time = window.correlation_time
     if time < _SLOW or not explorer.size:
         return explorer, 1.0
     best, best_score, jumps = explorer, 0.0, []

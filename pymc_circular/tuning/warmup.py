@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -51,7 +52,7 @@ def companions(hmc: HMC, gradient_free: bool) -> tuple[Update, ...]:
         updates.append(Independence(metric))
     # Walls have cut the path too short to draw chains together, but seldom stop a single move.
     if hmc.path_length < QUARTER_TURN / 2:
-        scales = Geometry(metric, np.empty(0)).conditional_scales(metric.coordinates)
+        scales = metric.conditional_scales(metric.coordinates)
         sweep = RandomWalk(metric, 1.5 * scales, on_grid=True, mode=SWEEP)
         updates.append(Schedule((sweep,), repeats=3))
     return tuple(updates)
@@ -112,6 +113,7 @@ class Window:
     def per_trajectory(self, field: str) -> float:
         return float(self.tallies[field].sum() / max(self.tallies["trajectories"].sum(), 1))
 
+    @cached_property
     def correlation_time(self) -> float:
         """In transitions, for the slowest coordinate, with its sampling noise discounted."""
         moving = np.flatnonzero(self.spread > 0)
@@ -162,7 +164,7 @@ def warm_up(lab: Lab, explorer: Explorer, starts: Sequence[Floats]) -> Job[tuple
         explorer, shortening = _avoid_walls(explorer, window.per_trajectory("walls"))
         misfit = explorer.misfit
         gain = max((before + 0.05) / (misfit + 0.05), shortening)
-        independent_draws = WALKERS * iterations / window.correlation_time()
+        independent_draws = WALKERS * iterations / window.correlation_time
         wanted = 40 + 400 * min(misfit, 1.0) * min(1.0, math.sqrt(explorer.size / 100))
         settled = not first and gain < 1.5 and independent_draws >= wanted
         if settled or length >= _LONGEST_WINDOW or iterations < length:

@@ -38,7 +38,7 @@ class Rig:
     def __init__(self, model, steps, draw_position):
         self.design = Design(model, steps, None, pilot=False, close=False)
         target, self.draw_position = self.design.target, draw_position
-        recorder = Recorder(target.graph, target.initial_position, None)
+        recorder = Recorder(target.graph, target.layout.initial, None)
         self.engine, self.size = target.engine, recorder.size
         self.recorder = target.add_function(recorder.function())
         self.transition = Transition(self.design.untuned)

@@ -59,7 +59,7 @@ def test_the_schedules_conditional_suits_any_number_of_classes_and_predictors():
         return float(logp(dict(zip(names, layout.arrays(position), strict=True))))
 
     for conditional, _ in design._context.conditionals.values():
-        conditional.check(density, [design.target.initial_position])
+        conditional.check(density, [design.target.layout.initial])
 
 
 def test_the_schedule_refuses_another_model():

@@ -73,7 +73,7 @@ def check(model):
         InverseCDFGibbs(name, conditional=conditional, model=model)._describe(context)
         target.engine.functions.pop()  # it is never run, so need not be compiled
         _, (described, _) = context.conditionals.popitem()
-        described.check(target.density, [target.initial_position])
+        described.check(target.density, [target.layout.initial])
 
     return check
 

@@ -39,7 +39,7 @@ def test_compiled_density_and_gradient_equal_pymcs(build):
     layout, continuous = target.layout, coordinates_of(target.continuous)
     assert not target.gradient_free
     for _ in range(5):
-        position = target.initial_position.copy()
+        position = target.layout.initial.copy()
         position[continuous] += rng.normal(size=len(continuous))
         position[layout.discrete] -= rng.integers(2, size=len(layout.discrete))
         pairs = zip(layout.arrays(position), layout.variables, strict=True)
