@@ -120,7 +120,7 @@ class Pilot:
             if lead < 3 + max(heaviest.doubt, regions[0].doubt) or not lab.has_budget:
                 break
             if attempt + 1 < _LEADERS:
-                scale = explorer.hmc.metric.conditional_scales(metric.coordinates)
+                scale = heaviest.metric.conditional_scales(metric.coordinates)
                 leader = found[0]._replace(
                     position=heaviest.draws[-1], scale=scale * heaviest.width, at_mode=False
                 )

@@ -16,14 +16,18 @@ from pymc_circular.tuning.geometry import Geometry
 _DRAW_FACTOR, _NOISE_FACTOR = 2.0, np.sqrt(5.0)
 _DRAWS_KEPT = 64
 _SEPARATION = 4.0
-_NEGLIGIBLE = 12.0  # in log mass
+# In log mass. The second is about one draw of a default run.
+_FAR_LIGHTER, _NEGLIGIBLE = 12.0, 8.0
 
 
 class Region(NamedTuple):
     draws: Matrix
     centre: Floats
     log_mass: float  # up to a constant that all regions share
-    doubt: float  # how far off that may be
+    doubt: float  # how far off that may be, whatever the walk was like
+    error: float  # the same, by the walk's own evidence
+    height: float  # the mean log density
+    metric: Metric  # of the walk that found it
     width: Floats  # relative to the metric, along each whitened coordinate
 
     @classmethod
@@ -31,32 +35,45 @@ class Region(NamedTuple):
         """Mass is mean density times volume, so its log is mean `lp` plus entropy."""
         with np.errstate(all="ignore"):
             z, force = metric.whitened(states), metric.whitened_gradients(gradients)
-            width = np.sqrt(z.std(axis=0) / force.std(axis=0))
+            spread, push = z.std(axis=0), force.std(axis=0)
+            width = np.sqrt(spread / push)
+            # The spreads bound the entropy from above and the forces from below (Stam's
+            # inequality), and `width` is midway. The 2 / n is the bias of n draws.
+            gap = np.nan_to_num(
+                np.abs(np.sum(np.log(spread * push) + 2 / len(lp))), nan=np.inf, posinf=np.inf
+            )
             # A walk that could not move at all is somewhere very narrow; the force says how much.
             still = np.ptp(states[:, metric.coordinates], axis=0) == 0
             width = np.where(still, np.minimum(1 / np.abs(force).max(axis=0), 1.0), width)
         width = np.where(np.isfinite(width) & (width > 0), width, 1.0)
         entropy = joint_entropy(np.delete(states, metric.coordinates, axis=1))
-        log_mass = lp.mean() + np.log(width).sum() + entropy.nats
+        volume = sum(np.log(factors).sum() for factors in (metric.scale, metric.lengths, width))
+        log_mass = float(lp.mean() + volume + entropy.nats)
         doubt = np.sqrt(len(width)) + 0.1 * len(width) + entropy.doubt
+        error = gap / 2 + lp.std() / np.sqrt(len(lp) / 4) + entropy.doubt
         kept = states[:: max(1, len(states) // _DRAWS_KEPT)].copy()
-        return cls(kept, states.mean(axis=0), float(log_mass), float(doubt), width)
+        return cls(kept, states.mean(axis=0), log_mass, doubt, error, lp.mean(), metric, width)
+
+    def is_level_with(self, other: "Region") -> bool:
+        """A mirror image is; a funnel's neck is far higher, and a long tail far lower."""
+        return bool(abs(self.height - other.height) < 3 + 2 * np.sqrt(len(self.centre)))
 
     def is_negligible_beside(self, other: "Region") -> bool:
-        return self.log_mass + self.doubt < other.log_mass - other.doubt - _NEGLIGIBLE
+        deficit = other.log_mass - self.log_mass
+        if deficit > _FAR_LIGHTER + self.doubt + other.doubt:
+            return True
+        # A mirror image seems light if a walk could not fill it, and nothing in the walk says so.
+        return deficit > _NEGLIGIBLE + self.error + other.error and not self.is_level_with(other)
 
-    def may_be_negligible_beside(self, other: "Region") -> bool:
-        return self.log_mass - self.doubt / 2 < other.log_mass - _NEGLIGIBLE
 
-
-def are_separate(a: Region, b: Region, geometry: Geometry, discrete: Ints) -> bool:
-    """Whether `b` lies apart from `a`, along a direction chosen from other draws of both."""
+def are_separate(a: Matrix, b: Matrix, geometry: Geometry, discrete: Ints) -> bool:
+    """Whether draws `b` lie apart from `a`, along a direction chosen from other draws of both."""
 
     def whitened(states: Matrix) -> Matrix:
         whole = states[:, discrete] / (geometry.spread[discrete] + 0.2)
         return np.hstack([geometry.metric.whitened(states), whole])
 
-    here, there = whitened(a.draws), whitened(b.draws)
+    here, there = whitened(a), whitened(b)
     # In many dimensions any two sets of draws look apart along the line between their own means.
     ours, theirs = (max(1, len(draws) // 2) for draws in (here, there))
     direction = there[:theirs].mean(axis=0) - here[:ours].mean(axis=0)
@@ -76,7 +93,7 @@ class PilotStarts:
         return self.around(self.regions[rng.integers(len(self.regions))], rng)
 
     def around(self, region: Region, rng: np.random.Generator) -> Floats:
-        metric, discrete = self._geometry.metric, self._discrete
+        metric, discrete = region.metric, self._discrete
         draw = region.draws[rng.integers(len(region.draws))]
         start = region.centre + _DRAW_FACTOR * (draw - region.centre)
         noise = _NOISE_FACTOR * rng.standard_normal(len(draw))

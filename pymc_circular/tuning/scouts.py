@@ -1,5 +1,6 @@
 """Find where the posterior is, by climbing from many dispersed starts."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ SCOUTS = 20
 _JITTER_RADII = (2.0, 2.0, 5.0, 2.0, 15.0, 5.0)  # on the unconstrained scale
 _SEARCH_ATTEMPTS = 200
 _ROUNDS = 24
+_NUDGES = 4
+_SUSPICIOUSLY_NARROW = 1e-3  # relative to the position
 
 
 class Scout(NamedTuple):
@@ -110,7 +113,24 @@ def climb(
             log_mass, at_mode, _ = settings.summit.item()
             evaluations += int(chain.status["evaluations"])
             engine.give_back((chain, packed))
+    if np.any(scale < _SUSPICIOUSLY_NARROW * np.abs(position[continuous])):
+        evaluations += _NUDGES
+        log_mass = -np.inf if _is_rounding_error(engine, position, continuous) else log_mass
     return Scout(position, scale, log_mass + entropy, bool(at_mode) and not discrete, evaluations)
+
+
+def _is_rounding_error(engine: Engine, position: Floats, continuous: Ints) -> bool:
+    """Whether the density jumps about when only the last digits of the position change.
+
+    Such a place can seem to hold all the mass: a neck too narrow for floats, or a Beta whose
+    concentration is 1e13, where huge terms cancel and a climb ends on the highest error.
+    """
+    nudged = np.tile(position, (_NUDGES, 1))
+    irregular = np.sin(np.outer(range(_NUDGES), 1 + continuous))
+    nudged[:, continuous] *= 1 + 1e-14 * irregular
+    levels = sorted(map(engine.density, nudged))
+    # A single jump may be a real step in the density, against which the climb came to rest.
+    return sum(not higher - lower < 0.1 for lower, higher in itertools.pairwise(levels)) > 1
 
 
 class Curvature(NamedTuple):

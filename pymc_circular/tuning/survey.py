@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_circular.circle.scheduler import Job
-from pymc_circular.kernels.engine import Keep
+from pymc_circular.circle.scheduler import Job, together
+from pymc_circular.kernels.engine import Keep, Run
+from pymc_circular.kernels.metric import Metric
 from pymc_circular.kernels.native import Floats, Ints
 from pymc_circular.tuning.lab import Lab
 from pymc_circular.tuning.regions import Region, are_separate
@@ -22,9 +23,10 @@ _ADAPTATION = 1.5
 _STILL_TO_CLIMB = 100  # how much lower a scout may be if it has not reached a mode
 
 
-class _Visit(NamedTuple):
-    end: Floats
-    region: Region
+class _Walker(NamedTuple):
+    position: Floats
+    scale: Floats  # as its scout measured it
+    explorer: Explorer
 
 
 def hopeless_margin(size: int) -> float:
@@ -32,8 +34,8 @@ def hopeless_margin(size: int) -> float:
     return 30 + 6 * size
 
 
-def distinct_ends(scouts: Sequence[Scout], explorer: Explorer) -> list[Floats]:
-    """Where the scouts after the first ended, less repeats and modes that are hopelessly low."""
+def distinct_ends(scouts: Sequence[Scout], explorer: Explorer) -> list[Scout]:
+    """The scouts after the first, less repeats and modes that are hopelessly low."""
     metric, best = explorer.hmc.metric, scouts[0]
     margin = hopeless_margin(len(best.position))
     ends, modes = [], [metric.whitened(best.position)]
@@ -45,52 +47,76 @@ def distinct_ends(scouts: Sequence[Scout], explorer: Explorer) -> list[Floats]:
             if np.linalg.norm(modes - z, axis=1).min() < 1:
                 continue
             modes.append(z)
-        ends.append(scout.position)
+        ends.append(scout)
     return ends
 
 
+def _settled_in(walker: _Walker, run: Run, region: Region, main: Explorer) -> _Walker:
+    """Where the main metric all but stops a walk, as in a funnel's neck, give it one of its own."""
+    explorer, metric = walker.explorer.adapted([run]), region.metric
+    if metric is not main.hmc.metric:
+        explorer = explorer.with_hmc(metric=metric._replace(scale=metric.scale * region.width))
+    elif explorer.hmc.scale[0] < main.hmc.scale[0] / 4:
+        metric = Metric.diagonal(metric.coordinates, run.end[metric.coordinates], walker.scale)
+        explorer = explorer.with_hmc(metric=metric, scale=np.array([0.3]))
+    return walker._replace(position=run.end, explorer=explorer)
+
+
+def _may_be_an_outskirt(region: Region, main: Region) -> bool:
+    """A neck or a tail of the main region, which a walk leaves if it is given time."""
+    is_alike = region.metric is main.metric and region.is_level_with(main)
+    return not is_alike and region.log_mass < main.log_mass + main.doubt
+
+
 def survey(
-    lab: Lab, explorer: Explorer, window: Window, visitors: Sequence[Floats], discrete: Ints
+    lab: Lab, explorer: Explorer, window: Window, visitors: Sequence[Scout], discrete: Ints
 ) -> Job[list[Region]]:
     """The main region, then each other that held a visitor and is not clearly negligible."""
     metric, geometry = explorer.hmc.metric, geometry_of(explorer, window)
     main = Region.around(window.states, window.gradients, window.lp, metric)
-    transition = explorer.with_hmc(max_steps=32).transition()
 
-    def visit(starts: Sequence[Floats], length: int) -> Job[list[_Visit]]:
-        """Walk from each start; return the walks that stayed away, and may matter."""
-        # The budget may be spent, but a mode must not be dropped unseen.
-        iterations = max(lab.allow(length, share=0.3), 4)
+    def visit(walker: _Walker, iterations: int) -> Job[list[tuple[_Walker, Region]]]:
+        """Walk on; the list is empty unless the walk stayed away, and may matter."""
         keep = Keep(thin=-(-iterations // _ROWS), states=True, gradients=True)
-        visits, group = [], max(4, _ENTRIES_AT_ONCE // (_ROWS * len(main.centre)))
-        for first in range(0, len(starts), group):
-            some = starts[first : first + group]
-            for run in (yield from lab.walk(transition, some, iterations, keep, _ADAPTATION)):
-                late = slice(len(run.lp) // 3, None)
-                region = Region.around(run.states[late], run.gradients[late], run.lp[late], metric)
-                rising = run.lp[-1] - run.lp[len(run.lp) // 2] > 3 + np.sqrt(len(main.centre))
-                matters = rising or not region.is_negligible_beside(main)
-                if matters and are_separate(main, region, geometry, discrete):
-                    visits.append(_Visit(run.end, region))
-        return visits
+        transition = walker.explorer.transition()
+        (run,) = yield from lab.walk(transition, [walker.position], iterations, keep, _ADAPTATION)
+        late = slice(len(run.lp) // 3, None)
+        if not are_separate(main.draws, run.states[late], geometry, discrete):
+            return []
+        own = walker.explorer.hmc.metric
+        region = Region.around(run.states[late], run.gradients[late], run.lp[late], own)
+        rising = run.lp[-1] - run.lp[len(run.lp) // 2] > 3 + np.sqrt(len(main.centre))
+        if region.is_negligible_beside(main) and not rising:
+            return []
+        return [(_settled_in(walker, run, region, explorer), region)]
 
-    pending, others = list(visitors), []
+    brisk = explorer.with_hmc(max_steps=32)
+    pending, others = [_Walker(scout.position, scout.scale, brisk) for scout in visitors], []
     length = int(np.clip(2 * window.correlation_time, 12, 128))
+    group = max(4, _ENTRIES_AT_ONCE // (_ROWS * len(main.centre)))
     for number in range(_VISITS + _FURTHER_VISITS):
         if not pending:
             break
-        visits = yield from visit(pending, min(length << number, _LONGEST_VISIT))
-        if number + 1 >= _VISITS:
-            visits = [v for v in visits if not v.region.is_negligible_beside(main)]
-            # A light region is often a funnel's neck, which a walk leaves if it is given time.
-            last = number + 1 == _VISITS + _FURTHER_VISITS or not lab.has_budget
-            light = [not last and v.region.may_be_negligible_beside(main) for v in visits]
-            others += [v.region for v, waits in zip(visits, light, strict=True) if not waits]
-            visits = list(itertools.compress(visits, light))
-        pending = [v.end for v in visits]
+        # The budget may be spent, but a mode must not be dropped unseen.
+        iterations = max(lab.allow(min(length << number, _LONGEST_VISIT), share=0.3), 4)
+        visits: list[tuple[_Walker, Region]] = []
+        for first in range(0, len(pending), group):
+            jobs = [visit(walker, iterations) for walker in pending[first : first + group]]
+            visits += itertools.chain(*(yield from together(jobs)))
+        last = number + 1 == _VISITS + _FURTHER_VISITS or not lab.has_budget
+        pending = []
+        for walker, region in visits:
+            if number + 1 < _VISITS:
+                pending.append(walker)
+            elif region.is_negligible_beside(main):
+                continue
+            elif not last and _may_be_an_outskirt(region, main):
+                pending.append(walker)
+            else:
+                others.append(region)
 
     regions = [main]
     for region in sorted(others, key=lambda region: -region.log_mass):
-        if all(are_separate(known, region, geometry, discrete) for known in regions[1:]):
+        if all(are_separate(x.draws, region.draws, geometry, discrete) for x in regions[1:]):
             regions.append(region)
     return regions

@@ -49,6 +49,18 @@ def test_a_large_hierarchy_meets_soon_and_its_starts_are_overdispersed():
     assert stats["approach"].isel(approach_point=0).std() > 1.5 * spread
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_empty_neck_of_a_centred_hierarchy_is_not_taken_for_a_mode(seed):
+    y = np.random.default_rng(0).normal(1.5, 1.2, 60)
+    with pm.Model():
+        effects = pm.Normal("effects", pm.Flat("mean"), pm.HalfNormal("spread", 2), shape=60)
+        pm.Normal("y", effects, 0.5, observed=y)
+        idata = sample_circular(**OPTIONS | {"random_seed": seed})
+    assert idata["sample_stats"].attrs["start_regions"] == 1
+    mean, spread = (idata["posterior"][name].values for name in ("mean", "spread"))
+    assert_standard_normal((mean - y.mean()) / np.sqrt((spread**2 + 0.5**2) / 60))
+
+
 def two_modes(log_weight):
     """The second is the narrower, so it is higher than its mass suggests."""
     with pm.Model() as model:

@@ -37,3 +37,11 @@ def test_a_walk_stuck_deep_in_a_neck_is_not_taken_for_a_heavy_mode():
     lp = stats.norm.logpdf(states, 0, scale).sum(axis=1) - 40
     stuck = Region.around(states, -states / scale**2, lp, Metric.identity(np.arange(5)))
     assert stuck.is_negligible_beside(main)
+
+
+@pytest.mark.parametrize(("log_weight", "negligible"), [(-13, True), (-5, False)])
+def test_a_neck_counts_only_if_a_run_could_have_drawn_from_it(log_weight, negligible):
+    rng = np.random.default_rng(0)
+    main = region(rng, 1, 1, 0.5, draws=960, labels=0)
+    neck = region(rng, np.exp(log_weight), 1e-4, 0.5, draws=96, labels=0)
+    assert neck.is_negligible_beside(main) == negligible
