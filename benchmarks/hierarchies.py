@@ -1,4 +1,4 @@
-"""Larger hierarchical models and a latent Gaussian process, on simulated data."""
+"""Hierarchical models, large and small, and a latent Gaussian process, on simulated data."""
 
 import numpy as np
 import pymc as pm
@@ -60,3 +60,33 @@ def latent_gp(rng, points=30):
     process = pm.gp.Latent(cov_func=amplitude**2 * pm.gp.cov.ExpQuad(1, length))
     log_rate = pm.Normal("mean", 0, 2) + process.prior("f", X=x[:, None])
     pm.Poisson("y", pt.exp(log_rate), observed=y)
+
+
+@simulated
+def centred_intercepts(rng, groups=85, rows=900):
+    """Groups of very unequal size. The density has a neck, which holds almost no mass."""
+    group, x = rng.choice(groups, rows, p=rng.dirichlet(np.ones(groups))), rng.random(rows) < 0.2
+    y = rng.normal(rng.normal(1.5, 0.35, groups)[group] - 0.7 * x, 0.75)
+    intercept = pm.Normal("a", pm.Normal("mean", 0, 5), pm.HalfNormal("spread", 1), shape=groups)
+    line = intercept[group] + pm.Normal("slope", 0, 5) * x
+    pm.Normal("y", line, pm.HalfNormal("sigma", 2), observed=y)
+
+
+@simulated
+def small_binomial(rng, plates=21):
+    """A non-centred effect for each of a few counts, so that a gradient costs next to nothing."""
+    trials, x = rng.integers(5, 80, plates), rng.integers(2, size=(plates, 3))
+    y = rng.binomial(trials, expit(x @ [0.1, 1.3, -0.8] + rng.normal(-0.5, 0.3, plates)))
+    plate = pm.HalfNormal("spread", 1) * pm.Normal("plate", shape=plates)
+    logit = pm.Normal("intercept", 0, 5) + x @ pm.Normal("beta", 0, 5, shape=3) + plate
+    pm.Binomial("y", trials, logit_p=logit, observed=y)
+
+
+@simulated
+def horseshoe(rng, rows=100, columns=20):
+    """A sparse regression with a non-centred, regularised horseshoe prior."""
+    design = rng.normal(size=(rows, columns))
+    y = rng.normal(design[:, :3] @ [2, -1, 0.5], 1)
+    scale = pm.HalfStudentT("overall", 2, 0.05) * pm.HalfStudentT("local", 5, shape=columns)
+    beta = pm.Normal("z", shape=columns) * scale / pt.sqrt(1 + scale**2 / 4)
+    pm.Normal("y", design @ beta, pm.HalfNormal("sigma", 2), observed=y)

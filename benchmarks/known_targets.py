@@ -121,6 +121,19 @@ def rates_and_proportions(rng):
     return {"rate": rng.gamma(5, 1 / 2, EXACT), "p": rng.beta(4, 18, EXACT)}
 
 
+@target(CONTROL)
+def centred_groups(rng, groups=60, error=0.5):
+    """The data rule out the neck that the centred eight schools fall into."""
+    y = rng.normal(1.5, 1.2, groups)
+    effects = pm.Normal("effects", pm.Flat("mean"), pm.HalfNormal("spread", 2), shape=groups)
+    pm.Normal("y", effects, error, observed=y)
+    grid = np.linspace(0.0005, 5, 50_000)
+    variance = grid**2 + error**2
+    fit = -(groups - 1) * np.log(variance) / 2 - groups * y.var() / (2 * variance)
+    spread = _from_grid(rng, grid, fit - grid**2 / 8)
+    return {"spread": spread, "mean": rng.normal(y.mean(), np.hypot(spread, error) / groups**0.5)}
+
+
 @target(UNDISCOVERABLE)
 def hidden_narrow_mode(rng):
     """Half of the mass lies in a spike whose basin no start is likely to hit."""

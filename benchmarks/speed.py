@@ -103,7 +103,7 @@ def models(options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--posteriordb", help="a folder in posteriordb's layout")
-    parser.add_argument("--hierarchies", action="store_true", help="the simulated larger models")
+    parser.add_argument("--hierarchies", action="store_true", help="the simulated models")
     parser.add_argument("--only", default="", help="models whose name contains this")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--pymc-seeds", type=int, default=3, help="0 leaves out PyMC's slow NUTS")
