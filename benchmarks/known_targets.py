@@ -122,16 +122,19 @@ def rates_and_proportions(rng):
 
 
 @target(CONTROL)
-def centred_groups(rng, groups=60, error=0.5):
-    """The data rule out the neck that the centred eight schools fall into."""
-    y = rng.normal(1.5, 1.2, groups)
+def centred_groups(rng, groups=85):
+    """The density is highest in a neck, like that of the eight schools, but no mass is there."""
+    error = 0.75 / np.sqrt(rng.geometric(0.1, groups))
+    y = rng.normal(1.5, np.hypot(0.35, error))
     effects = pm.Normal("effects", pm.Flat("mean"), pm.HalfNormal("spread", 2), shape=groups)
     pm.Normal("y", effects, error, observed=y)
-    grid = np.linspace(0.0005, 5, 50_000)
-    variance = grid**2 + error**2
-    fit = -(groups - 1) * np.log(variance) / 2 - groups * y.var() / (2 * variance)
-    spread = _from_grid(rng, grid, fit - grid**2 / 8)
-    return {"spread": spread, "mean": rng.normal(y.mean(), np.hypot(spread, error) / groups**0.5)}
+    grid = np.linspace(0.0005, 2, 20_000)
+    weights = 1 / (error**2 + grid[:, None] ** 2)
+    precision = weights.sum(axis=1)
+    mean = weights @ y / precision
+    fit = np.log(weights).sum(axis=1) - weights @ y**2 + precision * mean**2 - np.log(precision)
+    at = _from_grid(rng, np.arange(len(grid)), fit / 2 - grid**2 / 8)
+    return {"spread": grid[at], "mean": rng.normal(mean[at], precision[at] ** -0.5)}
 
 
 @target(UNDISCOVERABLE)

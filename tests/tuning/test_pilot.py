@@ -51,14 +51,19 @@ def test_a_large_hierarchy_meets_soon_and_its_starts_are_overdispersed():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_empty_neck_of_a_centred_hierarchy_is_not_taken_for_a_mode(seed):
-    y = np.random.default_rng(0).normal(1.5, 1.2, 60)
+    rng = np.random.default_rng(0)
+    error = 0.75 / np.sqrt(rng.geometric(0.1, 85))
+    y = rng.normal(1.5, np.hypot(0.35, error))
     with pm.Model():
-        effects = pm.Normal("effects", pm.Flat("mean"), pm.HalfNormal("spread", 2), shape=60)
-        pm.Normal("y", effects, 0.5, observed=y)
+        effects = pm.Normal("effects", pm.Flat("mean"), pm.HalfNormal("spread", 2), shape=len(y))
+        pm.Normal("y", effects, error, observed=y)
         idata = sample_circular(**OPTIONS | {"random_seed": seed})
     assert idata["sample_stats"].attrs["start_regions"] == 1
     mean, spread = (idata["posterior"][name].values for name in ("mean", "spread"))
-    assert_standard_normal((mean - y.mean()) / np.sqrt((spread**2 + 0.5**2) / 60))
+    weights = 1 / (spread[..., None] ** 2 + error**2)
+    assert_standard_normal(
+        (mean * weights.sum(axis=-1) - weights @ y) / weights.sum(axis=-1) ** 0.5
+    )
 
 
 def two_modes(log_weight):
