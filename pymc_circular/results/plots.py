@@ -115,6 +115,7 @@ def plot_coalescence(idata: Any, *, ax: "Axes | None" = None) -> "Axes":
     Returns
     -------
     matplotlib Axes
+        `ax`, or new axes if none was given.
     """
     run = read_run(idata)
     times, censored = run.times[run.counted], run.censored[run.counted]

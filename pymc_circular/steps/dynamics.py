@@ -36,6 +36,7 @@ class CoupledHMC(CoupledStep):
         The duration of a trajectory, rounded to a whole number of steps. Default: drawn afresh
         for each trajectory around a tuned value. If either number is given, no metric is used.
     model : pymc.Model, optional
+        Default: the model in context.
     rng : seed or numpy.random.Generator, optional
         Used only when `step` is called by hand; samplers supply their own.
 
@@ -99,6 +100,7 @@ class CoupledLangevin(CoupledStep):
     corrected : bool
         Whether to apply the Metropolis test. Without it the draws are biased.
     model : pymc.Model, optional
+        Default: the model in context.
     rng : seed or numpy.random.Generator, optional
         Used only when `step` is called by hand; samplers supply their own.
 
@@ -177,6 +179,7 @@ class RefreshMomentum(CoupledStep):
     vars : list of continuous variables, optional
         Default: all continuous variables. Those without a persistent momentum are unaffected.
     model : pymc.Model, optional
+        Default: the model in context.
     rng : seed or numpy.random.Generator, optional
         Used only when `step` is called by hand; samplers supply their own.
 

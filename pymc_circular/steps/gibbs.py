@@ -41,6 +41,7 @@ class InverseCDFGibbs(CoupledStep):
         constrained scale, such as ``pm.Gamma.dist(a + n / 2, b + squares / 2)``. It is checked
         against the model's density before sampling.
     model : pymc.Model, optional
+        Default: the model in context.
     rng : seed or numpy.random.Generator, optional
         Used only when `step` is called by hand; samplers supply their own.
 

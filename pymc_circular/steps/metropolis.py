@@ -81,6 +81,7 @@ class RandomGridMetropolis(_RandomWalkStep):
     mode : {"joint", "sweep", "random"}
         Update all elements at once, each in turn, or one chosen at random.
     model : pymc.Model, optional
+        Default: the model in context.
     rng : seed or numpy.random.Generator, optional
         Used only when `step` is called by hand; samplers supply their own.
 
@@ -120,6 +121,7 @@ class CoupledMetropolis(_RandomWalkStep):
     mode : {"joint", "sweep", "random"}
         Update all elements at once, each in turn, or one chosen at random.
     model : pymc.Model, optional
+        Default: the model in context.
     rng : seed or numpy.random.Generator, optional
         Used only when `step` is called by hand; samplers supply their own.
 
