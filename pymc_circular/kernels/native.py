@@ -24,6 +24,8 @@ from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 from numpy.typing import NDArray
 
+from pymc_circular.kernels.linking import self_contained
+
 Floats = Annotated[NDArray[np.float64], types.float64[::1]]
 Ints = Annotated[NDArray[np.int64], types.int64[::1]]
 Matrix = Annotated[NDArray[np.float64], types.float64[:, ::1]]
@@ -36,6 +38,7 @@ compiled: Callable[..., Any] = numba.njit(**_HELPER)
 vectorised: Callable[..., Any] = numba.njit(fastmath={"reassoc", "contract"}, **_HELPER)
 
 _CACHE_LINE = 128
+_ENTRY = types.void(types.int64, types.int64)
 _WORD = ir.IntType(64)
 _SCALARS = {int: types.int64, float: types.float64, bool: types.int64}
 _compile_lock = threading.RLock()
@@ -197,8 +200,7 @@ class Entry:
             with _compile_lock:
                 if self._compiled is None:
                     self._function.__qualname__ += f"_{source_digest()}"
-                    signature = types.void(types.int64, types.int64)
-                    self._compiled = numba.cfunc(signature, cache=True, **_OPTIONS)(self._function)
+                    self._compiled = self_contained(self._function, _ENTRY, cache=True, **_OPTIONS)
         return self._compiled
 
     def __call__(self, first: Packed, second: Packed) -> None:

@@ -17,6 +17,7 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.tensor.math import Dot
 
 from pymc_circular import _compat
+from pymc_circular.kernels.linking import self_contained
 from pymc_circular.kernels.native import Floats, data_address
 from pymc_circular.target import runtime
 from pymc_circular.target.rewrites import SPEED_UPS
@@ -88,7 +89,7 @@ class ModelFunction:
         name = f"model_function_{key or id(self)}"
         scope = globals() | {"graph": graph}
         function = _compat.define_cacheable(source.replace("NAME", name), name, scope, key)
-        compiled = numba.cfunc(_SIGNATURE, cache=key is not None, error_model="numpy")(function)
+        compiled = self_contained(function, _SIGNATURE, cache=key is not None, error_model="numpy")
         if key:
             _loaded[key] = compiled
         return compiled

@@ -13,6 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from pymc_circular.kernels import linking
+
 _Handler = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)
 _restore_error = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 3)(
     ("PyErr_Restore", ctypes.pythonapi)
@@ -21,8 +23,9 @@ _restore_error = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 3)(
 
 @functools.cache
 def source_digest() -> str:
-    """Part of each model function's cache key, since this file is compiled into them."""
-    return hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
+    """Part of each model function's cache key, since these files shape its machine code."""
+    sources = [Path(__file__), Path(linking.__file__)]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
 @intrinsic

@@ -1,0 +1,37 @@
+"""C functions whose arithmetic is the same whether compiled just now or loaded from disk.
+
+Numba optimises each callee again inside its caller, where fast maths may reorder a sum anew. At
+run time a call goes to whichever copy the process met first, so the last bits of a result, and with
+them the draws for a seed, would depend on what was already cached.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite.binding import Linkage
+from numba.core.compiler import Compiler
+
+
+def self_contained(function: Callable[..., None], signature: Any, **options: Any) -> Any:
+    """Compile a `numba.cfunc` that calls only its own copies of the functions it links in."""
+    return numba.cfunc(signature, pipeline_class=_PrivateCallees, **options)(function)
+
+
+class _PrivateCallees(Compiler):
+    def compile_extra(self, function: Callable[..., None]) -> Any:
+        library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        # Numba has no public hook between optimising and linking. Without this one we can still
+        # sample, and only the replay of a seed across caches is at risk.
+        if optimise := getattr(library, "_optimize_final_module", None):
+
+            def optimise_and_hide() -> None:
+                optimise()
+                for callee in library.get_defined_functions():
+                    if callee.linkage == Linkage.linkonce_odr:
+                        callee.linkage = Linkage.internal
+
+            library._optimize_final_module = optimise_and_hide
+            library.enable_object_caching()
+            self.state.library = library
+        return super().compile_extra(function)
