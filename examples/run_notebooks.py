@@ -5,6 +5,7 @@ python examples/run_notebooks.py --write [FILE]   also store the outputs in the 
 """
 
 import argparse
+import os
 import re
 import sys
 import tempfile
@@ -26,6 +27,8 @@ _COLOUR = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
 
 def execute(path: Path) -> Any:
     notebook = nbformat.read(path, as_version=4)
+    # Under any backend but the kernel's own, figures are neither drawn nor stored.
+    environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
     with tempfile.TemporaryDirectory() as folder:
         NotebookClient(
             notebook,
@@ -34,7 +37,7 @@ def execute(path: Path) -> Any:
             store_widget_state=False,
             coalesce_streams=True,
             resources={"metadata": {"path": folder}},
-        ).execute()
+        ).execute(env=environment)
     return notebook
 
 
