@@ -182,10 +182,14 @@ def as_matrix(typing_context: Any, array: Any, rows: Any, columns: Any) -> Any:
 
 
 @functools.cache
+def digest_of(*sources: str | Path) -> str:
+    return hashlib.sha256(b"".join(Path(source).read_bytes() for source in sources)).hexdigest()
+
+
+@functools.cache
 def source_digest() -> str:
     """Numba notices edits only to a cached function's own file; this covers what it calls."""
-    sources = sorted(Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+    return digest_of(*sorted(Path(__file__).parent.glob("*.py")))[:12]
 
 
 class Entry:

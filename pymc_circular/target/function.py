@@ -17,8 +17,8 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.tensor.math import Dot
 
 from pymc_circular import _compat
-from pymc_circular.kernels.linking import self_contained
-from pymc_circular.kernels.native import Floats, data_address
+from pymc_circular.kernels import linking
+from pymc_circular.kernels.native import Floats, data_address, digest_of
 from pymc_circular.target import runtime
 from pymc_circular.target.rewrites import SPEED_UPS
 from pymc_circular.target.runtime import (  # noqa: F401 (the generated source uses them)
@@ -82,14 +82,17 @@ class ModelFunction:
 
     def _compile(self, graph: Any, graph_key: str | None) -> Any:
         source = self._source()
-        digest = f"{graph_key}{source}{runtime.source_digest()}"
+        # Both files shape the machine code, and numba would not notice an edit to either.
+        digest = f"{graph_key}{source}{digest_of(runtime.__file__, linking.__file__)}"
         key = graph_key and hashlib.sha256(digest.encode()).hexdigest()
         if key in _loaded:
             return _loaded[key]
         name = f"model_function_{key or id(self)}"
         scope = globals() | {"graph": graph}
         function = _compat.define_cacheable(source.replace("NAME", name), name, scope, key)
-        compiled = self_contained(function, _SIGNATURE, cache=key is not None, error_model="numpy")
+        compiled = linking.self_contained(
+            function, _SIGNATURE, cache=key is not None, error_model="numpy"
+        )
         if key:
             _loaded[key] = compiled
         return compiled

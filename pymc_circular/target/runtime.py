@@ -1,10 +1,7 @@
 """What a compiled model function needs at run time: pointers, output, and a way out for errors."""
 
 import ctypes
-import functools
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -13,19 +10,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pymc_circular.kernels import linking
-
 _Handler = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)
 _restore_error = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 3)(
     ("PyErr_Restore", ctypes.pythonapi)
 )
-
-
-@functools.cache
-def source_digest() -> str:
-    """Part of each model function's cache key, since these files shape its machine code."""
-    sources = [Path(__file__), Path(linking.__file__)]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
 @intrinsic
