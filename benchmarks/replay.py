@@ -6,7 +6,8 @@ from collections import deque
 from typing import NamedTuple
 from unittest import mock
 
-from pymc_circular import campaign, sample_circular
+from pymc_circular import sample_circular
+from pymc_circular.execution import executors
 
 
 class Recording(NamedTuple):
@@ -54,7 +55,7 @@ class _RecordingExecutor:
 def record(draws, **settings):
     """The result of sampling one chain, and its recording."""
     executor = _RecordingExecutor()
-    with mock.patch.object(campaign, "ThreadExecutor", executor.start):
+    with mock.patch.object(executors, "ThreadExecutor", executor.start):
         result = sample_circular(draws, chains=1, **settings)
     totals = result["sample_stats"].attrs
     return result, Recording(

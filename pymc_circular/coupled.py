@@ -10,24 +10,25 @@ import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import coords_and_dims_for_inferencedata
 from pymc.exceptions import SamplingError
-from threadpoolctl import threadpool_limits
 
-from pymc_circular import arguments
 from pymc_circular._compat import to_dataset
-from pymc_circular.circle.scheduler import Call, Job, drive
-from pymc_circular.circle.threads import ThreadExecutor
-from pymc_circular.kernels.engine import KEEP_NOTHING, Engine, Keep, Key, Run, Transition
-from pymc_circular.kernels.native import Floats
-from pymc_circular.results.statistics import draw_statistics
+from pymc_circular.density.layout import names_of
+from pymc_circular.density.points import Points
+from pymc_circular.density.recorder import Recorder
+from pymc_circular.engine.engine import KEEP_NOTHING, Engine, Keep, Key, Run, Transition
+from pymc_circular.engine.statistics import draw_statistics
+from pymc_circular.execution.executors import open_executor
+from pymc_circular.execution.scheduler import Call, Job, drive
+from pymc_circular.native import Floats
+from pymc_circular.pilot.dispersal import Dispersal
+from pymc_circular.pilot.pilot import run_pilot
+from pymc_circular.pilot.search_starts import search_starts
+from pymc_circular.pilot.trials import Trials
+from pymc_circular.pipeline import arguments
+from pymc_circular.pipeline.resources import check_memory, usable_cores
 from pymc_circular.steps.design import Design
 from pymc_circular.steps.repeat import coupled_steps
-from pymc_circular.target.layout import names_of
-from pymc_circular.target.points import Points
-from pymc_circular.target.recorder import Recorder
-from pymc_circular.tuning.dispersal import Dispersal
-from pymc_circular.tuning.lab import Lab
-from pymc_circular.tuning.pilot import Pilot
-from pymc_circular.tuning.scouts import scout_starts
+from pymc_circular.validation import flag, whole_number
 
 _RESERVED = ("iteration", "distance", "meeting_time", "acceptance_rate")
 
@@ -80,9 +81,9 @@ def run_coupled(
         an underscore appended.
     """
     model, steps = pm.modelcontext(model), coupled_steps(step)
-    iterations = arguments.whole_number("iterations", iterations)
-    thin, until_met = arguments.whole_number("thin", thin), arguments.flag("until_met", until_met)
-    lab = Lab(seed := arguments.seed_from(random_seed), lambda value: value, None)
+    iterations = whole_number("iterations", iterations)
+    thin, until_met = whole_number("thin", thin), flag("until_met", until_met)
+    seed = arguments.seed_from(random_seed)
     if not isinstance(initvals, list | tuple) or not initvals:
         raise ValueError("`initvals` must be a list with a dict of start values for each chain.")
     design = Design(model, steps, None, pilot=False, close=False)
@@ -98,22 +99,19 @@ def run_coupled(
     keep = Keep(thin, lp=False, states=True, recorder=number, draws=True)
     _check_starts(design, positions)
 
-    with threadpool_limits(1, user_api="blas"):
-        executor = ThreadExecutor(target.engine, arguments.usable_cores())
-        try:
-            tuning = _tune(design, points, positions, lab, iterations)
-            (transition,) = drive(executor, [tuning], lambda: None)
-            starts = [design.with_momentum(position, lab.rng) for position in positions]
-            job = _Lockstep(transition, Key(seed, 0), keep).run(starts, iterations, until_met)
-            (paths,) = drive(executor, [job], lambda: None)
-        finally:
-            executor.close()
+    with open_executor(target.engine, usable_cores(), blas_threads=1) as executor:
+        trials = Trials(seed, executor.share, None)
+        tuning = _tune(design, points, positions, trials, iterations)
+        (transition,) = drive(executor, [tuning], lambda: None)
+        starts = [design.with_momentum(position, trials.rng) for position in positions]
+        job = _Lockstep(transition, Key(seed, 0), keep).run(starts, iterations, until_met)
+        (paths,) = drive(executor, [job], lambda: None)
     return _to_dataset(paths, recorder, model, thin)
 
 
 def _check_memory(chains: int, rows: int, entries: int) -> None:
     try:
-        arguments.check_memory(chains, rows, entries)
+        check_memory(chains, rows, entries)
     except MemoryError:
         raise MemoryError(
             f"{rows:,} states of each of {chains} chains would not fit in memory. Use a larger "
@@ -133,14 +131,16 @@ def _check_starts(design: Design, positions: list[Floats]) -> None:
 
 
 def _tune(
-    design: Design, points: Points, positions: list[Floats], lab: Lab, iterations: int
+    design: Design, points: Points, positions: list[Floats], trials: Trials, iterations: int
 ) -> Job[Transition]:
     if not design.needs_tuning:
         return Transition(design.untuned)
     dispersal = Dispersal(design.target, design.discrete_updates)
-    pilot = Pilot(lab, design.target, design, dispersal, None, lambda phase: None)
-    starts = scout_starts(design.target, points, dispersal, positions[:4], lab.rng)
-    return (yield from pilot.run(starts, iterations, 1)).transition
+    starts = search_starts(design.target, points, dispersal, positions[:4], trials.rng)
+    tuning = yield from run_pilot(
+        trials, design, dispersal, starts, iterations, 1, lambda phase: None
+    )
+    return tuning.transition
 
 
 class _Paths(NamedTuple):

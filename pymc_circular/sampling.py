@@ -1,7 +1,6 @@
 """`sample_circular`: check, compile, tune, run, report."""
 
 import inspect
-import logging
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -9,15 +8,19 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pymc_circular import arguments
-from pymc_circular.campaign import Campaign, Request
-from pymc_circular.circle.circle import Circle, Plan
-from pymc_circular.circle.cluster import check_client
+from pymc_circular.execution.cluster import check_client
+from pymc_circular.execution.executors import open_executor
+from pymc_circular.pipeline import arguments
+from pymc_circular.pipeline.compiling import compile_model
+from pymc_circular.pipeline.reporting import build_result, log_run
+from pymc_circular.pipeline.request import Request
+from pymc_circular.pipeline.resources import usable_cores
+from pymc_circular.pipeline.running import run_circles
+from pymc_circular.pipeline.tuning import tune_sampler
 from pymc_circular.progress import Progress
 from pymc_circular.results import checks, convert
 from pymc_circular.steps.repeat import coupled_steps
-
-_log = logging.getLogger("pymc.circular")
+from pymc_circular.validation import flag, one_of, optional_number, whole_number
 
 StartFunction = Callable[[np.random.Generator], Mapping[str, Any]]
 
@@ -146,9 +149,9 @@ def sample_circular(
     target_accept = arguments.take_target_accept(target_accept, kwargs)
     arguments.other_keywords(kwargs, inspect.signature(sample_circular).parameters)
     model = arguments.pymc_model(model)
-    arguments.flag("quiet", quiet)
-    arguments.flag("compute_convergence_checks", compute_convergence_checks)
-    arguments.one_of("on_failure", on_failure, ("warn", "raise"))
+    flag("quiet", quiet)
+    flag("compute_convergence_checks", compute_convergence_checks)
+    one_of("on_failure", on_failure, ("warn", "raise"))
     if not callable(start_from) and not (
         isinstance(start_from, str) and start_from in ("pilot", "prior")
     ):
@@ -158,23 +161,23 @@ def sample_circular(
     if client is not None:
         check_client(client)
     steps = [] if step is None else coupled_steps(step)
-    chains = arguments.optional_number("chains", chains) or 4
-    cores = arguments.optional_number("cores", cores) or arguments.usable_cores()
+    chains = optional_number("chains", chains) or 4
+    cores = optional_number("cores", cores) or usable_cores()
     stored = arguments.stored_names(var_names, model)
     request = Request(
         model=model,
-        draws=arguments.whole_number("draws", draws),
+        draws=whole_number("draws", draws),
         chains=chains,
-        thin=arguments.optional_number("thin", thin) or (1 if steps else None),
-        starts=arguments.whole_number("starts", starts),
+        thin=optional_number("thin", thin) or (1 if steps else None),
+        starts=whole_number("starts", starts),
         start_from=start_from,
-        max_coalescence=arguments.optional_number("max_coalescence", max_coalescence),
+        max_coalescence=optional_number("max_coalescence", max_coalescence),
         steps=steps,
-        tune=arguments.optional_number("tune", tune, least=0),
-        parallel=arguments.one_of("method", method, ("parallel", "sequential")) == "parallel",
+        tune=optional_number("tune", tune, least=0),
+        parallel=one_of("method", method, ("parallel", "sequential")) == "parallel",
         client=client,
-        max_restarts=arguments.optional_number("max_restarts", max_restarts, least=0),
-        wrap=arguments.flag("wrap", wrap),
+        max_restarts=optional_number("max_restarts", max_restarts, least=0),
+        wrap=flag("wrap", wrap),
         cores=cores,
         blas_threads=arguments.blas_threads(blas_cores, cores),
         seed=arguments.seed_from(random_seed),
@@ -192,51 +195,19 @@ def sample_circular(
         )
 
     with Progress(bool(progressbar) and not quiet, progressbar_theme) as progress:
-        campaign = Campaign(request, progress)
-        convert.check_labels(campaign.recorder, model, request.options)
-        with campaign.workers() as executor:
+        progress.phase("Compiling")
+        compiled = compile_model(request)
+        engine = compiled.target.engine
+        with open_executor(engine, cores, request.blas_threads, client) as executor:
             began = time.perf_counter()
-            campaign.tune(executor)
-            plan = campaign.plan()
-            circles, rows = campaign.sample(executor, plan)
-            sampling_time = time.perf_counter() - began
-    result = _result(campaign, plan, circles, rows, sampling_time)
+            tuning = tune_sampler(request, compiled, executor, progress)
+            circles = run_circles(request, compiled, tuning, executor, progress)
+            seconds = time.perf_counter() - began
+    result = build_result(request, compiled, tuning, circles, seconds)
     if not quiet:
-        _log_run(campaign, plan, len(circles), sampling_time)
+        log_run(compiled, circles, seconds)
     convert.add_densities(result, model, request.options)
-    whole = len(circles) == chains  # someone who interrupts does not want to wait for checks
+    whole = len(circles.finished) == chains  # someone who interrupts will not wait for checks
     run_checks = compute_convergence_checks and whole
     checks.report(result, model, checks=run_checks, quiet=quiet, on_failure=on_failure)
     return result
-
-
-def _result(
-    campaign: Campaign, plan: Plan, circles: list[Circle], rows: np.ndarray, sampling_time: float
-) -> Any:
-    request, findings, layout = campaign.request, campaign.findings, campaign.target.layout
-    spread = findings.spread if findings else np.ones(layout.size)
-    stats = convert.sample_stats(circles, plan, layout, spread, campaign.traced)
-    result = convert.to_result(
-        campaign.recorder.unpack(rows), stats, request.model, request.options
-    )
-    from_pilot = findings is not None and request.start_from == "pilot"
-    attributes = convert.run_attributes(circles, plan) | {
-        "start_regions": len(findings.starts.regions) if findings and from_pilot else 0,
-        "tuning_steps": campaign.tuning_steps,
-        "compile_time": campaign.compile_time,
-        "sampling_time": sampling_time,
-        "gradient_evaluations": campaign.evaluations,
-    }
-    result["sample_stats"].attrs.update(result["posterior"].attrs | attributes)
-    result["posterior"].attrs.update(attributes)
-    return result
-
-
-def _log_run(campaign: Campaign, plan: Plan, chains: int, seconds: float) -> None:
-    for line in campaign.design.describe():
-        _log.info(line)
-    _log.info(
-        f"Sampling {chains} chain{'s' * (chains > 1)} of {plan.draws:_} draws "
-        f"(thin={plan.keep.thin}) took {seconds:.1f} seconds, "
-        f"after {campaign.compile_time:.1f} of compiling."
-    )

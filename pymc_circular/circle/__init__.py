@@ -1,1 +1,1 @@
-"""The circle of §2.1 to §2.4, and where its segments run. Nothing here knows about PyMC."""
+"""Wrapping a chain into a circle, and the auxiliary chains that check it (§2)."""

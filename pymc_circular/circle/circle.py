@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_circular.circle.scheduler import Call, Job, together
 from pymc_circular.circle.segment import Segment, State
-from pymc_circular.kernels.chain import TALLY
-from pymc_circular.kernels.engine import Engine, Keep, Key, Run, Transition
-from pymc_circular.kernels.native import Floats, Ints, Matrix
+from pymc_circular.engine.chain import TALLY
+from pymc_circular.engine.engine import Engine, Keep, Key, Run, Transition
+from pymc_circular.execution.scheduler import Call, Job, together
+from pymc_circular.native import Floats, Ints, Matrix
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_circular.kernels.engine import Run
-from pymc_circular.kernels.native import Ints, Matrix
+from pymc_circular.engine.engine import Run
+from pymc_circular.native import Ints, Matrix
 
 State = bytes  # so that equality is equality of bits
 

@@ -1,1 +1,1 @@
-"""Compiled transitions and their random stream. Nothing here knows about PyMC."""
+"""The algorithms: one Markov update a file, each coupled by shared random numbers."""

@@ -3,12 +3,12 @@
 import math
 from typing import NamedTuple
 
-from pymc_circular.kernels.blanket import Blanket, conditional_densities, settle
-from pymc_circular.kernels.chain import Chain
-from pymc_circular.kernels.native import Matrix, as_matrix, compiled, unpack
-from pymc_circular.kernels.schedule import implements
-from pymc_circular.kernels.stream import fill_uniform
-from pymc_circular.kernels.vectors import copy
+from pymc_circular.engine.blanket import Blanket, conditional_densities, settle
+from pymc_circular.engine.chain import Chain
+from pymc_circular.engine.schedule import implements
+from pymc_circular.engine.stream import fill_uniform
+from pymc_circular.engine.vectors import copy
+from pymc_circular.native import Matrix, as_matrix, compiled, unpack
 
 
 class FiniteGibbs(NamedTuple):

@@ -17,7 +17,7 @@ The tuned form uses that freedom in four ways:
 import math
 from typing import NamedTuple
 
-from pymc_circular.kernels.chain import (
+from pymc_circular.engine.chain import (
     Chain,
     acceptance,
     adapted,
@@ -25,12 +25,12 @@ from pymc_circular.kernels.chain import (
     move_to_proposal,
     update_gradient,
 )
-from pymc_circular.kernels.grid import snap
-from pymc_circular.kernels.metric import Metric, displace, place, whiten, whiten_gradient
-from pymc_circular.kernels.native import Floats, as_matrix, compiled, unpack
-from pymc_circular.kernels.schedule import implements
-from pymc_circular.kernels.stream import CHOICES, fill_normal, fill_uniform, uniforms
-from pymc_circular.kernels.vectors import add_scaled, copy, dot
+from pymc_circular.engine.grid import snap
+from pymc_circular.engine.metric import Metric, displace, place, whiten, whiten_gradient
+from pymc_circular.engine.schedule import implements
+from pymc_circular.engine.stream import CHOICES, fill_normal, fill_uniform, uniforms
+from pymc_circular.engine.vectors import add_scaled, copy, dot
+from pymc_circular.native import Floats, as_matrix, compiled, unpack
 
 DIVERGENT_ENERGY = 1000.0  # as in PyMC's NUTS
 LONGEST_STEP = 2.0
@@ -50,6 +50,10 @@ class HMC(NamedTuple):
     grid_share: float = 0.0
     w: float = 0.0
     divergent_energy: float = DIVERGENT_ENERGY
+
+    @property
+    def joins_chains(self) -> bool:
+        return self.grid_share > 0
 
     def scratch_size(self) -> int:
         return 3 * len(self.metric.coordinates)

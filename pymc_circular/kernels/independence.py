@@ -6,7 +6,7 @@ The proposal ignores the state, so two chains that both accept it have met.
 import math
 from typing import NamedTuple
 
-from pymc_circular.kernels.chain import (
+from pymc_circular.engine.chain import (
     Chain,
     acceptance,
     count_proposal,
@@ -14,11 +14,11 @@ from pymc_circular.kernels.chain import (
     density,
     move_to_proposal,
 )
-from pymc_circular.kernels.metric import Metric, place, whiten
-from pymc_circular.kernels.native import Floats, compiled, unpack
-from pymc_circular.kernels.schedule import implements
-from pymc_circular.kernels.stream import CHOICES, fill_normal, uniforms
-from pymc_circular.kernels.vectors import copy, dot
+from pymc_circular.engine.metric import Metric, place, whiten
+from pymc_circular.engine.schedule import implements
+from pymc_circular.engine.stream import CHOICES, fill_normal, uniforms
+from pymc_circular.engine.vectors import copy, dot
+from pymc_circular.native import Floats, compiled, unpack
 
 _DEGREES = 6  # a chi-square with 6 degrees of freedom takes three uniforms
 _NOISE = 1
@@ -26,6 +26,10 @@ _NOISE = 1
 
 class Independence(NamedTuple):
     metric: Metric
+
+    @property
+    def joins_chains(self) -> bool:
+        return True
 
     def scratch_size(self) -> int:
         return len(self.metric.coordinates)

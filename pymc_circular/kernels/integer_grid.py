@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_circular.kernels.blanket import Blanket, conditional_densities, settle
-from pymc_circular.kernels.chain import Chain, acceptance, adapted, count_proposal
-from pymc_circular.kernels.native import Floats, Matrix, as_matrix, compiled, unpack
-from pymc_circular.kernels.schedule import implements
-from pymc_circular.kernels.stream import uniforms
-from pymc_circular.kernels.vectors import copy
+from pymc_circular.engine.blanket import Blanket, conditional_densities, settle
+from pymc_circular.engine.chain import Chain, acceptance, adapted, count_proposal
+from pymc_circular.engine.schedule import implements
+from pymc_circular.engine.stream import uniforms
+from pymc_circular.engine.vectors import copy
+from pymc_circular.native import Floats, Matrix, as_matrix, compiled, unpack
 
 _OFFSETS = 1
 # A leap multiplies h by a factor that is uniform on the log scale between these.

@@ -7,7 +7,7 @@ accepted on the change in energy and otherwise followed by a reversal, leaves th
 import math
 from typing import NamedTuple
 
-from pymc_circular.kernels.chain import (
+from pymc_circular.engine.chain import (
     Chain,
     acceptance,
     adapted,
@@ -15,12 +15,12 @@ from pymc_circular.kernels.chain import (
     move_to_proposal,
     update_gradient,
 )
+from pymc_circular.engine.metric import Metric, displace, whiten_gradient
+from pymc_circular.engine.schedule import implements
+from pymc_circular.engine.stream import CHOICES, fill_normal, uniforms
+from pymc_circular.engine.vectors import add_scaled, copy, dot
 from pymc_circular.kernels.hmc import DIVERGENT_ENERGY
-from pymc_circular.kernels.metric import Metric, displace, whiten_gradient
-from pymc_circular.kernels.native import Floats, Ints, as_matrix, compiled, unpack
-from pymc_circular.kernels.schedule import implements
-from pymc_circular.kernels.stream import CHOICES, fill_normal, uniforms
-from pymc_circular.kernels.vectors import add_scaled, copy, dot
+from pymc_circular.native import Floats, Ints, as_matrix, compiled, unpack
 
 _NOISE = 1
 

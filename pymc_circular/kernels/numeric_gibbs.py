@@ -8,12 +8,12 @@ independence proposal, and the Hastings test makes the update exact however roug
 import math
 from typing import NamedTuple
 
-from pymc_circular.kernels.blanket import Blanket, conditional_densities, settle
-from pymc_circular.kernels.chain import Chain, acceptance, count_proposal
-from pymc_circular.kernels.native import Floats, Matrix, as_matrix, compiled, unpack
-from pymc_circular.kernels.schedule import implements
-from pymc_circular.kernels.stream import uniforms
-from pymc_circular.kernels.vectors import copy
+from pymc_circular.engine.blanket import Blanket, conditional_densities, settle
+from pymc_circular.engine.chain import Chain, acceptance, count_proposal
+from pymc_circular.engine.schedule import implements
+from pymc_circular.engine.stream import uniforms
+from pymc_circular.engine.vectors import copy
+from pymc_circular.native import Floats, Matrix, as_matrix, compiled, unpack
 
 _CELLS = 24
 _DEPTH = 10.0  # the range covers log densities within this much of the highest

@@ -3,11 +3,11 @@
 import math
 from typing import NamedTuple
 
-from pymc_circular.kernels.chain import Chain, call_model
-from pymc_circular.kernels.native import Ints, unpack
-from pymc_circular.kernels.schedule import implements
-from pymc_circular.kernels.stream import fill_uniform
-from pymc_circular.kernels.vectors import copy
+from pymc_circular.engine.chain import Chain, call_model
+from pymc_circular.engine.schedule import implements
+from pymc_circular.engine.stream import fill_uniform
+from pymc_circular.engine.vectors import copy
+from pymc_circular.native import Ints, unpack
 
 _QUANTILES = 1
 

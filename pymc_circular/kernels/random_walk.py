@@ -5,7 +5,7 @@ Both proposals are symmetric, so accepting with the ratio of densities leaves th
 
 from typing import NamedTuple
 
-from pymc_circular.kernels.chain import (
+from pymc_circular.engine.chain import (
     Chain,
     acceptance,
     adapted,
@@ -14,12 +14,12 @@ from pymc_circular.kernels.chain import (
     density,
     move_to_proposal,
 )
-from pymc_circular.kernels.grid import nearest_grid_point, snap
-from pymc_circular.kernels.metric import Metric, displace, place, whiten
-from pymc_circular.kernels.native import Floats, compiled, unpack
-from pymc_circular.kernels.schedule import implements
-from pymc_circular.kernels.stream import CHOICES, fill_normal, normal_pair, uniforms
-from pymc_circular.kernels.vectors import copy
+from pymc_circular.engine.grid import nearest_grid_point, snap
+from pymc_circular.engine.metric import Metric, displace, place, whiten
+from pymc_circular.engine.schedule import implements
+from pymc_circular.engine.stream import CHOICES, fill_normal, normal_pair, uniforms
+from pymc_circular.engine.vectors import copy
+from pymc_circular.native import Floats, compiled, unpack
 
 JOINT, SWEEP, RANDOM = range(3)
 _OFFSETS = 1
@@ -31,6 +31,10 @@ class RandomWalk(NamedTuple):
     on_grid: bool
     mode: int = JOINT
     target_accept: float = 0.0
+
+    @property
+    def joins_chains(self) -> bool:
+        return self.on_grid
 
     def scratch_size(self) -> int:
         return len(self.metric.coordinates)

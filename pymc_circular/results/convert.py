@@ -12,12 +12,12 @@ import xarray as xr
 from pymc_circular import _compat
 from pymc_circular._version import __version__
 from pymc_circular.circle.circle import Approach, Circle, Plan
-from pymc_circular.kernels.native import Floats
+from pymc_circular.density.layout import Layout
+from pymc_circular.density.recorder import Recorder, Stored, entry_values
+from pymc_circular.engine.statistics import draw_statistics
+from pymc_circular.native import Floats
 from pymc_circular.results.checks import keeping_the_draws
-from pymc_circular.results.statistics import draw_statistics
 from pymc_circular.results.stored import FORMAT_VERSION
-from pymc_circular.target.layout import Layout
-from pymc_circular.target.recorder import Recorder, Stored, entry_values
 
 _APPROACH_POINTS = 32
 _MOST_TRACED = 32

@@ -1,7 +1,5 @@
 """What all coupled step methods share: their variables, and their life under `pm.sample`."""
 
-import math
-import numbers
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
@@ -11,10 +9,11 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 
 from pymc_circular._compat import ChainHooks
-from pymc_circular.kernels.schedule import Update
+from pymc_circular.density.layout import Variable
+from pymc_circular.engine.schedule import Schedule, Update
 from pymc_circular.steps.context import Context
-from pymc_circular.steps.ordinary import Memory, OrdinaryChain, Workshop
-from pymc_circular.target.points import suggestion
+from pymc_circular.steps.ordinary import Description, Memory, OrdinaryChain, Workshop
+from pymc_circular.validation import suggestion
 
 # PyMC renames these to acceptance_rate, lp and n_steps, alongside those of its own steps.
 BASIC_STATS: dict[str, Any] = {"mean_tree_accept": (np.float64, []), "model_logp": (np.float64, [])}
@@ -35,15 +34,6 @@ class CoupledStepState(StepMethodState):
 
 def is_discrete(value_var: Any) -> bool:
     return np.dtype(value_var.dtype).kind in "biu"
-
-
-def positive(name: str, value: Any) -> float | None:
-    if value is None:
-        return None
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and 0 < value < math.inf):
-        raise ValueError(f"`{name}` must be a positive number, or None to tune it; got {value!r}.")
-    return float(value)
 
 
 class CoupledStep(ChainHooks, BlockedStep):
@@ -102,7 +92,19 @@ class CoupledStep(ChainHooks, BlockedStep):
         )
 
     def _describe(self, context: Context) -> Update:
-        """The kernel's settings. Model functions that it needs are added to the target once."""
+        """The kernels' settings. Model functions that they need are added to the target once."""
+        variables = context.variables(self.vars)
+        updates = []
+        if discrete := [variable for variable in variables if variable.discrete]:
+            updates.append(self._discrete_update(context, discrete))
+        if continuous := [variable for variable in variables if not variable.discrete]:
+            updates.append(self._continuous_update(context, continuous))
+        return updates[0] if len(updates) == 1 else Schedule(tuple(updates))
+
+    def _discrete_update(self, context: Context, variables: list[Variable]) -> Update:
+        raise NotImplementedError
+
+    def _continuous_update(self, context: Context, variables: list[Variable]) -> Update:
         raise NotImplementedError
 
     def _leaves(self) -> Iterator["CoupledStep"]:
@@ -131,9 +133,11 @@ class CoupledStep(ChainHooks, BlockedStep):
 
     def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[dict]]:
         if self._ordinary is None or self._ordinary.memory is not self._memory:
-            self._ordinary = OrdinaryChain(self, self._workshop, self._memory)
-        adapt = self.tune and self._ordinary.is_tuned
-        point, stats = self._ordinary.advance(point, self.rng, adapt)
+            is_tuned = any(leaf._needs_tuning for leaf in self._leaves())
+            uses_gradient = any(leaf._uses_gradient for leaf in self._leaves())
+            description = Description(self.vars, self._describe, is_tuned, uses_gradient)
+            self._ordinary = OrdinaryChain(description, self._workshop, self._memory)
+        point, stats = self._ordinary.advance(point, self.rng, self.tune)
         return point, [{name: stats[name] for name in self.stats_dtypes_shapes}]
 
     def __getstate__(self) -> dict[str, Any]:

@@ -4,15 +4,14 @@ import math
 
 import numpy as np
 
+from pymc_circular.engine.schedule import Schedule, Update
+from pymc_circular.geometry.geometry import Geometry
 from pymc_circular.kernels.hmc import HMC
-from pymc_circular.kernels.independence import Independence
 from pymc_circular.kernels.langevin import Langevin, Refresh
 from pymc_circular.kernels.numeric_gibbs import NumericGibbs
 from pymc_circular.kernels.quantile_gibbs import QuantileGibbs
 from pymc_circular.kernels.random_walk import RandomWalk
-from pymc_circular.kernels.schedule import Schedule, Update
 from pymc_circular.steps.context import Context
-from pymc_circular.tuning.geometry import Geometry
 
 
 def can_meet(schedule: Schedule, context: Context) -> bool:
@@ -38,9 +37,8 @@ def _follow(update: Update, equal: np.ndarray, size: int, context: Context) -> N
         slots = update.slots[update.slots >= 0]
         alike = equal[:size].all() and (not update.persistence or equal[slots].all())
         equal[update.metric.coordinates] = equal[slots] = alike
-    elif isinstance(update, RandomWalk | HMC | Independence):
-        joins = getattr(update, "on_grid", False) or getattr(update, "grid_share", 0) > 0
-        joins = joins or isinstance(update, Independence)
+    elif hasattr(update, "metric"):
+        joins = getattr(update, "joins_chains", False)
         equal[update.metric.coordinates] = joins or equal[:size].all()
 
 

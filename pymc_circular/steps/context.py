@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from pymc_circular.density.conditional import Conditional
+from pymc_circular.density.layout import Variable, coordinates_of, names_of
+from pymc_circular.density.support import has_fixed_total
+from pymc_circular.density.target import Target
+from pymc_circular.geometry.geometry import Geometry
 from pymc_circular.kernels.hmc import HMC
-from pymc_circular.kernels.native import Ints
-from pymc_circular.target.conditional import Conditional
-from pymc_circular.target.layout import Variable, coordinates_of, names_of
-from pymc_circular.target.support import has_fixed_total
-from pymc_circular.target.target import Target
-from pymc_circular.tuning.geometry import Geometry
-from pymc_circular.tuning.warmup import tuned_hmc
+from pymc_circular.native import Ints
+from pymc_circular.steps.automatic import tuned_hmc
 
 
 @dataclass(frozen=True)

@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from pymc_circular.density.layout import Variable
+from pymc_circular.density.support import is_unordered
+from pymc_circular.density.target import Target
+from pymc_circular.engine.schedule import Schedule, Update
+from pymc_circular.geometry.geometry import Geometry
 from pymc_circular.kernels.hmc import HMC
-from pymc_circular.kernels.native import Floats
-from pymc_circular.kernels.schedule import Schedule, Update
+from pymc_circular.native import Floats
 from pymc_circular.steps import closing
+from pymc_circular.steps.automatic import companions
 from pymc_circular.steps.base import CoupledStep
 from pymc_circular.steps.context import Context
 from pymc_circular.steps.dynamics import automatic_hmc
 from pymc_circular.steps.gibbs import finite_gibbs
 from pymc_circular.steps.metropolis import integer_grid
-from pymc_circular.target.layout import Variable
-from pymc_circular.target.support import is_unordered
-from pymc_circular.target.target import Target
-from pymc_circular.tuning.geometry import Geometry
-from pymc_circular.tuning.warmup import companions
 
 # Up to _FEW values are listed in every transition. Beyond that a random walk is cheaper; up to
 # _MANY they are still listed now and then, which crosses any valley in the conditional.
@@ -50,7 +50,7 @@ class Design:
     ) -> None:
         """`pilot` says that one will run whatever the steps need."""
         check_ownership(steps, model)
-        self.steps, self.automatic = steps, not steps
+        self.steps, self.automatic, self.target_accept = steps, not steps, target_accept
         leaves = [leaf for step in steps for leaf in step._leaves()]
         covered = {value for step in steps for value in step.vars}
         left_out = [value for value in model.value_vars if value not in covered]

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from pymc_circular.arguments import flag
+from pymc_circular.density.layout import Variable, coordinates_of
+from pymc_circular.engine.metric import Metric
+from pymc_circular.engine.schedule import Update
 from pymc_circular.kernels.hmc import HMC
 from pymc_circular.kernels.langevin import Langevin, Refresh
-from pymc_circular.kernels.metric import Metric
-from pymc_circular.kernels.schedule import Schedule, Update
-from pymc_circular.steps.base import BASIC_STATS, TRAJECTORY_STATS, CoupledStep, positive
+from pymc_circular.steps.automatic import QUARTER_TURN
+from pymc_circular.steps.base import BASIC_STATS, TRAJECTORY_STATS, CoupledStep
 from pymc_circular.steps.context import Context
-from pymc_circular.target.layout import Variable, coordinates_of
-from pymc_circular.tuning.warmup import QUARTER_TURN
+from pymc_circular.validation import flag, positive
 
 
 def automatic_hmc(context: Context, variables: Sequence[Variable]) -> HMC:
@@ -66,9 +66,7 @@ class CoupledHMC(CoupledStep):
     def _needs_tuning(self) -> bool:
         return self._step_size is None or self._path_length is None
 
-    def _describe(self, context: Context) -> Update:
-        if not (variables := context.variables(self.vars)):
-            return Schedule(())
+    def _continuous_update(self, context: Context, variables: list[Variable]) -> Update:
         step, time, coordinates = self._step_size, self._path_length, coordinates_of(variables)
         if step is None and time is None:
             return automatic_hmc(context, variables)
@@ -146,9 +144,7 @@ class CoupledLangevin(CoupledStep):
     def _persistent_names(self) -> list[str]:
         return [value.name for value in self.vars] if self._persistence else []
 
-    def _describe(self, context: Context) -> Update:
-        if not (variables := context.variables(self.vars)):
-            return Schedule(())
+    def _continuous_update(self, context: Context, variables: list[Variable]) -> Update:
         coordinates = coordinates_of(variables)
         update = Langevin(
             metric=Metric.identity(coordinates),

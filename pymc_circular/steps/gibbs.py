@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+from pymc_circular.density.conditional import Conditional
+from pymc_circular.density.layout import Variable, coordinates_of, names_of
+from pymc_circular.engine.schedule import Update
 from pymc_circular.kernels.finite_gibbs import FiniteGibbs
 from pymc_circular.kernels.numeric_gibbs import NumericGibbs
 from pymc_circular.kernels.quantile_gibbs import QuantileGibbs
-from pymc_circular.kernels.schedule import Schedule, Update
 from pymc_circular.steps.base import CoupledStep, is_discrete
 from pymc_circular.steps.context import Context
-from pymc_circular.target.conditional import Conditional
-from pymc_circular.target.layout import Variable, coordinates_of, names_of
 
 _MOST_VALUES = 100_000
 
@@ -72,18 +72,15 @@ class InverseCDFGibbs(CoupledStep):
                 f"`pm.Gamma.dist(a, b)`; got {conditional!r}."
             )
 
-    def _describe(self, context: Context) -> Update:
-        variables, target = context.variables(self.vars), context.target
-        if self._conditional is not None and variables:
+    def _discrete_update(self, context: Context, variables: list[Variable]) -> Update:
+        return finite_gibbs(context, variables)
+
+    def _continuous_update(self, context: Context, variables: list[Variable]) -> Update:
+        if self._conditional is not None:
             return self._from_quantiles(context, variables[0])
-        updates: list[Update] = []
-        if discrete := [variable for variable in variables if variable.discrete]:
-            updates.append(finite_gibbs(context, discrete))
-        if continuous := [variable for variable in variables if not variable.discrete]:
-            blanket, neighbours = target.neighbourhood(continuous)
-            context.neighbours[blanket.function] = coordinates_of(neighbours)
-            updates.append(NumericGibbs(blanket))
-        return Schedule(tuple(updates))
+        blanket, neighbours = context.target.neighbourhood(variables)
+        context.neighbours[blanket.function] = coordinates_of(neighbours)
+        return NumericGibbs(blanket)
 
     def _from_quantiles(self, context: Context, variable: Variable) -> QuantileGibbs:
         target, key = context.target, (variable, self._conditional)

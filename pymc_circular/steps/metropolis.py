@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from pymc_circular.density.layout import Variable, coordinates_of
+from pymc_circular.engine.metric import Metric
+from pymc_circular.engine.schedule import Update
 from pymc_circular.kernels.integer_grid import IntegerGrid
-from pymc_circular.kernels.metric import Metric
 from pymc_circular.kernels.random_walk import JOINT, RANDOM, SWEEP, RandomWalk
-from pymc_circular.kernels.schedule import Schedule, Update
-from pymc_circular.steps.base import CoupledStep, positive
+from pymc_circular.steps.base import CoupledStep
 from pymc_circular.steps.context import Context
-from pymc_circular.target.layout import Variable, coordinates_of
+from pymc_circular.validation import positive
 
 _MODES = {"joint": JOINT, "sweep": SWEEP, "random": RANDOM}
 
@@ -39,16 +40,10 @@ class _RandomWalkStep(CoupledStep):
     def _needs_tuning(self) -> bool:
         return self._size is None
 
-    def _describe(self, context: Context) -> Update:
-        variables = context.variables(self.vars)
-        updates: list[Update] = []
-        if discrete := [variable for variable in variables if variable.discrete]:
-            updates.append(integer_grid(context, discrete, self._size))
-        if continuous := [variable for variable in variables if not variable.discrete]:
-            updates.append(self._walk(context, continuous))
-        return Schedule(tuple(updates))
+    def _discrete_update(self, context: Context, variables: list[Variable]) -> Update:
+        return integer_grid(context, variables, self._size)
 
-    def _walk(self, context: Context, variables: list[Variable]) -> RandomWalk:
+    def _continuous_update(self, context: Context, variables: list[Variable]) -> Update:
         coordinates, joint = coordinates_of(variables), self._mode == JOINT
         metric, count = Metric.identity(coordinates), len(coordinates)
         if self._size is not None:

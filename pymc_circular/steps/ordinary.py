@@ -3,28 +3,25 @@
 import hashlib
 import pickle
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_circular.kernels.chain import TALLY
-from pymc_circular.kernels.engine import Keep, Key, Run, Transition
-from pymc_circular.kernels.native import Floats
+from pymc_circular.density.target import Target
+from pymc_circular.engine.chain import TALLY
+from pymc_circular.engine.engine import Keep, Key, Run, Transition
+from pymc_circular.engine.schedule import Schedule, Update
+from pymc_circular.engine.statistics import draw_statistics
+from pymc_circular.geometry.geometry import Geometry
+from pymc_circular.geometry.metric_fit import fit_metric
 from pymc_circular.kernels.quantile_gibbs import QuantileGibbs
-from pymc_circular.kernels.schedule import Schedule, is_tunable
-from pymc_circular.results.statistics import draw_statistics
+from pymc_circular.native import Floats
 from pymc_circular.steps.context import Context
-from pymc_circular.target.target import Target
-from pymc_circular.tuning.geometry import Geometry
-from pymc_circular.tuning.metric_fit import fit_metric
-
-if TYPE_CHECKING:
-    from pymc_circular.steps.base import CoupledStep
 
 _TALLIED = Keep(lp=False, states=True)
 _REFITS = (25, 75, 175, 375, 775, 1575, 3175)  # tuning iterations after which the metric changes
@@ -92,13 +89,20 @@ def _plain(memory: Memory) -> list[Any]:
     return [memory.iterations, *(array.tobytes() for array in arrays)]
 
 
+class Description(NamedTuple):
+    """What a chain needs to know of its step."""
+
+    value_vars: list[Any]
+    kernel: Callable[[Context], Update]
+    is_tuned: bool
+    uses_gradient: bool
+
+
 class OrdinaryChain:
-    def __init__(self, step: "CoupledStep", workshop: Workshop, memory: Memory) -> None:
+    def __init__(self, step: Description, workshop: Workshop, memory: Memory) -> None:
         self._step, self._workshop, self.memory = step, workshop, memory
-        self.is_tuned = any(leaf._needs_tuning for leaf in step._leaves())
-        self._uses_gradient = any(leaf._uses_gradient for leaf in step._leaves())
         self._context = context = workshop.context()
-        self._moved = context.variables(step.vars)
+        self._moved = context.variables(step.value_vars)
         self._carriers = [v for v in context.target.variables if context.slots[v.offset] >= 0]
         self._schedule = self._build()
         self._checked = False
@@ -108,16 +112,14 @@ class OrdinaryChain:
         if geometry is not None:
             hmc = context.hmc._replace(metric=geometry.metric)
             context = replace(context, geometry=geometry, hmc=hmc)
-        return Schedule((self._step._describe(context),))
+        return Schedule((self._step.kernel(context),))
 
     def _tuned(self) -> Schedule:
-        scales = iter(self.memory.scales)
-        if not self.memory.scales:
-            return self._schedule
-        return self._schedule.map(lambda u: u._replace(scale=next(scales)) if is_tunable(u) else u)
+        scales = self.memory.scales
+        return self._schedule.with_scales(scales) if scales else self._schedule
 
     def advance(
-        self, point: dict[str, np.ndarray], rng: np.random.Generator, adapt: bool
+        self, point: dict[str, np.ndarray], rng: np.random.Generator, tuning: bool
     ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         context, momenta = self._context, self._workshop.momenta
         target, position = context.target, context.target.layout.flatten(point)
@@ -131,6 +133,7 @@ class OrdinaryChain:
                 source = np.random.default_rng([key.seed, variable.offset])
                 momenta[variable.name] = source.standard_normal(variable.size)
         state = np.concatenate([position, *(momenta[v.name] for v in self._carriers)])
+        adapt = tuning and self._step.is_tuned
         run = self._learn(key, state) if adapt else self._run(key, state, _TALLIED)
 
         for variable in self._carriers:
@@ -157,7 +160,7 @@ class OrdinaryChain:
         # The rate falls within each window, and rises again when the metric changes.
         since = memory.iterations - max(i for i in (0, *_REFITS) if i <= memory.iterations)
         rate = (1.0 if memory.iterations < _REFITS[2] else 0.3) / (1 + since / 16)
-        run = self._run(key, state, replace(_TALLIED, gradients=self._uses_gradient), rate)
+        run = self._run(key, state, replace(_TALLIED, gradients=self._step.uses_gradient), rate)
         memory.scales = run.scales
         memory.iterations += 1
         if memory.iterations <= _REFITS[-1]:

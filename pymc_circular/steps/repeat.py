@@ -6,7 +6,7 @@ from typing import Any
 
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 
-from pymc_circular.kernels.schedule import Schedule, Update
+from pymc_circular.engine.schedule import Schedule, Update
 from pymc_circular.steps.base import BASIC_STATS, CoupledStep
 from pymc_circular.steps.context import Context
 

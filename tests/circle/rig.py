@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_circular.circle.circle import Circle, Plan
-from pymc_circular.circle.scheduler import drive
-from pymc_circular.kernels.engine import Keep, Key, Transition
+from pymc_circular.density.recorder import Recorder
+from pymc_circular.engine.engine import Keep, Key, Transition
+from pymc_circular.execution.scheduler import drive
 from pymc_circular.steps.design import Design
-from pymc_circular.target.recorder import Recorder
 
 
 class ShuffledExecutor:

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pymc_circular.kernels.chain import TALLY
-from pymc_circular.kernels.engine import Keep, Key
+from pymc_circular.engine.chain import TALLY
+from pymc_circular.engine.engine import Keep, Key
 from tests.circle import models
 from tests.circle.rig import Rig
 

@@ -13,10 +13,10 @@ from pymc_circular import (
     RandomGridMetropolis,
     RefreshMomentum,
 )
+from pymc_circular.engine.schedule import Schedule
 from pymc_circular.kernels.independence import Independence
 from pymc_circular.kernels.random_walk import RandomWalk
-from pymc_circular.kernels.schedule import Schedule
-from pymc_circular.tuning.warmup import tuned_hmc
+from pymc_circular.steps.automatic import tuned_hmc
 from tests.kernels.harness import SMOOTH
 
 WALLED = (*SMOOTH, "wall")

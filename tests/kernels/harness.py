@@ -15,12 +15,12 @@ import pymc as pm
 from numpy.polynomial import legendre
 from scipy import special, stats
 
-from pymc_circular.kernels.engine import Engine, Keep, Key, Transition
-from pymc_circular.kernels.metric import Metric
-from pymc_circular.kernels.schedule import Schedule
+from pymc_circular.density.layout import coordinates_of
+from pymc_circular.density.target import Target
+from pymc_circular.engine.engine import Engine, Keep, Key, Transition
+from pymc_circular.engine.metric import Metric
+from pymc_circular.engine.schedule import Schedule
 from pymc_circular.steps.context import Context
-from pymc_circular.target.layout import coordinates_of
-from pymc_circular.target.target import Target
 
 # The largest of some 750 z-scores exceeds this by chance about once in 100,000 runs.
 LIMIT = 6.0

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from pymc_circular import CoupledLangevin
-from pymc_circular.kernels import schedule
-from pymc_circular.kernels.chain import Chain, current_density, density, move_to_proposal
-from pymc_circular.kernels.native import unpack
-from pymc_circular.kernels.stream import uniforms
-from pymc_circular.kernels.vectors import copy
+from pymc_circular.engine import schedule
+from pymc_circular.engine.chain import Chain, current_density, density, move_to_proposal
+from pymc_circular.engine.stream import uniforms
+from pymc_circular.engine.vectors import copy
+from pymc_circular.native import unpack
 from tests.kernels.catalogue import CARRIED, CASES, nested, step
 from tests.kernels.harness import LAWS, LIMIT, bench, exact_states
 
@@ -93,5 +93,5 @@ def test_the_harness_catches_a_wrong_update(fault):
 def test_the_catalogue_has_every_kernel():
     updates = [schedule.Schedule((case.update(bench()),)) for case in CASES.values()]
     tested = {type(leaf) for update in updates for leaf in update.leaves()}
-    shipped = {kind for kind in schedule._ENTRIES if kind.__module__.startswith("pymc_circular")}
+    shipped = {kind for kind in schedule.kinds() if kind.__module__.startswith("pymc_circular")}
     assert shipped - tested == {schedule.Schedule}

@@ -1,0 +1,1 @@
+"""A PyMC model as a flat state and compiled functions of it."""

@@ -1,0 +1,179 @@
+"""A model's expressions as functions of the flat state alone, safe to evaluate anywhere."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.utils import ParameterValueError
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.random.type import RandomType
+
+from pymc_circular.density.indexing import guard_indices
+from pymc_circular.density.interpreter import fixed_values, interpret
+from pymc_circular.density.layout import Layout, Variable
+from pymc_circular.density.support import support_bounds
+from pymc_circular.native import Floats
+
+Expression = Any
+
+
+def penalty(condition: Expression) -> Expression:
+    """A term of the log density that rules out whatever breaks `condition`."""
+    return pt.switch(condition, np.float64(0), np.float64(-np.inf))
+
+
+def is_random(expression: Expression) -> bool:
+    return any(isinstance(leaf.type, RandomType) for leaf in graph_inputs([expression]))
+
+
+def as_tensor(expression: Expression) -> Expression:
+    """Drop the named dimensions of `pymc.dims`."""
+    return expression.values if hasattr(expression.type, "dims") else expression
+
+
+class ModelGraph:
+    """Data is read once, here, so a run sees the model as it stood when the run began."""
+
+    def __init__(self, model: Any, layout: Layout) -> None:
+        self.model, self.layout = model, layout
+        self.inputs = [
+            pt.tensor(f"state_{i}", shape=variable.shape, dtype="float64")
+            for i, variable in enumerate(layout.variables)
+        ]
+        self.lower, self.upper = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
+        self._values: dict[Expression, Expression] = {}
+        self._support_terms: dict[str, Expression] = {}
+        self._of_unknown_support: list[Variable] = []
+        for rv, variable in zip(model.free_RVs, layout.variables, strict=True):
+            value = self.input(variable)
+            if variable.discrete:
+                value = self._confine(rv, variable, value)
+            symbol = model.rvs_to_values[rv]
+            self._values[symbol] = symbol.type.filter_variable(value.astype(variable.dtype))
+
+    def input(self, variable: Variable) -> Expression:
+        return self.inputs[self.layout.variables.index(variable)]
+
+    def variables_in(self, expressions: Sequence[Expression]) -> list[Variable]:
+        leaves = set(graph_inputs(expressions))
+        return [v for v, x in zip(self.layout.variables, self.inputs, strict=True) if x in leaves]
+
+    def _confine(self, rv: Expression, variable: Variable, value: Expression) -> Expression:
+        """Record fixed bounds, which the kernels respect; clamp to those that can move."""
+        bounds = [pt.as_tensor(bound).astype("float64") for bound in support_bounds(rv)]
+        bounds = self.substitute(self.model.replace_rvs_by_values(bounds))
+        folded = fixed_values(bounds)
+        inside = []
+        for bound, fixed, known, within, clamp in (
+            (bounds[0], folded[0], self.lower, pt.ge, pt.maximum),
+            (bounds[1], folded[1], self.upper, pt.le, pt.minimum),
+        ):
+            if fixed is not None:
+                known[variable.span] = np.broadcast_to(fixed, variable.shape).ravel()
+            else:
+                inside.append(within(self.input(variable), bound))
+                value = clamp(value, bound)
+        if inside:
+            self._support_terms[variable.name] = penalty(pt.and_(inside[0], inside[-1]))
+        elif np.isinf(self.lower[variable.span]).any():
+            self._of_unknown_support.append(variable)
+        if variable.dtype == "bool" or np.dtype(variable.dtype).itemsize < 8:
+            limits = (0, 1) if variable.dtype == "bool" else _integer_limits(variable.dtype)
+            for known in (self.lower, self.upper):
+                known[variable.span] = known[variable.span].clip(*limits)
+        return value
+
+    def substitute(self, expressions: Sequence[Expression]) -> list[Expression]:
+        """Put the state's inputs in place of value variables, and constants in place of data."""
+        replacements = {}
+        for leaf in graph_inputs(expressions):
+            if leaf in self._values:
+                replacements[leaf] = self._values[leaf]
+            elif isinstance(leaf, SharedVariable) and not isinstance(leaf.type, RandomType):
+                replacements[leaf] = _frozen(leaf)
+        unchanged = [replacements.get(e, e) for e in expressions]
+        return [as_tensor(e) for e in graph_replace(unchanged, replacements, strict=False)]
+
+    def _guard_indices(self, outputs: list[Expression]) -> tuple[list[Expression], list[Any]]:
+        ranges = {
+            self.input(v): (self.lower[v.span].min(), self.upper[v.span].max())
+            for v in self.layout.variables
+            if v.size
+        }
+        return guard_indices(outputs, ranges)
+
+    def _hide_impossible_values(self, terms: list[Expression]) -> list[Expression]:
+        """Where only a variable's own term knows its support, show the others no value outside.
+
+        They see its initial value instead, which cannot matter, as the density there is zero.
+        """
+        for variable in self._of_unknown_support:
+            own, value = self.layout.variables.index(variable), self.input(variable)
+            possible = terms[own] > -np.inf
+            possible = possible if possible.ndim == value.ndim else possible.all()
+            stand_in = self.layout.initial[variable.span].reshape(variable.shape)
+            safe = value.type.filter_variable(pt.switch(possible, value, stand_in))
+            terms[own + 1 :] = graph_replace(terms[own + 1 :], {value: safe}, strict=False)
+        return terms
+
+    @cached_property
+    def terms(self) -> list[tuple[str, Expression]]:
+        """Named arrays whose entries add up to the log density, Jacobians included."""
+        model = self.model
+        names = [x.name for x in model.free_RVs + model.observed_RVs + model.potentials]
+        names += self._support_terms
+        terms = [*self.substitute(model.logp(sum=False)), *self._support_terms.values()]
+        terms, conditions = self._guard_indices(self._hide_impossible_values(terms))
+        for name, term in zip(names, terms, strict=True):
+            if is_random(term):
+                raise ValueError(
+                    f"The log density of {name!r} draws random numbers (a minibatch, a Simulator "
+                    "or an unnamed `.dist()` used as a value), so coupled chains could never "
+                    "meet. Use the full data, and make every random quantity a named variable."
+                )
+        guards = [("an array index", penalty(condition)) for condition in conditions]
+        return [*zip(names, terms, strict=True), *guards]
+
+    def of_model(self, expressions: Sequence[Expression]) -> list[Expression]:
+        """Expressions in the model's random variables, as functions of the state."""
+        in_values = self.model.replace_rvs_by_values(list(expressions))
+        outputs, conditions = self._guard_indices(self.substitute(in_values))
+        if conditions:
+            check = CheckAndRaise(IndexError, "A free variable indexes outside an array.")
+            outputs[0] = check(outputs[0], *(pt.all(condition) for condition in conditions))
+        return outputs
+
+    def evaluate(self, expressions: Sequence[Expression], position: Floats) -> list[np.ndarray]:
+        return interpret(self.inputs, expressions)(*self.layout.arrays(position))
+
+    def impossible_terms(self, position: Floats) -> list[str]:
+        """The names of the terms that are not finite at a position, for error messages."""
+        names = []
+        for name, term in self.terms:
+            try:
+                finite = bool(np.isfinite(self.evaluate([term], position)[0]).all())
+            except (ParameterValueError, np.linalg.LinAlgError):
+                finite = False
+            if not finite and name not in names:
+                names.append(name)
+        return names
+
+    def depends_on(self, expression: Expression, variable: Variable) -> bool:
+        return self.input(variable) in set(ancestors([expression]))
+
+
+def _integer_limits(dtype: str) -> tuple[int, int]:
+    return np.iinfo(dtype).min, np.iinfo(dtype).max
+
+
+def _frozen(shared: SharedVariable) -> Constant:
+    value = shared.get_value()
+    if isinstance(shared.type, pt.TensorType) and type(shared.type) is pt.TensorType:
+        return shared.type.filter_variable(pt.constant(value, dtype=shared.dtype))
+    return shared.type.constant_type(shared.type, value)

@@ -1,0 +1,84 @@
+"""Keep the array indices that the state controls in range, as compiled code may check none."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import ScalarFromTensor
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+
+from pymc_circular.density.internals import READING_OPS, WRITING_OPS, integer_indices
+from pymc_circular.density.interpreter import fixed_values
+
+Range = tuple[float, float]
+UNBOUNDED: Range = (-np.inf, np.inf)
+_KEEPING_VALUES = (DimShuffle, Reshape, SpecifyShape, ScalarFromTensor, *READING_OPS)
+
+
+def guard_indices(
+    outputs: Sequence[Any], sources: Mapping[Any, Range]
+) -> tuple[list[Any], list[Any]]:
+    """Clamp every index that depends on `sources` and is not sure to be in range.
+
+    Returns the new outputs and the conditions under which no index was out of range.
+    """
+    ranges, changed, conditions = dict(sources), dict[Any, Any](), []
+    nodes = list(toposort(outputs))
+    fixed_shapes = _fixed_shapes(nodes)
+    for node in nodes:
+        inputs = [changed.get(x, x) for x in node.inputs]
+        if any(x in ranges for x in node.inputs) and node not in fixed_shapes:
+            ranges.update(dict.fromkeys(node.outputs, _range(node, ranges)))
+        for position, axis in _indices(node):
+            known = ranges.get(node.inputs[position])
+            if known is None or _fits(known, node.inputs[0], axis):
+                continue
+            index, length = pt.as_tensor(inputs[position]), inputs[0].shape[axis]
+            conditions.append((index >= -length) & (index < length))
+            clamped = pt.clip(index, -length, length - 1).astype(index.dtype)
+            if not isinstance(inputs[position].type, pt.TensorType):
+                clamped = pt.scalar_from_tensor(clamped)
+            inputs[position] = clamped
+        if inputs != node.inputs:
+            new = node.clone_with_new_inputs(inputs)
+            changed.update(zip(node.outputs, new.outputs, strict=True))
+    return [changed.get(output, output) for output in outputs], conditions
+
+
+def _indices(node: Any) -> list[tuple[int, int]]:
+    return integer_indices(node) if isinstance(node.op, READING_OPS + WRITING_OPS) else []
+
+
+def _fixed_shapes(nodes: Sequence[Any]) -> set[Any]:
+    """The nodes that read a shape which the state cannot change, and that an index needs."""
+    indices = [node.inputs[position] for node in nodes for position, _ in _indices(node)]
+    readers = [node for node in toposort(indices) if isinstance(node.op, Shape | Shape_i)]
+    values = fixed_values([node.outputs[0] for node in readers])
+    return {node for node, value in zip(readers, values, strict=True) if value is not None}
+
+
+def _range(node: Any, ranges: Mapping[Any, Range]) -> Range:
+    """Of the values in a node's output; only what commonly lies between a label and its use."""
+    first, scalar_op = ranges.get(node.inputs[0], UNBOUNDED), getattr(node.op, "scalar_op", None)
+    if isinstance(node.op, _KEEPING_VALUES):
+        return first
+    if isinstance(scalar_op, ps.Cast) and node.outputs[0].dtype in ("int32", "int64"):
+        return first if max(map(abs, first)) < 2**31 else UNBOUNDED
+    if isinstance(scalar_op, ps.Clip) and node.outputs[0].dtype.startswith("int"):
+        lower, upper = fixed_values(node.inputs[1:])
+        if lower is not None and upper is not None and lower.size and upper.size:
+            return min(lower.min(), upper.min()), max(lower.max(), upper.max())
+    return UNBOUNDED
+
+
+def _fits(known: Range, array: Any, axis: int) -> bool:
+    if known == UNBOUNDED:
+        return False
+    length = array.type.shape[axis]
+    if length is None:
+        (length,) = fixed_values([array.shape[axis]])
+    return length is not None and -length <= known[0] and known[1] < length

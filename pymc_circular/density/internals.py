@@ -1,0 +1,79 @@
+"""The private hooks of PyTensor, which differ between its versions 2 and 3."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import pytensor
+from pytensor.compile.io import In
+from pytensor.compile.mode import get_mode
+from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
+from pytensor.tensor import subtensor
+
+from pymc_circular._compat import PYMC_6
+
+if PYMC_6:
+    from pytensor.compile.aliasing import add_supervisor_to_fgraph
+else:
+    from pytensor.compile.function.types import add_supervisor_to_fgraph
+
+
+def _subtensor_ops(*names: str) -> tuple[type, ...]:
+    return tuple(vars(subtensor)[name] for name in names if name in vars(subtensor))
+
+
+READING_OPS = _subtensor_ops("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
+WRITING_OPS = _subtensor_ops("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+
+
+def integer_indices(node: Apply) -> list[tuple[int, int]]:
+    """(Position among the inputs, axis) for each integer index of an indexing node."""
+    first = 2 if isinstance(node.op, WRITING_OPS) else 1
+    entries: Any = node.inputs[first:]
+    if hasattr(node.op, "idx_list"):
+        # PyTensor 2 fills in the entries from the inputs, so stand-ins can mark their positions.
+        entries = subtensor.indices_from_subtensor(list(range(len(entries))), node.op.idx_list)
+    else:
+        entries = range(len(entries))
+    found, axis = [], 0
+    for entry in entries:
+        index = None if isinstance(entry, slice) else node.inputs[first + entry]
+        dtype = getattr(getattr(index, "type", None), "dtype", None)
+        if index is not None and dtype == "bool":
+            axis += index.type.ndim
+        elif index is None or type(index.type).__name__ != "NoneTypeT":
+            if dtype is not None:
+                found.append((first + entry, axis))
+            axis += 1
+    return found
+
+
+def rewrite_for_numba(graph: FunctionGraph, check_bounds: bool, extra: list[Any]) -> None:
+    """Rewrite a graph in place as `pm.compile` would for the numba backend."""
+    check = "local_check_parameter_to_ninf_switch"
+    mode = get_mode("NUMBA").including(check if check_bounds else "local_remove_check_parameter")
+    mode = mode.register(*extra)
+    if not PYMC_6 and "pytensor.sparse.rewriting" in sys.modules:
+        # It probes for a BLAS that C code could link to, and warns of its lack; numba needs none.
+        mode = mode.excluding("local_usmm")
+    add_supervisor_to_fgraph(graph, [In(variable, mutable=False) for variable in graph.inputs])
+    with pytensor.config.change_flags(mode=mode):
+        mode.optimizer.rewrite(graph)
+
+
+def numba_function(graph: FunctionGraph) -> tuple[Callable[..., Any], str | None]:
+    """A rewritten graph as a lazily compiled function, with a key if it may be cached on disk."""
+    from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
+
+    function, key = numba_funcify_and_cache_key(graph)
+    if key is None or not pytensor.config.numba__cache:
+        return function, None
+    return function, f"{key}{pytensor.__version__}{pytensor.config.numba__fastmath}"
+
+
+def define_cacheable(source: str, name: str, scope: dict[str, Any], key: str | None) -> Any:
+    """Execute generated source so that numba can cache the function in PyTensor's folder."""
+    from pytensor.link.numba.cache import compile_numba_function_src
+
+    return compile_numba_function_src(source, name, scope, cache_key=key)

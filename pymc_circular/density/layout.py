@@ -1,0 +1,77 @@
+"""Where each free variable lives in the flat state."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_circular.native import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    value_name: str  # on the unconstrained scale, such as sigma_log__
+    shape: tuple[int, ...]  # on the unconstrained scale
+    dtype: str
+    offset: int
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def span(self) -> slice:
+        return slice(self.offset, self.offset + self.size)
+
+    @property
+    def discrete(self) -> bool:
+        return np.dtype(self.dtype).kind in "biu"
+
+
+def coordinates_of(variables: Iterable[Variable]) -> Ints:
+    spans = [np.arange(v.offset, v.offset + v.size, dtype=np.int64) for v in variables]
+    return np.concatenate([np.empty(0, dtype=np.int64), *spans])
+
+
+def names_of(variables: Iterable[Variable]) -> str:
+    return ", ".join(repr(variable.name) for variable in variables)
+
+
+class Layout:
+    """The position is one float64 vector; discrete values are held in it as whole numbers."""
+
+    def __init__(self, model: Any, point: Mapping[str, np.ndarray]) -> None:
+        self.variables: list[Variable] = []
+        self.size = 0
+        for rv in model.free_RVs:
+            value = model.rvs_to_values[rv]
+            shape = np.shape(point[value.name])
+            self.variables.append(Variable(rv.name, value.name, shape, value.dtype, self.size))
+            self.size += self.variables[-1].size
+        self.discrete = coordinates_of(v for v in self.variables if v.discrete)
+        self.initial = self.flatten(point)
+
+    def flatten(self, point: Mapping[str, Any]) -> Floats:
+        position = np.empty(self.size)
+        for variable in self.variables:
+            value = np.asarray(point[variable.value_name])
+            try:
+                position[variable.span] = np.broadcast_to(value, variable.shape).ravel()
+            except ValueError:
+                raise ValueError(
+                    f"The value given for {variable.name!r} has shape {value.shape} on the "
+                    f"unconstrained scale, where the model needs {variable.shape}."
+                ) from None
+        return position
+
+    def arrays(self, position: Floats) -> list[Floats]:
+        return [position[v.span].reshape(v.shape) for v in self.variables]
+
+    def owners(self, coordinates: Ints) -> list[Variable]:
+        """The variables to which any of these coordinates belong."""
+        marked = np.zeros(self.size, dtype=bool)
+        marked[coordinates] = True
+        return [variable for variable in self.variables if marked[variable.span].any()]

@@ -1,0 +1,150 @@
+"""A chain as the kernels see it: its state, its place in the stream, and the model's density."""
+
+import math
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from pymc_circular.engine.vectors import copy
+from pymc_circular.native import Floats, Ints, address_of, call, compiled, record_type
+
+# The model's compiled functions are numbered, and the density comes first.
+DENSITY = 0
+FUNCTION = np.dtype([("address", "i8"), ("constants", "i8")])
+
+STATUS = np.dtype(
+    [
+        ("seed", "i8"),
+        ("stream", "i8"),
+        ("time", "i8"),
+        ("update", "i8"),
+        ("lp", "f8"),
+        ("lp_is_current", "i8"),
+        ("gradient_is_current", "i8"),
+        ("adaptation_rate", "f8"),  # zero in a circle
+        ("evaluations", "i8"),
+    ]
+)
+# What the updates did since the tally was last cleared. Fields add up across updates.
+TALLY = np.dtype(
+    [
+        ("proposals", "f8"),
+        ("accepted", "f8"),
+        ("trajectories", "f8"),
+        ("trajectories_accepted", "f8"),
+        ("divergences", "f8"),
+        ("walls", "f8"),  # trajectories that a hard constraint ended
+        ("n_steps", "f8"),
+        ("step_size", "f8"),
+        ("energy", "f8"),  # of the first trajectory alone
+    ]
+)
+# Shared by every chain of a run, and with the thread that watches them.
+SIGNALS = np.dtype([("stop", "i8"), ("transitions", "i8")])
+
+
+class Chain(NamedTuple):
+    """`state` is all that a transition reads; the rest is cache, workspace and bookkeeping."""
+
+    state: Floats  # the position, then a momentum for each coordinate if any is persistent
+    gradient: Floats  # one entry longer than the position: the density writes its value last
+    proposal: Floats
+    proposal_gradient: Floats
+    scratch: Floats
+    status: Annotated[Any, record_type(STATUS)]
+    tally: Annotated[Any, record_type(TALLY)]
+    signals: Annotated[Any, record_type(SIGNALS)]
+    functions: Annotated[Any, record_type(FUNCTION)[::1]]
+    differenced: Ints  # coordinates for which the model has no gradient
+    difference_steps: Floats
+
+
+@compiled
+def call_model(chain: Chain, function: int, argument: Floats, out: Floats) -> None:
+    entry = chain.functions[function]
+    call(entry.address, (address_of(argument), address_of(out), entry.constants))
+
+
+@compiled
+def density(chain: Chain, position: Floats, gradient: Floats) -> float:
+    """The log density, with anything that is not finite counted as impossible."""
+    if chain.signals.stop:
+        return -math.inf
+    chain.status.evaluations += 1
+    call_model(chain, np.int64(DENSITY), position, gradient)
+    lp = gradient[len(gradient) - 1]
+    return lp if math.isfinite(lp) else -math.inf
+
+
+@compiled
+def complete_gradient(chain: Chain, position: Floats, lp: float, gradient: Floats) -> None:
+    """Stand finite differences in for missing derivatives.
+
+    Any force that depends on the position alone leaves a Metropolis-corrected update exact.
+    """
+    unused = chain.scratch[len(chain.scratch) - len(gradient) :]
+    for k in range(len(chain.differenced)):
+        i = chain.differenced[k]
+        here = position[i]
+        position[i] = here + chain.difference_steps[k] + 1e-10 * abs(here)
+        slope = (density(chain, position, unused) - lp) / (position[i] - here)
+        gradient[i] = slope if math.isfinite(slope) else 0.0
+        position[i] = here
+
+
+@compiled
+def density_and_gradient(chain: Chain) -> float:
+    """Evaluate the proposal."""
+    lp = density(chain, chain.proposal, chain.proposal_gradient)
+    if len(chain.differenced) and lp > -math.inf:
+        complete_gradient(chain, chain.proposal, lp, chain.proposal_gradient)
+    return lp
+
+
+@compiled
+def current_density(chain: Chain) -> float:
+    if not chain.status.lp_is_current:
+        chain.status.lp = density(chain, chain.state, chain.gradient)
+        chain.status.lp_is_current = True
+        chain.status.gradient_is_current = False
+    return chain.status.lp
+
+
+@compiled
+def update_gradient(chain: Chain) -> None:
+    lp = current_density(chain)
+    if not chain.status.gradient_is_current:
+        complete_gradient(chain, chain.state, lp, chain.gradient)
+        chain.status.gradient_is_current = True
+
+
+@compiled
+def move_to_proposal(chain: Chain, lp: float) -> None:
+    """Accept the proposal, whose density was the last to be evaluated."""
+    copy(chain.state[: len(chain.proposal)], chain.proposal)
+    copy(chain.gradient, chain.proposal_gradient)
+    chain.status.lp = lp
+    chain.status.lp_is_current = True
+    chain.status.gradient_is_current = False
+
+
+@compiled
+def acceptance(log_ratio: float) -> float:
+    if log_ratio >= 0:
+        return 1.0
+    return math.exp(log_ratio) if log_ratio < 0 else 0.0  # NaN is a rejection
+
+
+@compiled
+def count_proposal(chain: Chain, probability: float) -> None:
+    chain.tally.proposals += 1
+    chain.tally.accepted += probability
+
+
+@compiled
+def adapted(chain: Chain, scale: float, probability: float, target: float) -> float:
+    """One Robbins-Monro step towards an acceptance of `target`; a target of 0 means fixed."""
+    if target == 0 or chain.status.adaptation_rate == 0:
+        return scale
+    scale *= math.exp(chain.status.adaptation_rate * (probability - target))
+    return min(max(scale, 1e-12), 1e12)

@@ -1,0 +1,277 @@
+"""Runs the compiled kernels on a model's compiled functions."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from pymc_circular.engine import schedule as schedules
+from pymc_circular.engine.chain import DENSITY, FUNCTION, SIGNALS, STATUS, TALLY, Chain
+from pymc_circular.engine.loop import NEVER, OUTCOME, Loop, Records, Trail, run_loop
+from pymc_circular.engine.schedule import Schedule, is_tunable
+from pymc_circular.native import Floats, Ints, Matrix, Packed, isolated
+
+_DEFAULT_DIFFERENCE_STEP = 1e-4
+_NO_INTS = np.empty(0, dtype=np.int64)
+_NO_TRAIL = Trail(_NO_INTS, _NO_INTS, np.empty((0, 0)), np.empty(0))
+_BLANK_STATUS, _BLANK_TALLY = np.zeros((), STATUS).item()[2:], np.zeros((), TALLY).item()
+
+
+class Linked(Protocol):
+    """A model function made ready in this process."""
+
+    address: int
+    constants: int
+    calls_python: bool
+
+    def __call__(self, argument: Floats) -> Floats: ...
+
+
+class Function(Protocol):
+    size: int
+
+    def link(self, on_error: Callable[[BaseException], None]) -> Linked: ...
+
+
+class StoppedError(Exception):
+    """The run was cancelled."""
+
+
+class Key(NamedTuple):
+    """Selects a sequence of random numbers."""
+
+    seed: int
+    stream: int
+
+
+@dataclass(frozen=True)
+class Transition:
+    """Everything that decides the next state, besides the state and the stream."""
+
+    schedule: Schedule
+    difference_steps: Floats | None = None
+
+    def load(self) -> None:
+        run_loop.load()
+        for kind in {Schedule, *map(type, self.schedule.leaves())}:
+            schedules.load(kind)
+
+    @cached_property
+    def packed(self) -> tuple[Packed, int]:
+        """The schedule for compiled code, and the scratch space that it needs."""
+        return Packed(self.schedule), self.schedule.scratch_size()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Transition, (self.schedule, self.difference_steps)  # addresses do not travel
+
+    def with_own_scales(self) -> "Transition":
+        """A copy whose scales a run may adapt in place."""
+        own = self.schedule.map(lambda u: u._replace(scale=u.scale.copy()) if is_tunable(u) else u)
+        return Transition(own, self.difference_steps)
+
+
+@dataclass(frozen=True)
+class Keep:
+    """What to record of a run."""
+
+    thin: int = 1
+    lp: bool = True
+    states: bool = False
+    gradients: bool = False
+    recorder: int | None = None
+    draws: bool = False
+    traced: Ints = field(default_factory=lambda: _NO_INTS)
+
+
+KEEP_NOTHING = Keep(lp=False)
+
+
+class Run(NamedTuple):
+    end: Floats
+    partner_end: Floats | None
+    meeting: int | None  # transitions until the chain equalled its partner
+    evaluations: int
+    draws: Matrix
+    states: Matrix
+    gradients: Matrix
+    lp: Floats
+    tallies: np.ndarray
+    trail_offsets: Ints
+    trail: Matrix
+    scales: list[Floats]  # of the tunable updates, if they were adapted
+
+
+# Every early offset, then a geometric sequence.
+_TRAIL_OFFSETS = np.unique(np.floor(1.35 ** np.arange(64)).astype(np.int64) - 1)
+
+
+class Engine:
+    """A model's functions, linked in this process. A pickled engine links again when used."""
+
+    def __init__(self, functions: list[Function], size: int, differenced: Ints) -> None:
+        self.functions, self.size, self.differenced = functions, size, differenced
+        self.signals = isolated(1, SIGNALS).reshape(())
+        self._errors: list[BaseException] = []
+        self._linked: list[Linked] = []
+        self._table = np.empty(0, dtype=FUNCTION)
+        # Laying a chain out for compiled code costs as much as a short run, so they are reused.
+        self._idle: list[tuple[Chain, Packed]] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Engine, (self.functions, self.size, self.differenced)
+
+    def link(self) -> None:
+        """Compile whichever functions are new."""
+        if len(self._table) == len(self.functions):
+            return
+        errors, signals = self._errors, self.signals
+
+        def on_error(error: BaseException) -> None:
+            errors.append(error)
+            signals["stop"] = True
+
+        self._linked += [f.link(on_error) for f in self.functions[len(self._linked) :]]
+        self._table = np.array([(f.address, f.constants) for f in self._linked], dtype=FUNCTION)
+        self._idle.clear()
+
+    @property
+    def calls_python(self) -> bool:
+        """Whether the model has an Op that runs in Python, which may not be safe on threads."""
+        self.link()
+        return any(function.calls_python for function in self._linked)
+
+    def stop(self) -> None:
+        self.signals["stop"] = True
+
+    def reset(self) -> None:
+        self._errors.clear()
+        self.signals[()] = 0
+
+    def raise_if_stopped(self) -> None:
+        if self._errors:
+            raise self._errors[0]
+        if self.signals["stop"]:
+            raise StoppedError
+
+    def call(self, function: int, argument: Floats) -> Floats:
+        self.link()
+        out = self._linked[function](argument)
+        self.raise_if_stopped()
+        return out
+
+    def density(self, state: Floats) -> float:
+        lp = float(self.call(DENSITY, state)[-1])
+        return lp if math.isfinite(lp) else -math.inf
+
+    def _new_chain(self, state_size: int, scratch_size: int) -> Chain:
+        return Chain(
+            state=isolated(state_size),
+            gradient=isolated(self.size + 1),
+            proposal=isolated(self.size),
+            proposal_gradient=isolated(self.size + 1),
+            scratch=isolated(scratch_size),
+            status=isolated(1, STATUS).reshape(()),
+            tally=isolated(1, TALLY).reshape(()),
+            signals=self.signals,
+            functions=self._table,
+            differenced=self.differenced,
+            difference_steps=np.empty(len(self.differenced)),
+        )
+
+    def borrow(
+        self, state: Floats, key: Key, scratch: int, steps: Floats | None = None
+    ) -> tuple[Chain, Packed]:
+        """A chain at `state` with no history, for the caller alone until `give_back`."""
+        self.link()
+        scratch += self.size + 1  # the end serves finite differences
+        try:
+            chain, packed = self._idle.pop()
+            fits = len(chain.state) == len(state) and len(chain.scratch) >= scratch
+        except IndexError:
+            fits = False
+        if not fits:
+            chain = self._new_chain(len(state), scratch)
+            packed = Packed(chain)
+        chain.state[:] = state
+        chain.gradient[:] = chain.proposal_gradient[:] = 0.0
+        chain.status[()], chain.tally[()] = (*key, *_BLANK_STATUS), _BLANK_TALLY
+        chain.difference_steps[:] = _DEFAULT_DIFFERENCE_STEP if steps is None else steps
+        return chain, packed
+
+    def give_back(self, *borrowed: tuple[Chain, Packed]) -> None:
+        self._idle.extend(borrowed)
+
+    def run(
+        self,
+        transition: Transition,
+        key: Key,
+        start: Floats,
+        times: range,
+        keep: Keep = KEEP_NOTHING,
+        partner: Floats | None = None,
+        adaptation_rate: float = 0.0,
+    ) -> Run:
+        """Apply the transitions at `times` to `start`, stopping early if it meets `partner`."""
+        if adaptation_rate:
+            transition = transition.with_own_scales()
+        (packed_schedule, scratch), steps = transition.packed, transition.difference_steps
+        borrowed = [self.borrow(x, key, scratch, steps) for x in (start, partner) if x is not None]
+        chains, packed_chains = zip(*borrowed, strict=True)
+        loop = Loop(
+            schedule_function=schedules.load(Schedule),
+            schedule_settings=packed_schedule.address,
+            first=times.start,
+            transitions=len(times),
+            partner=0 if partner is None else packed_chains[1].address,
+            adaptation_rate=adaptation_rate,
+            records=self._records(keep, times, len(start)),
+            trail=self._trail(keep, len(times)),
+            outcome=np.array((NEVER, 0, 0), dtype=OUTCOME),
+        )
+        run_loop(Packed(loop), packed_chains[0])
+        self.raise_if_stopped()
+
+        meeting, rows, points = loop.outcome.item()
+        records = loop.records
+        tuned = filter(is_tunable, transition.schedule.leaves()) if adaptation_rate else ()
+        apart = partner is not None and meeting == NEVER
+        run = Run(
+            end=chains[0].state.copy(),
+            partner_end=chains[1].state.copy() if apart else None,
+            meeting=None if meeting == NEVER else meeting,
+            evaluations=sum(int(chain.status["evaluations"]) for chain in chains),
+            draws=records.draws[:rows],
+            states=records.states[:rows],
+            gradients=records.gradients[:rows],
+            lp=records.lp[:rows],
+            tallies=records.tallies[:rows],
+            trail_offsets=loop.trail.offsets[:points],
+            trail=loop.trail.values[:points],
+            scales=[update.scale for update in tuned],
+        )
+        self.give_back(*borrowed)
+        return run
+
+    def _records(self, keep: Keep, times: range, state_size: int) -> Records:
+        rows = -(-times.stop // keep.thin) - times.start // keep.thin
+        width = 0 if keep.recorder is None else self.functions[keep.recorder].size
+        wanted = keep.lp or keep.states or keep.gradients or keep.draws
+        return Records(
+            thin=keep.thin,
+            recorder=keep.recorder or 0,
+            draws=np.zeros((rows * keep.draws, width)),
+            states=np.zeros((rows * keep.states, state_size)),
+            gradients=np.zeros((rows * keep.gradients, self.size)),
+            lp=np.zeros(rows * keep.lp),
+            tallies=np.zeros(rows * wanted, dtype=TALLY),
+        )
+
+    def _trail(self, keep: Keep, transitions: int) -> Trail:
+        if keep.recorder is None or not len(keep.traced):
+            return _NO_TRAIL
+        offsets = _TRAIL_OFFSETS[: _TRAIL_OFFSETS.searchsorted(transitions)]
+        values = np.empty((len(offsets), len(keep.traced)))
+        return Trail(offsets, keep.traced, values, np.empty(self.functions[keep.recorder].size))

@@ -1,0 +1,79 @@
+"""The random stream: Philox4x64-10 (Salmon et al., "Parallel random numbers: as easy as 1, 2, 3").
+
+A variate is addressed, never drawn: the key is (seed, stream) and the counter is (block, lane,
+update, time). `update` numbers the updates within a transition, and each use of randomness within
+an update has its own lane, so a branch that skips a variate cannot shift any other.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types, uint64
+from numba.extending import intrinsic
+
+from pymc_circular.native import Floats, compiled
+
+_MULTIPLIERS = (np.uint64(0xD2E7470EE14C6C93), np.uint64(0xCA5A826395121157))
+_KEY_INCREMENTS = (np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBB67AE8584CAA73B))
+
+# The lane of an update's scalar choices. Kernels number their other lanes from 1.
+CHOICES = 0
+
+
+@intrinsic
+def _high_product(typing_context: Any, a: Any, b: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(builder.zext(args[0], wide), builder.zext(args[1], wide))
+        return builder.trunc(builder.lshr(product, wide(64)), ir.IntType(64))
+
+    return types.uint64(types.uint64, types.uint64), generate
+
+
+@compiled
+def _open_unit(word: np.uint64) -> float:
+    """Strictly between 0 and 1, so that logarithms and quantiles are finite."""
+    return (np.int64(word >> uint64(12)) + 0.5) * 2.0**-52
+
+
+@compiled
+def uniforms(clock: Any, lane: int, block: int) -> tuple[float, float, float, float]:
+    """Four uniform variates; `clock` has the fields seed, stream, time and update."""
+    c0, c1, c2, c3 = uint64(block), uint64(lane), uint64(clock.update), uint64(clock.time)
+    k0, k1 = uint64(clock.seed), uint64(clock.stream)
+    m0, m1 = _MULTIPLIERS
+    for _ in range(10):
+        c0, c1, c2, c3 = (
+            _high_product(m1, c2) ^ c1 ^ k0,
+            m1 * c2,
+            _high_product(m0, c0) ^ c3 ^ k1,
+            m0 * c0,
+        )
+        k0, k1 = k0 + _KEY_INCREMENTS[0], k1 + _KEY_INCREMENTS[1]
+    return _open_unit(c0), _open_unit(c1), _open_unit(c2), _open_unit(c3)
+
+
+@compiled
+def normal_pair(u: float, v: float) -> tuple[float, float]:
+    """The Box-Muller transform."""
+    radius, angle = math.sqrt(-2 * math.log(u)), math.pi * (2 * v - 1)
+    return radius * math.cos(angle), radius * math.sin(angle)
+
+
+@compiled
+def fill_uniform(clock: Any, lane: int, out: Floats) -> None:
+    for block in range((len(out) + 3) // 4):
+        values = uniforms(clock, lane, block)
+        for i in range(min(4, len(out) - 4 * block)):
+            out[4 * block + i] = values[i]
+
+
+@compiled
+def fill_normal(clock: Any, lane: int, out: Floats) -> None:
+    for block in range((len(out) + 3) // 4):
+        u = uniforms(clock, lane, block)
+        values = normal_pair(u[0], u[1]) + normal_pair(u[2], u[3])
+        for i in range(min(4, len(out) - 4 * block)):
+            out[4 * block + i] = values[i]

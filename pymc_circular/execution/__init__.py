@@ -1,0 +1,1 @@
+"""Jobs, and where their calls run: on threads, or on a Dask cluster."""

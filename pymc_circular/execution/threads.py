@@ -1,0 +1,68 @@
+"""The embedded executor. Compiled code releases the GIL, so threads use every core."""
+
+import itertools
+import queue
+import threading
+from collections import deque
+from typing import Any
+
+from pymc_circular.engine.engine import Engine
+from pymc_circular.execution.scheduler import Call
+
+_FIRST = -1
+_PATIENCE_SECONDS = 0.5
+
+
+class ThreadExecutor:
+    """Even one core gets its own thread, which leaves the caller's free to hear Ctrl-C."""
+
+    def __init__(self, engine: Engine, workers: int) -> None:
+        self._engine = engine
+        # A Python Op may keep global state, and would only fight over the GIL.
+        workers = 1 if engine.calls_python else workers
+        self._pending: queue.PriorityQueue[tuple[int, int, Any]] = queue.PriorityQueue()
+        self._finished: deque[tuple[Any, Any]] = deque()
+        self._errors: list[BaseException] = []
+        self._attention = threading.Event()
+        self._order = itertools.count()
+        self._threads = [
+            threading.Thread(target=self._work, name="pymc_circular", daemon=True)
+            for _ in range(workers)
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    def share(self, value: Any) -> Any:
+        return value
+
+    def require(self, probe: Call) -> None:
+        """Threads run the caller's own machine code, so there is nothing to compare."""
+
+    def submit(self, call: Call, rank: int, ticket: Any) -> None:
+        self._pending.put((rank, next(self._order), (call, ticket)))
+
+    def collect(self, timeout: float) -> list[tuple[Any, Any]]:
+        self._attention.wait(timeout)
+        self._attention.clear()
+        if self._errors:
+            raise self._errors[0]
+        return [self._finished.popleft() for _ in range(len(self._finished))]
+
+    def _work(self) -> None:
+        while task := self._pending.get()[2]:
+            call, ticket = task
+            try:
+                self._finished.append((ticket, call.function(self._engine, *call.arguments)))
+            except BaseException as error:
+                self._errors.append(error)
+            # Waking the caller costs as much as a small call, so wait until the work runs low.
+            if self._errors or self._pending.qsize() < len(self._threads):
+                self._attention.set()
+
+    def close(self) -> None:
+        self._engine.stop()
+        for _ in self._threads:
+            self._pending.put((_FIRST, next(self._order), None))
+        for thread in self._threads:
+            # One that is inside a slow Op of the user's ends by itself when the Op returns.
+            thread.join(_PATIENCE_SECONDS / len(self._threads))

@@ -1,0 +1,130 @@
+"""Learn a metric from draws and their gradients.
+
+For a normal target, the geometric mean of the draws' covariance and the inverse covariance of
+their gradients is the true covariance, from any draws at all (Seyboldt et al., nutpie's mass
+matrix adaptation). Here a direction is kept only as far as draws that did not choose it confirm
+it, so the result is dense, of low rank or diagonal according to the evidence.
+"""
+
+import numpy as np
+
+from pymc_circular.engine.metric import Metric
+from pymc_circular.native import Floats, Matrix
+
+ALWAYS_DENSE = 32  # up to this size a direction costs too little to be worth dropping
+LARGEST_DENSE = 512
+_SEARCHED_DIRECTIONS = 48  # slow ones, and as many stiff ones, when not all can be
+_WORTHWHILE = 0.12  # the least log length for which a direction is kept in a large metric
+
+
+def mismatch(metric: Metric, states: Matrix, gradients: Matrix) -> float:
+    """The Fisher divergence from a standard normal, for each dimension; 0 is a perfect fit."""
+    residuals = metric.whitened(states) + metric.whitened_gradients(gradients)
+    return float(residuals.var(axis=0).mean())
+
+
+def fit_metric(previous: Metric, states: Matrix, gradients: Matrix) -> Metric:
+    """The first and second halves of the rows should be nearly independent of each other."""
+    usable = np.isfinite(gradients[:, previous.coordinates]).all(axis=1)
+    if not usable.all():
+        states, gradients = states[usable], gradients[usable]
+    if len(states) < 12:
+        return previous
+    size, rank = len(previous.coordinates), len(previous.lengths)
+    x, g = states[:, previous.coordinates], gradients[:, previous.coordinates]
+    previous = previous._replace(centre=x.mean(axis=0))
+    x -= previous.centre
+    g -= g.mean(axis=0)
+    z, force = previous.stretched(x / previous.scale, -1), previous.stretched(g * previous.scale)
+    balance = _balance(z, force)
+    z /= balance
+    force *= balance
+    noise = min(1.0, float(np.mean(np.square(z + force))))
+
+    candidates = []
+    is_dense = 2 * rank > size or size <= ALWAYS_DENSE
+    if size > ALWAYS_DENSE:
+        scale = _balance(x, g) if is_dense else previous.scale * balance
+        x /= scale
+        g *= scale
+        candidates.append(Metric(previous.coordinates, previous.centre, scale, *_fit(x, g, noise)))
+    if is_dense:
+        correction = Metric(previous.coordinates, previous.centre, balance, *_fit(z, force, noise))
+        root = previous.offsets(correction.offsets(np.eye(size)))
+        candidates.append(from_root(previous, root))
+    if len(candidates) == 1:
+        return candidates[0]
+    # Each direction is both a cost in every step and a chance to fit noise.
+    return min(
+        candidates,
+        key=lambda m: mismatch(m, states, gradients) * (1 + 0.3 * len(m.lengths) / size),
+    )
+
+
+def from_root(like: Metric, root: Matrix) -> Metric:
+    """The metric whose covariance is ``root.T @ root``."""
+    scale = np.sqrt(np.square(root).sum(axis=0))
+    _, lengths, directions = np.linalg.svd(root / scale)
+    return Metric(like.coordinates, like.centre, scale, np.ascontiguousarray(directions), lengths)
+
+
+def _balance(x: Matrix, g: Matrix) -> Floats:
+    """For centred rows, the scale that gives each column of x and of g the same variance."""
+    spread, force = (np.sqrt(np.einsum("ij,ij->j", a, a) / len(a)) for a in (x, g))
+    with np.errstate(all="ignore"):
+        balance = np.sqrt(spread / force)
+    # A level density says nothing of its width, and a chain that stood still nothing at all.
+    balance = np.where(force * spread > 0.05, balance, 2 * spread)
+    return np.where(spread > 1e-12, balance, 1.0)
+
+
+def _fit(x: Matrix, g: Matrix, noise: float) -> tuple[Matrix, Floats]:
+    """Directions and lengths for rows that are centred and scaled."""
+    count, size = x.shape
+    smallest = 0.01 if size <= ALWAYS_DENSE else _WORTHWHILE
+    if size == 1 or noise < smallest**2 / size:
+        return np.empty((0, size)), np.empty(0)
+    whole = size <= 2 * _SEARCHED_DIRECTIONS or size <= min(count // 2, LARGEST_DENSE)
+    searched = None if whole else min(_SEARCHED_DIRECTIONS, max(count // 6, 1))
+    halves = slice(count // 2), slice(count // 2, None)
+    confirmed = np.mean(
+        [
+            _log_lengths(_directions(x[a], g[a], noise, searched), x[b], g[b])
+            for a, b in (halves, halves[::-1])
+        ],
+        axis=0,
+    )
+    directions = _directions(x, g, noise, searched)
+    apparent = _log_lengths(directions, x, g)
+    keep = (confirmed * apparent > 0) & (np.abs(confirmed) > smallest)
+    # Twice the data chose the final directions, so they are better than those that were tested.
+    logs = np.where(abs(confirmed) < abs(apparent), (confirmed + apparent) / 2, apparent)
+    return np.ascontiguousarray(directions[keep]), np.exp(logs[keep])
+
+
+def _log_lengths(directions: Matrix, x: Matrix, g: Matrix) -> Floats:
+    return np.log(_balance(x @ directions.T, g @ directions.T))
+
+
+def _directions(x: Matrix, g: Matrix, noise: float, searched: int | None) -> Matrix:
+    """Eigenvectors of the geometric mean, from the stiffest to the slowest."""
+    basis = None
+    if searched is not None:
+        basis = np.linalg.qr(np.hstack([_leading(x, searched), _leading(g, searched)]))[0]
+        x, g = x @ basis, g @ basis
+    count, size = x.shape
+    ridge = np.eye(size) * (noise * size / count / 2 + 1e-10)
+    stiffness = g.T @ g / count
+    root = np.linalg.cholesky(stiffness + ridge + 1e-13 * np.diag(stiffness.diagonal()))
+    values, vectors = np.linalg.eigh(root.T @ (x.T @ x / count + ridge) @ root)
+    half = np.linalg.solve(root.T, vectors * np.abs(values) ** 0.25)
+    vectors = np.linalg.eigh(half @ half.T)[1]
+    return (vectors if basis is None else basis @ vectors).T
+
+
+def _leading(rows: Matrix, count: int) -> Matrix:
+    """Columns that span about the leading principal components, by subspace iteration."""
+    weights = np.random.default_rng(0).standard_normal((len(rows), count))
+    for _ in range(3):
+        weights = np.linalg.qr(rows @ (rows.T @ weights))[0]
+    return rows.T @ weights

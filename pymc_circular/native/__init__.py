@@ -1,0 +1,34 @@
+"""Numba plumbing, and every private hook of Numba. Nothing here knows of MCMC."""
+
+from pymc_circular.native.compiling import Entry, compiled, digest_of, source_digest, vectorised
+from pymc_circular.native.packing import (
+    Floats,
+    Ints,
+    Matrix,
+    Packed,
+    as_matrix,
+    data_address,
+    isolated,
+    record_type,
+    unpack,
+)
+from pymc_circular.native.runtime import address_of, call
+
+__all__ = [
+    "Entry",
+    "Floats",
+    "Ints",
+    "Matrix",
+    "Packed",
+    "address_of",
+    "as_matrix",
+    "call",
+    "compiled",
+    "data_address",
+    "digest_of",
+    "isolated",
+    "record_type",
+    "source_digest",
+    "unpack",
+    "vectorised",
+]

@@ -1,0 +1,144 @@
+"""Named tuples as the arguments of compiled code.
+
+`Packed` lays one out as 8-byte words, and `unpack` reads it back inside compiled code, with arrays
+shared rather than copied.
+"""
+
+import ctypes
+import functools
+import struct
+from collections.abc import Callable, Iterator
+from typing import Annotated, Any, get_type_hints
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
+from numpy.typing import NDArray
+
+Floats = Annotated[NDArray[np.float64], types.float64[::1]]
+Ints = Annotated[NDArray[np.int64], types.int64[::1]]
+Matrix = Annotated[NDArray[np.float64], types.float64[:, ::1]]
+
+_CACHE_LINE = 128
+_WORD = ir.IntType(64)
+_SCALARS = {int: types.int64, float: types.float64, bool: types.int64}
+
+
+def data_address(array: np.ndarray) -> int:
+    """``array.ctypes.data``, by a quicker way where there is one; 0 if there are no entries."""
+    if not array.size:
+        return 0
+    if array.dtype.names is None and array.flags.writeable:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return array.ctypes.data
+
+
+def isolated(length: int, dtype: Any = np.float64) -> np.ndarray:
+    """Zeros that share no cache line with other data, so that threads do not slow each other."""
+    margin = -(-_CACHE_LINE // np.dtype(dtype).itemsize)
+    return np.zeros(length + 2 * margin, dtype)[margin : margin + length]
+
+
+def record_type(dtype: np.dtype) -> types.Type:
+    return numba.from_dtype(dtype)
+
+
+@functools.cache
+def _numba_type(annotation: Any) -> types.Type:
+    if annotation in _SCALARS:
+        return _SCALARS[annotation]
+    if hasattr(annotation, "__metadata__"):
+        return annotation.__metadata__[0]
+    hints = get_type_hints(annotation, include_extras=True).values()
+    return types.BaseTuple.from_types([_numba_type(hint) for hint in hints], annotation)
+
+
+@functools.cache
+def _packers(cls: type) -> tuple[Callable[[Any, "Packed"], None], ...]:
+    return tuple(map(_packer, get_type_hints(cls, include_extras=True).values()))
+
+
+def _packer(annotation: Any) -> Callable[[Any, "Packed"], None]:
+    kind = _numba_type(annotation)
+    if isinstance(kind, types.BaseTuple):
+        return lambda value, packed: packed.add_fields(value)
+    if kind in (types.int64, types.float64):
+        code = struct.Struct("=q" if kind == types.int64 else "=d")
+        return lambda value, packed: packed.words.append(code.pack(value))
+    is_record = isinstance(kind, types.Record)
+    dtype = numba.np.numpy_support.as_dtype(kind if is_record else kind.dtype)
+    ndim = 0 if is_record else kind.ndim
+    code = struct.Struct(f"={1 + ndim}q")
+    # An annotation may name a function that turns the field into an array first.
+    prepare = annotation.__metadata__[1:]
+
+    def add_array(array: Any, packed: "Packed") -> None:
+        if prepare:
+            array = prepare[0](array, packed)
+        if array.dtype != dtype or array.ndim != ndim or not array.flags.c_contiguous:
+            raise TypeError(f"Expected a contiguous {kind}, got {array.dtype}{array.shape}.")
+        packed.owned.append(array)
+        packed.words.append(code.pack(data_address(array), *array.shape))
+
+    return add_array
+
+
+class Packed:
+    """A named tuple in the layout that `unpack` reads; it keeps the tuple's arrays alive."""
+
+    def __init__(self, value: tuple) -> None:
+        self.words: list[bytes] = []
+        self.owned: list[Any] = []
+        self.add_fields(value)
+        self._buffer = ctypes.c_char.from_buffer(bytearray(b"".join(self.words) or 1))
+        self.address = ctypes.addressof(self._buffer)
+
+    def add_fields(self, value: tuple) -> None:
+        for pack, field in zip(_packers(type(value)), value, strict=True):
+            pack(field, self)
+
+
+def _read(context: Any, builder: Any, kind: types.Type, words: Iterator[Any]) -> Any:
+    if isinstance(kind, types.BaseTuple):
+        return context.make_tuple(builder, kind, [_read(context, builder, k, words) for k in kind])
+    if isinstance(kind, types.Record):
+        return builder.inttoptr(next(words), context.get_value_type(kind))
+    if not isinstance(kind, types.Array):
+        return builder.bitcast(next(words), context.get_value_type(kind))
+    array = context.make_array(kind)(context, builder)
+    item = context.get_data_type(kind.dtype)
+    data = builder.inttoptr(next(words), item.as_pointer())
+    shape = [next(words) for _ in range(kind.ndim)]
+    strides = [_WORD(context.get_abi_sizeof(item))]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    populate_array(array, data, shape, strides, itemsize=strides[-1], meminfo=None)
+    return array._getvalue()
+
+
+@intrinsic
+def unpack(typing_context: Any, address: Any, cls: Any) -> Any:
+    """Read the named tuple of class `cls` that was packed at `address`."""
+    kind = _numba_type(cls.instance_class)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        start = builder.inttoptr(args[0], _WORD.as_pointer())
+        words = (builder.load(builder.gep(start, [_WORD(i)])) for i in range(2**16))
+        return _read(context, builder, kind, words)
+
+    return kind(types.int64, cls), generate
+
+
+@intrinsic
+def as_matrix(typing_context: Any, array: Any, rows: Any, columns: Any) -> Any:
+    """View the beginning of a vector as a matrix."""
+    kind = _numba_type(Matrix)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = builder.ptrtoint(context.make_array(array)(context, builder, args[0]).data, _WORD)
+        return _read(context, builder, kind, iter([data, args[1], args[2]]))
+
+    return kind(array, types.int64, types.int64), generate

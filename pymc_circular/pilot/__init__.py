@@ -1,0 +1,1 @@
+"""Find the regions, fit the geometry, measure the coupling and choose the length."""

@@ -1,0 +1,115 @@
+"""Stage 5: measure how fast coupled chains draw together, and add the grids that join them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_circular.engine.engine import KEEP_NOTHING, Engine, Keep, Key, Transition
+from pymc_circular.engine.metric import Metric
+from pymc_circular.execution.scheduler import Call, Job
+from pymc_circular.native import Floats, Matrix
+from pymc_circular.pilot.sampler import Draws, Sampler, geometry_of
+from pymc_circular.pilot.trials import STAGE_SHARE, Trials
+from pymc_circular.steps.design import Design
+
+Pairs = Sequence[tuple[Floats, Floats]]
+_CLOSE = -6.0  # the log distance from which on chains have nothing more to show
+_SHORTEST_STRETCH = 6  # between two looks at the distance, each of which costs a call
+_SHORTEST_TRIAL, _TRIAL_CORRELATION_TIMES = 20, 6  # chains that contract have clearly done so
+_LONGEST_TRIAL = 300  # for automatic steps; a user's own may need a good part of the circle
+_RAREST_GRID, _RAREST_AUTOMATIC_GRID = 0.002, 0.01  # in case the rate was measured far too low
+_FEWEST_GRIDS = 20  # in a circle
+_FREQUENT_GRID = 1 / 3  # for updates that stop contracting at some distance, like Metropolis
+
+
+class Contraction(NamedTuple):
+    fall: float  # in the log distance between the chains
+    transitions: int
+    evaluations: int
+
+
+def _contract(
+    engine: Engine, transition: Transition, metric: Metric, key: Key, pair: Matrix, limit: int
+) -> Contraction:
+    def log_distance(a: Floats, b: Floats) -> float:
+        squares = np.square(metric.stretched((a - b)[metric.coordinates] / metric.scale, -1))
+        return max(0.5 * float(np.log(squares.mean() + 1e-300)), 2 * _CLOSE)
+
+    (a, b), time, evaluations = pair, 0, 0
+    first = last = log_distance(a, b)
+    while time < limit and last > _CLOSE:
+        times = range(time, min(limit, time + max(_SHORTEST_STRETCH, time // 2)))
+        run = engine.run(transition, key, a, times, KEEP_NOTHING, b)
+        a, b = run.end, run.end if run.partner_end is None else run.partner_end
+        time, evaluations, last = times.stop, evaluations + run.evaluations, log_distance(a, b)
+    return Contraction(first - last, time, evaluations)
+
+
+def contraction_rate(
+    trials: Trials, transition: Transition, metric: Metric, pairs: Pairs, limit: int
+) -> Job[float]:
+    """The mean fall in the log distance between coupled chains, for each transition."""
+    shared, shape = trials.share(transition), trials.share(metric)
+    calls = [Call(_contract, (shared, shape, trials.key(), np.array(p), limit)) for p in pairs]
+    found = yield from trials.gather(calls)
+    return sum(c.fall for c in found) / max(1, sum(c.transitions for c in found))
+
+
+def meeting_times(
+    trials: Trials, transition: Transition, pairs: Pairs, limit: int
+) -> Job[list[int | None]]:
+    shared, times, keep = trials.share(transition), range(limit), Keep(lp=False)
+    calls = [Call(Engine.run, (shared, trials.key(), a, times, keep, b)) for a, b in pairs]
+    return [run.meeting for run in (yield from trials.gather(calls))]
+
+
+def mean_meeting_time(times: Sequence[int | None], limit: int) -> float:
+    """The estimate for exponential times with censoring."""
+    met = sum(time is not None for time in times)
+    return sum(limit if time is None else time for time in times) / max(met, 0.5)
+
+
+def _grid_share(rate: float, size: int) -> float:
+    """How often to try a random grid.
+
+    A grid that fails leaves chains a whole cell apart in some coordinate, about √size times too
+    far for the next to succeed, so they must be given the time to contract in between.
+    """
+    return float(np.clip(rate / (0.5 * np.log(size) + 0.5), _RAREST_GRID, 1.0))
+
+
+def add_grids(
+    trials: Trials,
+    design: Design,
+    transition: Transition,
+    sampler: Sampler,
+    seen: Draws,
+    length: int,
+) -> Job[Transition]:
+    """Add the random grid, as often as the measured contraction makes it useful."""
+    geometry = geometry_of(sampler, seen)
+    pairs = [
+        (design.with_momentum(a, trials.rng), design.with_momentum(b, trials.rng))
+        for a, b in seen.pairs()
+    ]
+    usual = int(_TRIAL_CORRELATION_TIMES * seen.correlation_time) + _SHORTEST_TRIAL
+    wanted = min(usual, _LONGEST_TRIAL) if design.automatic else length // 4 + 1
+    limit = trials.allow(wanted, STAGE_SHARE)
+    rate = yield from contraction_rate(trials, transition, geometry.metric, pairs, limit)
+    share = _grid_share(rate, sampler.size)
+
+    def closed(share: float) -> Transition:
+        return replace(transition, schedule=design.closed(transition.schedule, geometry, share))
+
+    if design.automatic:
+        return closed(max(share, _RAREST_AUTOMATIC_GRID))
+    share = max(share, _FEWEST_GRIDS / length)
+    options = [closed(s) for s in sorted({min(share, _FREQUENT_GRID), _FREQUENT_GRID})]
+    limit = trials.allow(length // 2 + 1) if len(options) > 1 else 0
+    costs = []
+    for option in options if limit else ():
+        times = yield from meeting_times(trials, option, 2 * pairs, limit)
+        costs.append(mean_meeting_time(times, limit))
+    return options[1] if costs and costs[1] < costs[0] else options[0]

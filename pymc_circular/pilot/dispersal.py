@@ -1,0 +1,77 @@
+"""Turn widely scattered points into states that a chain can start from."""
+
+import numpy as np
+
+from pymc_circular.density.target import Target
+from pymc_circular.engine.engine import Key, Transition
+from pymc_circular.engine.schedule import Schedule
+from pymc_circular.kernels.finite_gibbs import FiniteGibbs
+from pymc_circular.native import Floats, Matrix
+from pymc_circular.pilot.constraints import refuse_pinned, refuse_tied
+
+_HALVINGS = 30  # ever deeper, to 2**-134 of the distance
+_SHUFFLES = 24  # a free binary element stays put through all of them once in 2**24
+
+
+class Dispersal:
+    """Counts its own evaluations of the density."""
+
+    def __init__(self, target: Target, discrete: Schedule) -> None:
+        self._target, self.discrete = target, target.layout.discrete
+        finite = [u._replace(flat=True) for u in discrete.leaves() if isinstance(u, FiniteGibbs)]
+        self._shuffle = Transition(Schedule(tuple(finite))) if finite else None
+        self.evaluations = 0
+
+    def is_possible(self, position: Floats) -> bool:
+        self.evaluations += self._target.in_bounds(position)
+        return self._target.density(position) > -np.inf
+
+    def confine(self, position: Floats) -> Floats:
+        if not len(self.discrete):
+            return position
+        graph, i = self._target.graph, self.discrete
+        position = position.copy()
+        whole = np.rint(position[i]).clip(-(2.0**52), 2.0**52)
+        position[i] = whole.clip(graph.lower[i], graph.upper[i]) + 0.0  # never -0.0
+        return position
+
+    def shuffled(self, position: Floats, rng: np.random.Generator) -> Floats:
+        """Give each finite discrete element any value that the others leave possible."""
+        if self._shuffle is None or not self._target.in_bounds(position):
+            return position
+        key = Key(int(rng.integers(2**63)), 0)
+        run = self._target.engine.run(self._shuffle, key, position, range(1))
+        self.evaluations += run.evaluations
+        return run.end
+
+    def repair(self, position: Floats, rng: np.random.Generator) -> Floats | None:
+        position = self.confine(position)
+        if self.is_possible(position):
+            return position
+        position = self.shuffled(position, rng)
+        return position if self._shuffle and self.is_possible(position) else None
+
+    def towards(self, anchor: Floats, position: Floats, rng: np.random.Generator) -> Floats:
+        """`position` if it is possible, or else the first of its halvings towards `anchor`."""
+        offset = position - anchor
+        offset[~np.isfinite(offset)] = 0.0
+        for halving in range(_HALVINGS):
+            found = self.repair(anchor + offset * 0.5 ** (halving * (1 + halving / 8)), rng)
+            if found is not None:
+                return found
+        return anchor
+
+    def refuse_pinned(self, states: Matrix) -> None:
+        """Raise if a constraint leaves a continuous element no room to move."""
+        refuse_pinned(self._target, states, self.is_possible)
+
+    def refuse_frozen(self, states: Matrix, rng: np.random.Generator) -> None:
+        """Raise if a constraint keeps discrete elements from values that they could take."""
+        graph, state = self._target.graph, states[-1]
+        moved = (states != state).any(axis=0) | (graph.lower == graph.upper)
+        for _ in range(_SHUFFLES if self._shuffle else 0):
+            if not moved[self.discrete].all():
+                state = self.shuffled(state, rng)
+                moved |= state != states[-1]
+        if len(still := self.discrete[~moved[self.discrete]]):
+            refuse_tied(self._target, state, still, self.is_possible, rng)

@@ -1,0 +1,52 @@
+"""The first guess at a metric: the normal approximation at a mode."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_circular.engine.chain import DENSITY
+from pymc_circular.engine.engine import Engine
+from pymc_circular.engine.metric import Metric
+from pymc_circular.execution.scheduler import Call, Job
+from pymc_circular.geometry.metric_fit import LARGEST_DENSE, from_root
+from pymc_circular.native import Ints, Matrix
+from pymc_circular.pilot.mode_search import Peak
+from pymc_circular.pilot.trials import Trials
+
+_STEP = 0.05  # in scales: near enough for the mode's own curvature, and well above rounding
+_ROWS_PER_CALL = 16  # enough work to be worth handing to another core
+_SINGULAR = 1e-13  # a smaller ratio of eigenvalues is rounding error
+
+
+class _Curvature(NamedTuple):
+    hessian: Matrix  # of the negative log density, in units of the peak's scales
+    evaluations: int
+
+
+def _curvature(engine: Engine, peak: Peak, continuous: Ints, columns: range) -> _Curvature:
+    """Rows of the Hessian, by central differences of the gradient."""
+    rows = []
+    for k in columns:
+        ends = np.tile(peak.position, (2, 1))
+        ends[:, continuous[k]] += np.array([-_STEP, _STEP]) * peak.scale[k]
+        below, above = (engine.call(DENSITY, end)[continuous] for end in ends)
+        with np.errstate(all="ignore"):
+            rows.append((below - above) * peak.scale / (2 * _STEP))
+    return _Curvature(np.array(rows), 2 * len(columns))
+
+
+def first_metric(trials: Trials, peak: Peak, continuous: Ints) -> Job[Metric]:
+    """Diagonal, from the peak's own scales, unless the curvature there is a mode's."""
+    diagonal = Metric.diagonal(continuous, peak.position[continuous], peak.scale)
+    if not (peak.at_mode and 1 < len(continuous) <= LARGEST_DENSE):
+        return diagonal
+    rows = range(len(continuous))
+    blocks = [rows[first : first + _ROWS_PER_CALL] for first in rows[::_ROWS_PER_CALL]]
+    found = yield from trials.gather([Call(_curvature, (peak, continuous, b)) for b in blocks])
+    hessian = np.vstack([block.hessian for block in found])
+    if not np.isfinite(hessian).all():
+        return diagonal
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    if values[0] <= _SINGULAR * abs(values[-1]):
+        return diagonal
+    return from_root(diagonal, (vectors / np.sqrt(values)).T * diagonal.scale)

@@ -1,0 +1,184 @@
+"""The pilot's way in from a far start: L-BFGS, watched by a rough measure of probability mass.
+
+This is a search, not a Markov update. The density of a hierarchical model can rise for ever down
+a funnel that holds no mass, so between rounds the local scales are measured, and the climb keeps
+the last point whose log density plus log volume was near the best.
+"""
+
+import math
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from pymc_circular.engine.chain import (
+    Chain,
+    density_and_gradient,
+    move_to_proposal,
+    update_gradient,
+)
+from pymc_circular.engine.stream import fill_normal
+from pymc_circular.engine.vectors import add_scaled, copy, dot
+from pymc_circular.native import Entry, Floats, Ints, Matrix, compiled, record_type, unpack
+
+SUMMIT = np.dtype([("log_mass", "f8"), ("finished", "i8"), ("pairs", "i8")])
+_PROBES = 3
+_PROBE_LENGTH = 0.3
+_MASS_TOLERANCE = 2.0
+_NEGLIGIBLE_GAIN = 1e-3
+
+
+class Climb(NamedTuple):
+    coordinates: Ints
+    rounds: int
+    floor: float  # a log density below which a climb must keep up its pace, or be given up
+    best_position: Floats
+    best_scale: Floats
+    summit: Annotated[Any, record_type(SUMMIT)]
+    scale: Floats
+    moves: Matrix  # L-BFGS memory: recent moves, and how the gradient fell over each
+    falls: Matrix
+    weights: Floats
+    direction: Floats
+    responses: Floats
+    pushes: Floats
+
+    @classmethod
+    def prepare(cls, coordinates: Ints, position: Floats, rounds: int, floor: float) -> "Climb":
+        size = len(coordinates)
+        memory = 24 if size <= 1000 else 6
+        return cls(
+            coordinates,
+            rounds,
+            floor,
+            position.copy(),
+            np.ones(size),
+            np.array((-np.inf, 0, 0), dtype=SUMMIT),
+            np.ones(size),
+            np.empty((memory, size)),
+            np.empty((memory, size)),
+            np.empty(memory),
+            np.empty(size),
+            np.empty(size),
+            np.empty(size),
+        )
+
+
+@compiled
+def _try_step(climb: Climb, chain: Chain, length: float) -> tuple[float, float]:
+    """The log density, and its slope along `direction`, at that many directions away."""
+    copy(chain.proposal, chain.state)
+    for k in range(len(climb.coordinates)):
+        chain.proposal[climb.coordinates[k]] += length * climb.direction[k]
+    lp, slope = density_and_gradient(chain), 0.0
+    for k in range(len(climb.coordinates)):
+        slope += chain.proposal_gradient[climb.coordinates[k]] * climb.direction[k]
+    return (lp if math.isfinite(slope) else -math.inf), slope
+
+
+@compiled
+def _rescale(climb: Climb, chain: Chain) -> float:
+    """Adjust the scales so that random pushes meet unit curvature; return the largest change."""
+    size, blocked = len(climb.scale), False
+    for k in range(size):
+        climb.responses[k] = climb.pushes[k] = 0.0
+    for probe in range(_PROBES):
+        fill_normal(chain.status, 1 + probe, climb.direction)
+        for k in range(size):
+            climb.pushes[k] += (_PROBE_LENGTH * climb.direction[k]) ** 2
+            climb.direction[k] *= _PROBE_LENGTH * climb.scale[k]
+        blocked |= _try_step(climb, chain, 1.0)[0] == -math.inf
+        for k in range(size):
+            i = climb.coordinates[k]
+            change = chain.proposal_gradient[i] - chain.gradient[i]
+            climb.responses[k] += (climb.scale[k] * change) ** 2
+    largest = 1.0
+    for k in range(size):
+        factor = math.sqrt(math.sqrt(climb.pushes[k] / climb.responses[k]))
+        factor = 0.3 if blocked or math.isnan(factor) else min(max(factor, 0.02), 8.0)
+        climb.scale[k] = min(climb.scale[k] * factor, 1e12)
+        largest = max(largest, max(factor, 1 / factor))
+    return largest
+
+
+@compiled
+def _choose_direction(climb: Climb, chain: Chain) -> float:
+    """The two-loop recursion of L-BFGS; returns the slope along the direction."""
+    direction, memory, pairs = climb.direction, len(climb.weights), climb.summit.pairs
+    for k in range(len(direction)):
+        direction[k] = chain.gradient[climb.coordinates[k]]
+    for age in range(min(pairs, memory)):
+        j = (pairs - 1 - age) % memory
+        climb.weights[j] = dot(climb.moves[j], direction) / dot(climb.moves[j], climb.falls[j])
+        add_scaled(direction, -climb.weights[j], climb.falls[j])
+    for k in range(len(direction)):
+        direction[k] *= climb.scale[k] ** 2
+    for age in range(min(pairs, memory) - 1, -1, -1):
+        j = (pairs - 1 - age) % memory
+        excess = dot(climb.falls[j], direction) / dot(climb.moves[j], climb.falls[j])
+        add_scaled(direction, climb.weights[j] - excess, climb.moves[j])
+    slope = 0.0
+    for k in range(len(direction)):
+        slope += chain.gradient[climb.coordinates[k]] * direction[k]
+    return slope
+
+
+@compiled
+def _ascend(climb: Climb, chain: Chain) -> float:
+    """One iteration with a weak Wolfe line search; returns the gain."""
+    start, slope = chain.status.lp, _choose_direction(climb, chain)
+    length, short, long, lp = 1.0, 0.0, math.inf, -math.inf
+    for _ in range(30 if slope > 0 else 0):
+        lp, end_slope = _try_step(climb, chain, length)
+        if not lp >= start + 1e-4 * length * slope:
+            long = length
+            vertex = length * slope / (2 * (start + length * slope - lp))
+            length = (short + long) / 2 if short else length * max(vertex, 0.1)
+        elif end_slope > 0.9 * slope and long == math.inf:
+            short, length = length, 5 * length
+        else:
+            break
+    if not lp > start:
+        climb.summit.pairs = 0
+        return 0.0
+    j = climb.summit.pairs % len(climb.weights)
+    for k in range(len(climb.coordinates)):
+        i = climb.coordinates[k]
+        climb.moves[j, k] = chain.proposal[i] - chain.state[i]
+        climb.falls[j, k] = chain.gradient[i] - chain.proposal_gradient[i]
+    climb.summit.pairs = climb.summit.pairs + 1 if dot(climb.moves[j], climb.falls[j]) > 0 else 0
+    move_to_proposal(chain, lp)
+    return lp - start
+
+
+@Entry
+def ascend(settings: int, chain_address: int) -> None:
+    climb, chain = unpack(settings, Climb), unpack(chain_address, Chain)
+    update_gradient(chain)
+    highest, deficit, setbacks, stalls = -math.inf, math.inf, 0, 0
+    for round_number in range(climb.rounds):
+        change = 1.0
+        for attempt in range(8):
+            last = _rescale(climb, chain)
+            change = last if attempt == 0 else change
+            if last < 3:
+                break
+        if change > 3:  # the curvature that L-BFGS remembers is out of date
+            climb.summit.pairs = 0
+        log_mass = chain.status.lp
+        for k in range(len(climb.scale)):
+            log_mass += math.log(climb.scale[k])
+        highest = max(highest, log_mass)
+        setbacks = setbacks + 1 if log_mass < highest - _MASS_TOLERANCE else 0
+        if not setbacks:
+            climb.summit.log_mass = log_mass
+            copy(climb.best_position, chain.state)
+            copy(climb.best_scale, climb.scale)
+        earlier, deficit = deficit, climb.floor - chain.status.lp
+        stranded = round_number >= 3 and deficit > earlier / 2 > 0
+        if setbacks == 3 or stalls >= 2 or stranded or chain.signals.stop:
+            climb.summit.finished = stalls >= 2 and not setbacks
+            return
+        for _ in range(8 + 4 * round_number):
+            stalls = stalls + 1 if _ascend(climb, chain) < _NEGLIGIBLE_GAIN else 0
+            if stalls >= 2:
+                break

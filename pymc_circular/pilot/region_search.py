@@ -1,0 +1,129 @@
+"""Stage 3: sample from the peaks that lie away from the main region, to see which stay away."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_circular.engine.engine import Keep, Run
+from pymc_circular.engine.metric import Metric
+from pymc_circular.execution.scheduler import Job, together
+from pymc_circular.native import Floats, Ints
+from pymc_circular.pilot.mode_search import Peak, hopeless_margin
+from pymc_circular.pilot.regions import Region, are_separate
+from pymc_circular.pilot.sampler import Draws, Sampler, geometry_of
+from pymc_circular.pilot.trials import Trials
+
+_ROWS = 16  # kept of each round: enough for a centre and a rough mass
+_ROUNDS, _FURTHER_ROUNDS = 4, 4  # each twice as long as the last; the further are for outskirts
+_SHORTEST_FIRST, _LONGEST_FIRST = 12, 128  # the first round lasts two correlation times
+_SHORTEST_ROUND, _LONGEST_ROUND = 4, 2048  # even with the budget spent, no mode is dropped unseen
+_ROUND_SHARE = 0.3  # of the budget that is left
+_ENTRIES_AT_ONCE, _FEWEST_AT_ONCE = 3_000_000, 4  # bounds memory, yet keeps cores busy
+_ADAPTATION = 1.5  # brisk, since the main region's step size may be far off here
+_MOST_STEPS = 32  # most chains soon reach the main region, and should do so cheaply
+_STILL_TO_CLIMB = 100  # how many times lower a peak may be if it is not yet a mode
+_STIFLED = 4  # a step this many times below the main region's calls for another metric
+_FRESH_STEP = 0.3  # safe under a metric that is about right
+
+
+class _Candidate(NamedTuple):
+    """A chain that may be in a region of its own."""
+
+    position: Floats
+    scale: Floats  # of its peak
+    sampler: Sampler
+
+
+def _distinct(peaks: Sequence[Peak], metric: Metric) -> list[Peak]:
+    """The peaks after the first, less repeats and modes that are hopelessly low."""
+    best = peaks[0]
+    margin = hopeless_margin(len(best.position))
+    kept, modes = [], [metric.whitened(best.position)]
+    for peak in peaks[1:]:
+        if peak.log_mass < best.log_mass - margin * (1 if peak.at_mode else _STILL_TO_CLIMB):
+            continue
+        if peak.at_mode:
+            z = metric.whitened(peak.position)
+            if np.linalg.norm(modes - z, axis=1).min() < 1:
+                continue
+            modes.append(z)
+        kept.append(peak)
+    return kept
+
+
+def _moved_on(candidate: _Candidate, run: Run, region: Region, main: Sampler) -> _Candidate:
+    """Where the main metric all but stops a chain, as in a funnel's neck, give it its own."""
+    sampler, metric = candidate.sampler.adapted([run]), region.metric
+    if metric is not main.hmc.metric:
+        sampler = sampler.with_hmc(metric=metric._replace(scale=metric.scale * region.width))
+    elif sampler.hmc.scale[0] < main.hmc.scale[0] / _STIFLED:
+        metric = Metric.diagonal(metric.coordinates, run.end[metric.coordinates], candidate.scale)
+        sampler = sampler.with_hmc(metric=metric, scale=np.array([_FRESH_STEP]))
+    return candidate._replace(position=run.end, sampler=sampler)
+
+
+def _may_be_an_outskirt(region: Region, main: Region) -> bool:
+    """A neck or a tail of the main region, which a chain leaves if it is given time."""
+    is_alike = region.metric is main.metric and region.is_level_with(main)
+    return not is_alike and region.log_mass < main.log_mass + main.doubt
+
+
+def _is_rising(lp: Floats, size: int) -> bool:
+    """By more than the log density varies within a mode."""
+    return bool(lp[-1] - lp[len(lp) // 2] > 3 + np.sqrt(size))
+
+
+def find_regions(
+    trials: Trials, sampler: Sampler, seen: Draws, peaks: Sequence[Peak], discrete: Ints
+) -> Job[list[Region]]:
+    """The main region, then each other that held a chain and is not clearly negligible."""
+    metric, geometry = sampler.hmc.metric, geometry_of(sampler, seen)
+    main = Region.around(seen.states, seen.gradients, seen.lp, metric)
+
+    def follow(candidate: _Candidate, iterations: int) -> Job[list[tuple[_Candidate, Region]]]:
+        """The list is empty unless the chain stayed away, and may matter."""
+        keep = Keep(thin=-(-iterations // _ROWS), states=True, gradients=True)
+        (run,) = yield from trials.run_chains(
+            candidate.sampler.transition(), [candidate.position], iterations, keep, _ADAPTATION
+        )
+        late = slice(len(run.lp) // 3, None)
+        if not are_separate(main.draws, run.states[late], geometry, discrete):
+            return []
+        own = candidate.sampler.hmc.metric
+        region = Region.around(run.states[late], run.gradients[late], run.lp[late], own)
+        if region.is_negligible_beside(main) and not _is_rising(run.lp, len(main.centre)):
+            return []
+        return [(_moved_on(candidate, run, region, sampler), region)]
+
+    brisk = sampler.with_hmc(max_steps=_MOST_STEPS)
+    pending = [_Candidate(peak.position, peak.scale, brisk) for peak in _distinct(peaks, metric)]
+    length, others = int(np.clip(2 * seen.correlation_time, _SHORTEST_FIRST, _LONGEST_FIRST)), []
+    group = max(_FEWEST_AT_ONCE, _ENTRIES_AT_ONCE // (_ROWS * len(main.centre)))
+    for number in range(_ROUNDS + _FURTHER_ROUNDS):
+        if not pending:
+            break
+        allowed = trials.allow(min(length << number, _LONGEST_ROUND), _ROUND_SHARE)
+        iterations = max(allowed, _SHORTEST_ROUND)
+        away: list[tuple[_Candidate, Region]] = []
+        for first in range(0, len(pending), group):
+            jobs = [follow(candidate, iterations) for candidate in pending[first : first + group]]
+            away += itertools.chain(*(yield from together(jobs)))
+        last = number + 1 == _ROUNDS + _FURTHER_ROUNDS or not trials.has_budget
+        pending = []
+        for candidate, region in away:
+            if number + 1 < _ROUNDS:
+                pending.append(candidate)
+            elif region.is_negligible_beside(main):
+                continue
+            elif not last and _may_be_an_outskirt(region, main):
+                pending.append(candidate)
+            else:
+                others.append(region)
+
+    regions = [main]
+    for region in sorted(others, key=lambda region: -region.log_mass):
+        if all(are_separate(x.draws, region.draws, geometry, discrete) for x in regions[1:]):
+            regions.append(region)
+    return regions

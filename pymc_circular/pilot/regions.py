@@ -1,0 +1,108 @@
+"""Regions of the posterior, their rough masses, and starts that are overdispersed around them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_circular.engine.metric import Metric
+from pymc_circular.geometry.geometry import Geometry
+from pymc_circular.native import Floats, Ints, Matrix
+from pymc_circular.pilot.dispersal import Dispersal
+from pymc_circular.pilot.entropy import joint_entropy
+
+# A start is a draw pushed out to twice its distance from the centre, plus noise from the metric:
+# three standard deviations wide in all, and still two if the metric misses a long direction.
+_DRAW_FACTOR, _NOISE_FACTOR = 2.0, np.sqrt(5.0)
+_LEAST_SPREAD = 0.5  # of an integer, so that one that never moved is dispersed too
+_SHUFFLED_SHARE = 0.5  # the others keep the region's discrete values, which may be what defines it
+_DRAWS_KEPT = 64  # of a region: more than a run has starts
+_SEPARATION = 4.0  # in standard deviations, beyond which a region's own draws do not reach
+_LABEL_SPREAD = 0.2  # added to an integer's, so that another value of a sure one is separate
+# In log mass. The second is about one draw of a default run.
+_FAR_LIGHTER, _NEGLIGIBLE = 12.0, 8.0
+
+
+class Region(NamedTuple):
+    draws: Matrix
+    centre: Floats
+    log_mass: float  # up to a constant that all regions share
+    doubt: float  # how far off that may be, whatever the chain was like
+    error: float  # the same, by the chain's own evidence
+    height: float  # the mean log density
+    metric: Metric  # of the chain that found it
+    width: Floats  # relative to the metric, along each whitened coordinate
+
+    @classmethod
+    def around(cls, states: Matrix, gradients: Matrix, lp: Floats, metric: Metric) -> "Region":
+        """Mass is mean density times volume, so its log is mean `lp` plus entropy."""
+        with np.errstate(all="ignore"):
+            z, force = metric.whitened(states), metric.whitened_gradients(gradients)
+            spread, push = z.std(axis=0), force.std(axis=0)
+            width = np.sqrt(spread / push)
+            # The spreads bound the entropy from above and the forces from below (Stam's
+            # inequality), and `width` is midway. The 2 / n is the bias of n draws.
+            gap = np.nan_to_num(
+                np.abs(np.sum(np.log(spread * push) + 2 / len(lp))), nan=np.inf, posinf=np.inf
+            )
+            # A chain that could not move at all is somewhere very narrow; the force says how much.
+            still = np.ptp(states[:, metric.coordinates], axis=0) == 0
+            width = np.where(still, np.minimum(1 / np.abs(force).max(axis=0), 1.0), width)
+        width = np.where(np.isfinite(width) & (width > 0), width, 1.0)
+        entropy = joint_entropy(np.delete(states, metric.coordinates, axis=1))
+        volume = sum(np.log(factors).sum() for factors in (metric.scale, metric.lengths, width))
+        log_mass = float(lp.mean() + volume + entropy.nats)
+        doubt = np.sqrt(len(width)) + 0.1 * len(width) + entropy.doubt
+        error = gap / 2 + lp.std() / np.sqrt(len(lp) / 4) + entropy.doubt
+        kept = states[:: max(1, len(states) // _DRAWS_KEPT)].copy()
+        return cls(kept, states.mean(axis=0), log_mass, doubt, error, lp.mean(), metric, width)
+
+    def is_level_with(self, other: "Region") -> bool:
+        """A mirror image is; a funnel's neck is far higher, and a long tail far lower."""
+        return bool(abs(self.height - other.height) < 3 + 2 * np.sqrt(len(self.centre)))
+
+    def is_negligible_beside(self, other: "Region") -> bool:
+        deficit = other.log_mass - self.log_mass
+        if deficit > _FAR_LIGHTER + self.doubt + other.doubt:
+            return True
+        # A mirror image seems light if a chain could not fill it, and nothing in the draws says so.
+        return deficit > _NEGLIGIBLE + self.error + other.error and not self.is_level_with(other)
+
+
+def are_separate(a: Matrix, b: Matrix, geometry: Geometry, discrete: Ints) -> bool:
+    """Whether draws `b` lie apart from `a`, along a direction chosen from other draws of both."""
+
+    def whitened(states: Matrix) -> Matrix:
+        whole = states[:, discrete] / (geometry.spread[discrete] + _LABEL_SPREAD)
+        return np.hstack([geometry.metric.whitened(states), whole])
+
+    here, there = whitened(a), whitened(b)
+    # In many dimensions any two sets of draws look apart along the line between their own means.
+    ours, theirs = (max(1, len(draws) // 2) for draws in (here, there))
+    direction = there[:theirs].mean(axis=0) - here[:ours].mean(axis=0)
+    near, far = here[-ours:] @ direction, there[-theirs:] @ direction
+    spread = max(float(near.std()), float(np.linalg.norm(direction)) / 2)
+    return bool(np.median(far) - near.mean() > _SEPARATION * spread)
+
+
+class StartDistribution(NamedTuple):
+    """p0. Its first region is the main one."""
+
+    regions: tuple[Region, ...]
+    spread: Floats  # of every coordinate, in the main region
+
+    def draw(self, dispersal: Dispersal, rng: np.random.Generator) -> Floats:
+        return self.around(self.regions[rng.integers(len(self.regions))], dispersal, rng)
+
+    def around(self, region: Region, dispersal: Dispersal, rng: np.random.Generator) -> Floats:
+        metric, discrete = region.metric, dispersal.discrete
+        draw = region.draws[rng.integers(len(region.draws))]
+        start = region.centre + _DRAW_FACTOR * (draw - region.centre)
+        noise = _NOISE_FACTOR * rng.standard_normal(len(draw))
+        width = 1.0 if region is self.regions[0] else region.width
+        start[metric.coordinates] += metric.offsets(noise[metric.coordinates] * width)
+        start[discrete] += noise[discrete] * np.maximum(self.spread[discrete], _LEAST_SPREAD)
+        start = dispersal.towards(draw, start, rng)
+        if len(discrete) and rng.random() < _SHUFFLED_SHARE:
+            shuffled = dispersal.shuffled(start, rng)
+            start = shuffled if dispersal.is_possible(shuffled) else start
+        return start

@@ -1,0 +1,114 @@
+"""Stage 2: fit the metric and the step size on a few chains, in windows of growing length."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_circular.density.layout import coordinates_of
+from pymc_circular.density.target import Target
+from pymc_circular.engine.metric import Metric
+from pymc_circular.engine.schedule import Schedule
+from pymc_circular.execution.scheduler import Job
+from pymc_circular.geometry.metric_fit import fit_metric, mismatch
+from pymc_circular.native import Floats
+from pymc_circular.pilot.laplace import first_metric
+from pymc_circular.pilot.mode_search import Peak
+from pymc_circular.pilot.sampler import Draws, Sampler, observe
+from pymc_circular.pilot.trials import STAGE_SHARE, Trials
+from pymc_circular.steps.automatic import QUARTER_TURN, tuned_hmc
+
+_CHAINS = 4
+_FIRST_WINDOW, _LONGEST_WINDOW = 12, 1536  # a normal needs two windows; past the last, few improve
+_APPROACH = 0.3  # the share of the first window in which chains are still arriving
+_MOST_STEPS = 128  # in a trajectory; warm-up takes half as many, since its metric is still poor
+_FEWEST_STEPS_ALLOWED = 8  # and one more for each iteration of the window
+_WORTHWHILE_GAIN = 1.5  # a window that improved the fit by less is the last, if it was long enough
+_MISFIT_FLOOR = 0.05  # below this, a better fit no longer speeds the sampler
+_FEWEST_DRAWS, _DRAWS_PER_MISFIT = (
+    40,
+    400,
+)  # independent ones: a normal's gradients tell all at once
+_SIZE_NEEDING_ALL = 100  # smaller targets need fewer draws, as the root of their size
+_FRESH_STEP = 0.3  # safe under a metric that is about right
+_WALL_SHARE = 0.4  # of trajectories: more would waste them, fewer would make them very short
+_DIFFERENCE_STEP = 0.02  # in scales: over a simulator's rounding, yet with little bias
+_HALVINGS = 8  # of a start's distance from the peak, before the peak itself is used
+
+
+def warm_up(
+    trials: Trials, target: Target, discrete: Schedule, peak: Peak, target_accept: float | None
+) -> Job[tuple[Sampler, Draws]]:
+    """Refit the metric after each window, until more draws would not repay their cost."""
+    metric = yield from first_metric(trials, peak, coordinates_of(target.continuous))
+    sampler = _with_differences(target, Sampler(discrete, tuned_hmc(metric, target_accept)))
+    starts = [_start_near(trials, target, peak.position, metric) for _ in range(_CHAINS)]
+    length, draws = _FIRST_WINDOW, None
+    while iterations := trials.allow(length, STAGE_SHARE):
+        first = draws is None
+        limited = sampler.with_hmc(max_steps=min(_FEWEST_STEPS_ALLOWED + length, _MOST_STEPS // 2))
+        # A chain that adapts freely shrinks its step on the way down a neck, and stays there.
+        rate = min(1.0, 2 * _FIRST_WINDOW / length)
+        sampler, draws = yield from observe(
+            trials, limited, starts, iterations, rate, _APPROACH * first
+        )
+        sampler, gain = _refit(sampler, draws) if sampler.size else (sampler, 1.0)
+        sampler, shortening = _avoid_walls(sampler, draws.per_trajectory("walls"))
+        enough = _CHAINS * iterations / draws.correlation_time >= _draws_wanted(sampler)
+        settled = not first and max(gain, shortening) < _WORTHWHILE_GAIN and enough
+        if settled or length >= _LONGEST_WINDOW or iterations < length:
+            break
+        length, starts = 2 * length, draws.ends
+    assert draws is not None
+    return _with_differences(target, sampler.with_hmc(max_steps=_MOST_STEPS)), draws
+
+
+def _draws_wanted(sampler: Sampler) -> float:
+    share = min(sampler.misfit, 1.0) * min(1.0, math.sqrt(sampler.size / _SIZE_NEEDING_ALL))
+    return _FEWEST_DRAWS + _DRAWS_PER_MISFIT * share
+
+
+def _with_differences(target: Target, sampler: Sampler) -> Sampler:
+    differenced = target.engine.differenced
+    if not len(differenced):
+        return sampler
+    scales = sampler.hmc.metric.conditional_scales(differenced)
+    return replace(sampler, difference_steps=_DIFFERENCE_STEP * scales)
+
+
+def _start_near(trials: Trials, target: Target, peak: Floats, metric: Metric) -> Floats:
+    """From a mode itself, few trajectories are accepted; from far down a tail, few return."""
+    start = peak.copy()
+    start[metric.coordinates] += metric.offsets(trials.rng.standard_normal(len(metric.centre)))
+    # A normal's draws lie half a nat below its mode for each dimension; this is far lower.
+    floor = target.density(peak) - 2 * len(peak) - 5
+    trials.evaluations += 1
+    for _ in range(_HALVINGS):
+        trials.evaluations += 1
+        if target.density(start) > floor:
+            return start
+        start = peak + (start - peak) / 2
+    return peak
+
+
+def _refit(sampler: Sampler, draws: Draws) -> tuple[Sampler, float]:
+    """Returns the factor by which the fit improved too."""
+    hmc, rows = sampler.hmc, (draws.states, draws.gradients)
+    with np.errstate(all="ignore"):
+        metric = fit_metric(hmc.metric, *rows)
+        before, after = (np.nan_to_num(mismatch(m, *rows), nan=1) for m in (hmc.metric, metric))
+    step = float(hmc.scale[0])
+    if before > 4 * after + 1:  # the old metric's step size says little about the new one's
+        step = max(step, _FRESH_STEP)
+    sampler = replace(sampler.with_hmc(metric=metric, scale=np.array([step])), misfit=float(after))
+    return sampler, float((before + _MISFIT_FLOOR) / (after + _MISFIT_FLOOR))
+
+
+def _avoid_walls(sampler: Sampler, share: float) -> tuple[Sampler, float]:
+    """Shorten the path if too many end at a wall, or let it grow back, to at most twice.
+
+    Returns the factor by which it was shortened too.
+    """
+    hazard = -math.log1p(-min(share, 0.99)) / -math.log1p(-_WALL_SHARE)
+    path_length = min(sampler.hmc.path_length / max(hazard, 0.5), QUARTER_TURN)
+    return sampler.with_hmc(path_length=path_length), sampler.hmc.path_length / path_length

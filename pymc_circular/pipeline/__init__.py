@@ -1,0 +1,1 @@
+"""The stages of `sample_circular`: check, compile, tune, run, report."""

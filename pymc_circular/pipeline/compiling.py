@@ -1,0 +1,99 @@
+"""Stage 2: compile everything, and fail on whatever is wrong with the model or the steps."""
+
+import time
+import warnings
+from typing import NamedTuple
+
+from pymc_circular.density.points import Points
+from pymc_circular.density.recorder import Recorder, Stored
+from pymc_circular.density.target import Target
+from pymc_circular.engine.engine import Transition
+from pymc_circular.native import Floats
+from pymc_circular.pilot.dispersal import Dispersal
+from pymc_circular.pilot.lbfgs import ascend
+from pymc_circular.pilot.sampler import Sampler
+from pymc_circular.pipeline.request import Request
+from pymc_circular.pipeline.resources import check_memory
+from pymc_circular.results import convert
+from pymc_circular.steps.automatic import tuned_hmc
+from pymc_circular.steps.design import Design
+
+
+class CompiledModel(NamedTuple):
+    design: Design
+    points: Points
+    initial_positions: list[Floats]  # from `initvals`
+    recorder: Recorder
+    recorder_number: int
+    traced: list[tuple[Stored, int]]
+    needs_pilot: bool
+    seconds: float
+
+    @property
+    def target(self) -> Target:
+        return self.design.target
+
+    def new_dispersal(self) -> Dispersal:
+        design = self.design
+        return Dispersal(
+            self.target, design.discrete_updates if self.needs_pilot else design.untuned
+        )
+
+
+def compile_model(request: Request) -> CompiledModel:
+    began = time.perf_counter()
+    chooses = request.start_from == "pilot" or request.thin is None
+    design = Design(request.model, request.steps, request.target_accept, pilot=chooses)
+    target, needs_pilot = design.target, chooses or design.needs_tuning
+    points = Points(target)
+    positions = [points.from_initvals(values) for values in request.initvals]
+    _check_pilot_arguments(request, design, points, needs_pilot)
+
+    transformed = bool(request.options.get("include_transformed"))
+    position = positions[0] if positions else target.layout.initial
+    recorder = Recorder(target.graph, position, request.var_names, transformed)
+    check_memory(request.chains, request.draws, recorder.size)
+    convert.check_labels(recorder, request.model, request.options)
+    number = target.add_function(recorder.function())
+    traced = convert.traced_entries(recorder, request.chains, request.starts)
+
+    if needs_pilot:
+        _prepare_pilot(design, points)
+    target.engine.link()
+    Transition(design.untuned).load()
+    seconds = time.perf_counter() - began
+    return CompiledModel(design, points, positions, recorder, number, traced, needs_pilot, seconds)
+
+
+def _check_pilot_arguments(
+    request: Request, design: Design, points: Points, needs_pilot: bool
+) -> None:
+    if request.start_from == "prior" and (names := points.without_prior()):
+        raise ValueError(
+            f'`start_from="prior"` cannot draw {", ".join(map(repr, names))}, whose prior is '
+            'improper or has no random generator. Use "pilot", or pass a callable.'
+        )
+    if needs_pilot and request.tune == 0:
+        raise ValueError(
+            "`tune=0` forbids the pilot, which this run needs. Leave `tune` out (it is not "
+            "burn-in), or give `step` with every number set, and `start_from`."
+        )
+    unused = {"initvals": request.initvals, "tune": request.tune}
+    for name in (name for name, value in unused.items() if value and not needs_pilot):
+        warnings.warn(f"`{name}` has no effect, because no pilot runs.", stacklevel=4)
+    if request.target_accept and not any(
+        hasattr(update, "force_cap") and update.target_accept for update in design.untuned.leaves()
+    ):
+        warnings.warn(
+            "`target_accept` has no effect, because no gradient step is tuned.", stacklevel=4
+        )
+
+
+def _prepare_pilot(design: Design, points: Points) -> None:
+    points.without_prior()  # builds the function that draws from the prior
+    hmc = tuned_hmc(design.blank_geometry.metric, None)
+    Sampler(design.discrete_updates, hmc).transition().load()
+    if design.target.continuous:
+        ascend.load()
+    if design.needs_closing:
+        Transition(design.closed(design.untuned, design.blank_geometry, 1.0)).load()

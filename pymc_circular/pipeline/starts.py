@@ -1,0 +1,77 @@
+"""Draw the circles' starts from p0, and check the model at some of them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pymc.exceptions import SamplingError
+
+from pymc_circular.native import Floats, Matrix
+from pymc_circular.pilot.dispersal import Dispersal
+from pymc_circular.pilot.regions import StartDistribution
+from pymc_circular.pipeline.compiling import CompiledModel
+from pymc_circular.pipeline.request import Request
+
+_START_PURPOSE = 2
+_ATTEMPTS = 1000
+_CHECKED = 3  # positions, and calls at one position
+
+
+def check_density(compiled: CompiledModel, dispersal: Dispersal, starts: Sequence[Floats]) -> None:
+    """Raise for what shows only when the density is evaluated."""
+    target, positions = compiled.target, starts[:_CHECKED]
+    if target.engine.calls_python:
+        dispersal.evaluations += _CHECKED
+        if len({target.density(positions[0]) for _ in range(_CHECKED)}) > 1:
+            raise ValueError(
+                "The log density is random: it differs between calls at the same point, so "
+                "coupled chains could never meet. Make the model's Python Op deterministic, "
+                "for instance by seeding its simulator afresh in every call."
+            )
+    dispersal.refuse_pinned(np.array(positions))
+    compiled.design.check_conditionals(positions)
+
+
+def check_start_from(request: Request, compiled: CompiledModel, dispersal: Dispersal) -> None:
+    """A faulty callable should not have to wait for the pilot."""
+    if request.start_from != "pilot":
+        rng = np.random.default_rng([request.seed, _START_PURPOSE])
+        _draw_requested(request, compiled, dispersal, rng)
+
+
+def draw_starts(
+    request: Request,
+    compiled: CompiledModel,
+    p0: StartDistribution | None,
+    dispersal: Dispersal,
+    chain: int,
+) -> Matrix:
+    rng = np.random.default_rng([request.seed, _START_PURPOSE, chain + 1])
+    positions = [
+        p0.draw(dispersal, rng)
+        if p0 is not None and request.start_from == "pilot"
+        else _draw_requested(request, compiled, dispersal, rng)
+        for _ in range(request.starts)
+    ]
+    if chain == 0 and p0 is None:  # no pilot has made these checks
+        check_density(compiled, dispersal, positions)
+        dispersal.refuse_frozen(np.array(positions[:1]), rng)
+    return np.array([compiled.design.with_momentum(position, rng) for position in positions])
+
+
+def _draw_requested(
+    request: Request, compiled: CompiledModel, dispersal: Dispersal, rng: np.random.Generator
+) -> Floats:
+    target, points = compiled.target, compiled.points
+    for _ in range(_ATTEMPTS):
+        if request.start_from == "prior":
+            position = points.from_prior(rng)
+        else:
+            position = points.from_constrained(request.start_from(rng), "`start_from`")
+        if dispersal.is_possible(position):
+            return position + 0.0
+    terms = target.graph.impossible_terms(position) if target.in_bounds(position) else []
+    raise SamplingError(
+        f"`start_from` gave no start with a finite log density in {_ATTEMPTS} tries"
+        + (f"; at the last it is not finite for {', '.join(map(repr, terms))}" if terms else "")
+        + '. Check the data, or use `start_from="pilot"`.'
+    )
