@@ -25,7 +25,7 @@ class _RecordingExecutor:
     def __init__(self):
         self.seconds, self.gradients, self._pending = [], [], deque()
 
-    def start(self, engine, workers):
+    def start(self, engine, workers, limit_blas):
         self._engine = engine
         return self
 

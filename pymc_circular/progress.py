@@ -1,6 +1,8 @@
-"""A progress bar in PyMC's style that names the phase."""
+"""Progress by phase: a bar in PyMC's style, or plain lines where output goes to a file."""
 
+import time
 from collections.abc import Callable
+from datetime import timedelta
 from types import TracebackType
 from typing import Any
 
@@ -16,25 +18,32 @@ from rich.progress import (
 from rich.table import Column
 from rich.theme import Theme
 
+# Lines come at a tenth of the time so far, so a log shows life without filling up.
+_LINE_SHARE, _LEAST_SECONDS, _MOST_SECONDS = 0.1, 5.0, 300.0
+
 
 class Progress:
-    def __init__(self, show: bool, theme: Any) -> None:
+    def __init__(self, show: bool, theme: Any = None) -> None:
         self._bar: Any = None
+        self._lines: Console | None = None
         self._fraction: Callable[[], float] | None = None
-        if show:
-            self._bar = CustomProgress(
-                BarColumn(bar_width=None, table_column=Column("Progress", ratio=1)),
-                TextColumn("{task.description}", table_column=Column("Phase", width=28)),
-                TaskProgressColumn(table_column=Column("Done")),
-                TimeElapsedColumn(table_column=Column("Elapsed")),
-                TimeRemainingColumn(table_column=Column("Remaining")),
-                console=Console(
-                    theme=theme if isinstance(theme, Theme) else default_progress_theme
-                ),
-                include_headers=True,
-                expand=True,
-            )
-            self._task = self._bar.add_task("Starting", total=None)
+        self._name, self._began, self._next_line = "Starting", time.monotonic(), 0.0
+        if not show:
+            return
+        console = Console(theme=theme if isinstance(theme, Theme) else default_progress_theme)
+        # Rich draws a bar in a file only once it has finished.
+        self._lines = None if console.is_interactive or console.is_jupyter else console
+        self._bar = CustomProgress(
+            BarColumn(bar_width=None, table_column=Column("Progress", ratio=1)),
+            TextColumn("{task.description}", table_column=Column("Phase", width=28)),
+            TaskProgressColumn(table_column=Column("Done")),
+            TimeElapsedColumn(table_column=Column("Elapsed")),
+            TimeRemainingColumn(table_column=Column("Remaining")),
+            console=console,
+            include_headers=True,
+            expand=True,
+        )
+        self._task = self._bar.add_task(self._name, total=None)
 
     def __enter__(self) -> "Progress":
         if self._bar:
@@ -49,7 +58,7 @@ class Progress:
 
     def phase(self, name: str, fraction: Callable[[], float] | None = None) -> None:
         """The bar pulses until the first phase that has a `fraction`."""
-        self._fraction = fraction
+        self._name, self._fraction, self._next_line = name, fraction, 0.0
         if self._bar:
             self._bar.update(self._task, description=name, total=1.0 if fraction else None)
             self.tick()
@@ -57,3 +66,11 @@ class Progress:
     def tick(self) -> None:
         if self._bar and self._fraction:
             self._bar.update(self._task, completed=self._fraction())
+        elapsed = time.monotonic() - self._began
+        if self._lines and elapsed >= self._next_line:
+            done = f": {self._fraction():.0%}" if self._fraction else ""
+            self._lines.out(
+                f"{timedelta(seconds=int(elapsed))} {self._name}{done}", highlight=False
+            )
+            pause = min(max(_LINE_SHARE * elapsed, _LEAST_SECONDS), _MOST_SECONDS)
+            self._next_line = elapsed + pause

@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.basic import Alloc, MakeVector, ScalarFromTensor
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All, Sum
@@ -92,7 +93,8 @@ def find_neighbourhood(
 ) -> tuple[ModelFunction, Neighbourhood]:
     """Returns the function that computes the terms, which the caller files under `number`."""
     check_bounds = graph.model.check_bounds
-    relevant = [t for _, t in graph.terms if any(graph.depends_on(t, v) for v in variables)]
+    inputs = {graph.input(variable) for variable in variables}
+    relevant = [term for _, term in graph.terms if not inputs.isdisjoint(graph_inputs([term]))]
     pieces = [piece for term in relevant for piece in _split(term, check_bounds)]
     analysis = Analysis(pieces, [graph.input(variable) for variable in variables])
     outputs, blocks = [], []

@@ -8,48 +8,53 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
-from numba import carray, farray, types  # noqa: F401 (the generated source uses them)
+from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.math import Dot
 
-from pymc_circular.density import internals
+from pymc_circular.density import failures, internals
 from pymc_circular.density.rewrites import SPEED_UPS
-from pymc_circular.native import Floats, data_address, digest_of, linking, runtime
-from pymc_circular.native.runtime import (  # noqa: F401 (the generated source uses them)
-    pointer,
-    report_failure,
-    store,
-)
+from pymc_circular.density.vectorise import vectorise
+from pymc_circular.native import Floats, Ints, data_address, digest_of, source_digest
+from pymc_circular.native.foreign import compile_foreign, failure_handler, foreign_scope
 
 # Larger constants are passed by address: new data of the same shape then needs no compiling.
 _LARGEST_EMBEDDED = 16
-# Raised by compiled arithmetic at extreme proposals; they mean only that the density is undefined.
-_NUMERICAL_FAILURES = (np.linalg.LinAlgError, ArithmeticError)
-_SIGNATURE = types.void(types.int64, types.int64, types.int64)
 _SOURCE = """
-def {name}(argument, out, constants):
+def NAME(argument, out, constants):
     table = carray(pointer(constants, np.int64), {table_size})
-    try:
-        results = graph({arguments})
-        {stores}
-    except Exception:
-        report_failure(table[0], argument)
-        carray(pointer(out, np.float64), {size})[:] = np.nan
+    succeeded, results = attempt(table[0], argument, ({arguments}))
+    if not succeeded:
+        fill(pointer(out, np.float64), {size}, np.nan)
+        return
+    fits = True
+    {stores}
+    if not fits:
+        report_misfit(table[0], argument)
 """
 
 _loaded: dict[str, Any] = {}
 _link_lock = threading.Lock()
 
 
+class UndefinedError(ArithmeticError):
+    """A numerical failure spoilt all the outputs of a function that must not lose any."""
+
+    def __init__(self, argument: Floats) -> None:
+        super().__init__(argument)
+        self.argument = argument
+
+
 class ModelFunction:
     """Reads `inputs` one after another from a vector, and writes `outputs` to `spans` of another.
 
     The graph is rewritten here, once, so every process that links it does the same arithmetic.
-    An integer or boolean output is written as int64 if `exact_integers`, else all are float64.
+    All outputs are float64, and all NaN after a numerical failure, unless it `is_draw`: then
+    integers and booleans are written as int64, and such a failure is an error.
     """
 
     def __init__(
@@ -58,64 +63,73 @@ class ModelFunction:
         outputs: Sequence[Any],
         spans: Sequence[slice],
         check_bounds: bool,
-        exact_integers: bool = False,
+        is_draw: bool = False,
+        merge_alike: bool = True,
     ) -> None:
-        self.shapes = [x.type.shape for x in inputs]
-        self.spans = list(spans)
-        self.size = max((span.stop for span in spans), default=0)
-        self.kinds = [
-            "int64" if exact_integers and np.dtype(x.dtype).kind in "biu" else "float64"
-            for x in outputs
-        ]
-        self.graph = FunctionGraph(list(inputs), list(outputs), clone=True)
+        self.size, self.is_draw = max((span.stop for span in spans), default=0), is_draw
+        self.argument_size = sum(math.prod(x.type.shape) for x in inputs)
+        places: list[slice | Ints] = list(spans)
+        if merge_alike and (merged := vectorise(inputs, outputs, check_bounds)):
+            inputs, outputs = [merged.whole], merged.outputs
+            places = [np.r_[tuple(spans[i] for i in members)] for members in merged.members]
+
+        live = [x for x in graph_inputs(outputs) if isinstance(x, SharedVariable)]
+        self.graph = FunctionGraph([*inputs, *live], list(outputs), clone=True)
         internals.rewrite_for_numba(self.graph, check_bounds, SPEED_UPS)
-        self.constants = _lift_constants(self.graph)
+        self.constants = [x.get_value(borrow=True) for x in live] + _lift_constants(self.graph)
+        arguments, offset = [], 0
+        for x in inputs:
+            arguments.append(_view(f"argument + {8 * offset}", "float64", x.type.shape))
+            offset += math.prod(x.type.shape)
+        arguments += [self._constant(i) for i in range(len(self.constants))]
+        stores = [
+            self._store(i, x, at) for i, (x, at) in enumerate(zip(outputs, places, strict=True))
+        ]
+        self._source = _SOURCE.format(
+            table_size=1 + len(self.constants),
+            arguments="".join(f"{argument}, " for argument in arguments),
+            stores="; ".join(stores),
+            size=self.size,
+        )
+
+    def _constant(self, number: int) -> str:
+        data = self.constants[number]
+        dtype = "bool_" if data.dtype == bool else data.dtype.name
+        return _view(f"table[{1 + number}]", dtype, data.shape, data.flags.c_contiguous)
+
+    def _store(self, number: int, output: Any, at: slice | Ints) -> str:
+        kind = "int64" if self.is_draw and np.dtype(output.dtype).kind in "biu" else "float64"
+        if isinstance(at, slice):
+            out = f"pointer(out + {8 * at.start}, np.{kind})"
+            return f"fits &= store({out}, {at.stop - at.start}, results[{number}])"
+        self.constants.append(at.astype(np.int64))
+        index = self._constant(len(self.constants) - 1)
+        return f"fits &= scatter(pointer(out, np.{kind}), {index}, results[{number}])"
 
     def link(self, on_error: Callable[[BaseException], None]) -> "LinkedFunction":
         with _link_lock, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            graph, key = internals.numba_function(self.graph)
+            graph, key = internals.numba_function(self.graph, failures.without_raising)
             calls_python = any("object mode" in str(warning.message) for warning in caught)
-            return LinkedFunction(self, graph, self._compile(graph, key), calls_python, on_error)
+            return LinkedFunction(self, self._compile(graph, key), calls_python, on_error)
 
     def _compile(self, graph: Any, graph_key: str | None) -> Any:
-        source = self._source()
-        # Both files shape the machine code, and numba would not notice an edit to either.
-        digest = f"{graph_key}{source}{digest_of(runtime.__file__, linking.__file__)}"
+        # These files shape the machine code too, and numba would not notice an edit to them.
+        digest = f"{graph_key}{self._source}{source_digest()}{digest_of(failures.__file__)}"
         key = graph_key and hashlib.sha256(digest.encode()).hexdigest()
         if key in _loaded:
             return _loaded[key]
         name = f"model_function_{key or id(self)}"
-        scope = globals() | {"graph": graph}
-        function = internals.define_cacheable(source.replace("NAME", name), name, scope, key)
-        compiled = linking.self_contained(
-            function, _SIGNATURE, cache=key is not None, error_model="numpy"
-        )
+        source = self._source.replace("NAME", name)
+        function = internals.define_cacheable(source, name, foreign_scope(graph), key)
+        compiled = compile_foreign(function, cache=key is not None)
         if key:
             _loaded[key] = compiled
         return compiled
 
-    def _source(self) -> str:
-        arguments, offset = [], 0
-        for shape in self.shapes:
-            arguments.append(f"carray(pointer(argument + {8 * offset}, np.float64), {shape})")
-            offset += math.prod(shape)
-        for i, data in enumerate(self.constants, start=1):
-            view = "carray" if data.flags.c_contiguous else "farray"
-            dtype = "bool_" if data.dtype == bool else data.dtype.name
-            arguments.append(f"{view}(pointer(table[{i}], np.{dtype}), {data.shape})")
-        stores = [
-            f"store(pointer(out + {8 * span.start}, np.{kind}), {span.stop - span.start}, "
-            f"results[{i}])"
-            for i, (span, kind) in enumerate(zip(self.spans, self.kinds, strict=True))
-        ]
-        return _SOURCE.format(
-            name="NAME",
-            table_size=1 + len(self.constants),
-            arguments=", ".join(arguments),
-            stores="; ".join(stores),
-            size=self.size,
-        )
+
+def _view(address: str, dtype: str, shape: tuple[int, ...], by_rows: bool = True) -> str:
+    return f"{'carray' if by_rows else 'farray'}(pointer({address}, np.{dtype}), {shape})"
 
 
 def _lift_constants(graph: FunctionGraph) -> list[np.ndarray]:
@@ -150,13 +164,21 @@ class LinkedFunction:
     def __init__(
         self,
         function: ModelFunction,
-        graph: Any,
         compiled: Any,
         calls_python: bool,
         on_error: Callable[[BaseException], None],
     ) -> None:
+        def handle(error: BaseException | None, in_python: bool, argument: int) -> None:
+            if error is None:
+                on_error(ValueError("A variable of the model changes shape between draws."))
+            elif not failures.is_numerical(error, in_python):
+                on_error(error)
+            elif function.is_draw:
+                buffer = (ctypes.c_double * function.argument_size).from_address(argument)
+                on_error(UndefinedError(np.array(buffer)))
+
         self._function, self._compiled, self.calls_python = function, compiled, calls_python
-        self._handler = runtime.failure_handler(_Diagnosis(function, graph, on_error))
+        self._handler = failure_handler(handle)
         addresses = [ctypes.cast(self._handler, ctypes.c_void_p).value]
         self._table = np.array(addresses + [data.ctypes.data for data in function.constants])
         self.address, self.constants = compiled.address, self._table.ctypes.data
@@ -166,33 +188,3 @@ class LinkedFunction:
         out = np.zeros(self._function.size)
         self._compiled.ctypes(data_address(argument), data_address(out), self.constants)
         return out
-
-
-class _Diagnosis:
-    """Finds the exception behind a failed call, and passes it on unless it means a rejection."""
-
-    def __init__(
-        self, function: ModelFunction, graph: Any, on_error: Callable[[BaseException], None]
-    ) -> None:
-        self._function, self._on_error = function, on_error
-        self._rerun = numba.njit(lambda *arguments: graph(*arguments))
-
-    def __call__(self, python_error: BaseException | None, argument: int) -> None:
-        if python_error is not None:
-            self._on_error(python_error)
-            return
-        # Compiled code cannot hand over its own exception, but it fails alike every time.
-        arrays = []
-        for shape in self._function.shapes:
-            buffer = (ctypes.c_double * math.prod(shape)).from_address(argument)
-            arrays.append(np.array(buffer).reshape(shape))
-            argument += ctypes.sizeof(buffer)
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                self._rerun(*arrays, *self._function.constants)
-        except _NUMERICAL_FAILURES:
-            return
-        except BaseException as error:
-            self._on_error(error)
-        else:
-            self._on_error(ValueError("A variable of the model changes shape between draws."))

@@ -1,12 +1,11 @@
 """A model's expressions as functions of the flat state alone, safe to evaluate anywhere."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
-from pymc.logprob.utils import ParameterValueError
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace
@@ -14,13 +13,14 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.type import RandomType
 
-from pymc_circular.density.indexing import guard_indices
+from pymc_circular.density.indexing import GuardedIndex, guard_indices
 from pymc_circular.density.interpreter import fixed_values, interpret
 from pymc_circular.density.layout import Layout, Variable
 from pymc_circular.density.support import support_bounds
 from pymc_circular.native import Floats
 
 Expression = Any
+LiveData = Mapping[SharedVariable, np.ndarray]
 
 
 def penalty(condition: Expression) -> Expression:
@@ -38,27 +38,37 @@ def as_tensor(expression: Expression) -> Expression:
 
 
 class ModelGraph:
-    """Data is read once, here, so a run sees the model as it stood when the run began."""
+    """Data is read once, here, so a run sees the model as it stood when the run began.
 
-    def __init__(self, model: Any, layout: Layout) -> None:
+    The exception is data in `live`, which is read from the given array at every evaluation.
+    """
+
+    def __init__(self, model: Any, layout: Layout, live: LiveData | None = None) -> None:
         self.model, self.layout = model, layout
+        self._live = {
+            data: data.type.filter_variable(pytensor.shared(array, borrow=True, shape=array.shape))
+            for data, array in (live or {}).items()
+        }
         self.inputs = [
             pt.tensor(f"state_{i}", shape=variable.shape, dtype="float64")
             for i, variable in enumerate(layout.variables)
         ]
+        self._inputs = dict(zip(layout.variables, self.inputs, strict=True))
         self.lower, self.upper = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
         self._values: dict[Expression, Expression] = {}
         self._support_terms: dict[str, Expression] = {}
-        self._of_unknown_support: list[Variable] = []
+        self.of_unknown_support: list[Variable] = []
         for rv, variable in zip(model.free_RVs, layout.variables, strict=True):
             value = self.input(variable)
             if variable.discrete:
                 value = self._confine(rv, variable, value)
             symbol = model.rvs_to_values[rv]
             self._values[symbol] = symbol.type.filter_variable(value.astype(variable.dtype))
+        # Named arrays whose entries add up to the log density, Jacobians included.
+        self.terms, self.guarded_indices = self._terms()
 
     def input(self, variable: Variable) -> Expression:
-        return self.inputs[self.layout.variables.index(variable)]
+        return self._inputs[variable]
 
     def variables_in(self, expressions: Sequence[Expression]) -> list[Variable]:
         leaves = set(graph_inputs(expressions))
@@ -82,7 +92,7 @@ class ModelGraph:
         if inside:
             self._support_terms[variable.name] = penalty(pt.and_(inside[0], inside[-1]))
         elif np.isinf(self.lower[variable.span]).any():
-            self._of_unknown_support.append(variable)
+            self.of_unknown_support.append(variable)
         if variable.dtype == "bool" or np.dtype(variable.dtype).itemsize < 8:
             limits = (0, 1) if variable.dtype == "bool" else _integer_limits(variable.dtype)
             for known in (self.lower, self.upper):
@@ -96,11 +106,13 @@ class ModelGraph:
             if leaf in self._values:
                 replacements[leaf] = self._values[leaf]
             elif isinstance(leaf, SharedVariable) and not isinstance(leaf.type, RandomType):
-                replacements[leaf] = _frozen(leaf)
+                replacements[leaf] = self._live[leaf] if leaf in self._live else _frozen(leaf)
         unchanged = [replacements.get(e, e) for e in expressions]
         return [as_tensor(e) for e in graph_replace(unchanged, replacements, strict=False)]
 
-    def _guard_indices(self, outputs: list[Expression]) -> tuple[list[Expression], list[Any]]:
+    def _guard_indices(
+        self, outputs: list[Expression]
+    ) -> tuple[list[Expression], list[GuardedIndex]]:
         ranges = {
             self.input(v): (self.lower[v.span].min(), self.upper[v.span].max())
             for v in self.layout.variables
@@ -113,7 +125,7 @@ class ModelGraph:
 
         They see its initial value instead, which cannot matter, as the density there is zero.
         """
-        for variable in self._of_unknown_support:
+        for variable in self.of_unknown_support:
             own, value = self.layout.variables.index(variable), self.input(variable)
             possible = terms[own] > -np.inf
             possible = possible if possible.ndim == value.ndim else possible.all()
@@ -122,14 +134,12 @@ class ModelGraph:
             terms[own + 1 :] = graph_replace(terms[own + 1 :], {value: safe}, strict=False)
         return terms
 
-    @cached_property
-    def terms(self) -> list[tuple[str, Expression]]:
-        """Named arrays whose entries add up to the log density, Jacobians included."""
+    def _terms(self) -> tuple[list[tuple[str, Expression]], list[GuardedIndex]]:
         model = self.model
         names = [x.name for x in model.free_RVs + model.observed_RVs + model.potentials]
         names += self._support_terms
         terms = [*self.substitute(model.logp(sum=False)), *self._support_terms.values()]
-        terms, conditions = self._guard_indices(self._hide_impossible_values(terms))
+        terms, indices = self._guard_indices(self._hide_impossible_values(terms))
         for name, term in zip(names, terms, strict=True):
             if is_random(term):
                 raise ValueError(
@@ -137,16 +147,16 @@ class ModelGraph:
                     "or an unnamed `.dist()` used as a value), so coupled chains could never "
                     "meet. Use the full data, and make every random quantity a named variable."
                 )
-        guards = [("an array index", penalty(condition)) for condition in conditions]
-        return [*zip(names, terms, strict=True), *guards]
+        guards = [("an array index", penalty(index.fits)) for index in indices]
+        return [*zip(names, terms, strict=True), *guards], indices
 
     def of_model(self, expressions: Sequence[Expression]) -> list[Expression]:
         """Expressions in the model's random variables, as functions of the state."""
         in_values = self.model.replace_rvs_by_values(list(expressions))
-        outputs, conditions = self._guard_indices(self.substitute(in_values))
-        if conditions:
+        outputs, indices = self._guard_indices(self.substitute(in_values))
+        if indices:
             check = CheckAndRaise(IndexError, "A free variable indexes outside an array.")
-            outputs[0] = check(outputs[0], *(pt.all(condition) for condition in conditions))
+            outputs[0] = check(outputs[0], *(pt.all(index.fits) for index in indices))
         return outputs
 
     def evaluate(self, expressions: Sequence[Expression], position: Floats) -> list[np.ndarray]:
@@ -158,7 +168,7 @@ class ModelGraph:
         for name, term in self.terms:
             try:
                 finite = bool(np.isfinite(self.evaluate([term], position)[0]).all())
-            except (ParameterValueError, np.linalg.LinAlgError):
+            except (ValueError, ArithmeticError):  # a failed check, or failed linear algebra
                 finite = False
             if not finite and name not in names:
                 names.append(name)

@@ -1,7 +1,7 @@
 """Keep the array indices that the state controls in range, as compiled code may check none."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
@@ -19,26 +19,31 @@ UNBOUNDED: Range = (-np.inf, np.inf)
 _KEEPING_VALUES = (DimShuffle, Reshape, SpecifyShape, ScalarFromTensor, *READING_OPS)
 
 
+class GuardedIndex(NamedTuple):
+    index: Any  # as it was before clamping
+    fits: Any
+
+
 def guard_indices(
     outputs: Sequence[Any], sources: Mapping[Any, Range]
-) -> tuple[list[Any], list[Any]]:
+) -> tuple[list[Any], list[GuardedIndex]]:
     """Clamp every index that depends on `sources` and is not sure to be in range.
 
-    Returns the new outputs and the conditions under which no index was out of range.
+    Returns the new outputs and those indices.
     """
-    ranges, changed, conditions = dict(sources), dict[Any, Any](), []
+    ranges, changed, guarded = dict(sources), dict[Any, Any](), []
     nodes = list(toposort(outputs))
     fixed_shapes = _fixed_shapes(nodes)
     for node in nodes:
         inputs = [changed.get(x, x) for x in node.inputs]
         if any(x in ranges for x in node.inputs) and node not in fixed_shapes:
             ranges.update(dict.fromkeys(node.outputs, _range(node, ranges)))
-        for position, axis in _indices(node):
+        for position, axis in indices_of(node):
             known = ranges.get(node.inputs[position])
             if known is None or _fits(known, node.inputs[0], axis):
                 continue
             index, length = pt.as_tensor(inputs[position]), inputs[0].shape[axis]
-            conditions.append((index >= -length) & (index < length))
+            guarded.append(GuardedIndex(index, (index >= -length) & (index < length)))
             clamped = pt.clip(index, -length, length - 1).astype(index.dtype)
             if not isinstance(inputs[position].type, pt.TensorType):
                 clamped = pt.scalar_from_tensor(clamped)
@@ -46,16 +51,16 @@ def guard_indices(
         if inputs != node.inputs:
             new = node.clone_with_new_inputs(inputs)
             changed.update(zip(node.outputs, new.outputs, strict=True))
-    return [changed.get(output, output) for output in outputs], conditions
+    return [changed.get(output, output) for output in outputs], guarded
 
 
-def _indices(node: Any) -> list[tuple[int, int]]:
+def indices_of(node: Any) -> list[tuple[int, int]]:
     return integer_indices(node) if isinstance(node.op, READING_OPS + WRITING_OPS) else []
 
 
 def _fixed_shapes(nodes: Sequence[Any]) -> set[Any]:
     """The nodes that read a shape which the state cannot change, and that an index needs."""
-    indices = [node.inputs[position] for node in nodes for position, _ in _indices(node)]
+    indices = [node.inputs[position] for node in nodes for position, _ in indices_of(node)]
     readers = [node for node in toposort(indices) if isinstance(node.op, Shape | Shape_i)]
     values = fixed_values([node.outputs[0] for node in readers])
     return {node for node, value in zip(readers, values, strict=True) if value is not None}

@@ -1,6 +1,7 @@
 """The private hooks of PyTensor, which differ between its versions 2 and 3."""
 
 import sys
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -9,14 +10,12 @@ from pytensor.compile.io import In
 from pytensor.compile.mode import get_mode
 from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.traversal import toposort
 from pytensor.tensor import subtensor
+from pytensor.tensor.basic import MakeVector
 
 from pymc_circular._compat import PYMC_6
-
-if PYMC_6:
-    from pytensor.compile.aliasing import add_supervisor_to_fgraph
-else:
-    from pytensor.compile.function.types import add_supervisor_to_fgraph
+from pymc_circular._internals import private_hooks_of
 
 
 def _subtensor_ops(*names: str) -> tuple[type, ...]:
@@ -49,8 +48,31 @@ def integer_indices(node: Apply) -> list[tuple[int, int]]:
     return found
 
 
+def joined_parts(node: Apply) -> tuple[list[Any], int]:
+    """Of a `Join` or a `MakeVector`, with the axis; no parts if that is not fixed."""
+    if isinstance(node.op, MakeVector) or hasattr(node.op, "axis"):
+        return list(node.inputs), getattr(node.op, "axis", 0)
+    axis, *parts = node.inputs
+    return (parts, int(axis.data)) if hasattr(axis, "data") else ([], 0)
+
+
+def rebuild_inner_output(output: Any, given: dict[Any, Any]) -> Any:
+    """An output of an inner graph, which may be frozen, as an ordinary graph on `given` inputs."""
+    new = dict(given)
+    for node in toposort([output], blockers=list(given)):
+        outputs = node.op.make_node(*(new.get(x, x) for x in node.inputs)).outputs
+        new.update(zip(node.outputs, outputs, strict=True))
+    return new.get(output, output)
+
+
 def rewrite_for_numba(graph: FunctionGraph, check_bounds: bool, extra: list[Any]) -> None:
     """Rewrite a graph in place as `pm.compile` would for the numba backend."""
+    with private_hooks_of("PyTensor"):
+        if PYMC_6:
+            from pytensor.compile.aliasing import add_supervisor_to_fgraph
+        else:
+            from pytensor.compile.function.types import add_supervisor_to_fgraph
+
     check = "local_check_parameter_to_ninf_switch"
     mode = get_mode("NUMBA").including(check if check_bounds else "local_remove_check_parameter")
     mode = mode.register(*extra)
@@ -62,11 +84,36 @@ def rewrite_for_numba(graph: FunctionGraph, check_bounds: bool, extra: list[Any]
         mode.optimizer.rewrite(graph)
 
 
-def numba_function(graph: FunctionGraph) -> tuple[Callable[..., Any], str | None]:
-    """A rewritten graph as a lazily compiled function, with a key if it may be cached on disk."""
-    from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
+def numba_function(
+    graph: FunctionGraph, translate: Callable[..., Any]
+) -> tuple[Callable[..., Any], str | None]:
+    """A rewritten graph as a lazily compiled function, with a key if it may be cached on disk.
 
-    function, key = numba_funcify_and_cache_key(graph)
+    Each plain Op, in scans and other inner graphs too, goes through ``translate(op, node,
+    runs_in_python, funcify)``, where `funcify` is what PyTensor would have done with an Op.
+    """
+    with private_hooks_of("PyTensor"):
+        from pytensor.link.numba.dispatch.basic import numba_funcify, numba_funcify_and_cache_key
+
+        default, in_python = (
+            numba_funcify_and_cache_key.dispatch(object),
+            numba_funcify.dispatch(object),
+        )
+    caller = threading.current_thread()
+
+    def intercept(op: Any, node: Any = None, **options: Any) -> Any:
+        def funcify(op: Any) -> Any:
+            return default(op, node=node, **options)
+
+        if threading.current_thread() is not caller:
+            return funcify(op)
+        return translate(op, node, numba_funcify.dispatch(type(op)) is in_python, funcify)
+
+    numba_funcify_and_cache_key.register(object, intercept)
+    try:
+        function, key = numba_funcify_and_cache_key(graph)
+    finally:
+        numba_funcify_and_cache_key.register(object, default)
     if key is None or not pytensor.config.numba__cache:
         return function, None
     return function, f"{key}{pytensor.__version__}{pytensor.config.numba__fastmath}"
@@ -74,6 +121,7 @@ def numba_function(graph: FunctionGraph) -> tuple[Callable[..., Any], str | None
 
 def define_cacheable(source: str, name: str, scope: dict[str, Any], key: str | None) -> Any:
     """Execute generated source so that numba can cache the function in PyTensor's folder."""
-    from pytensor.link.numba.cache import compile_numba_function_src
+    with private_hooks_of("PyTensor"):
+        from pytensor.link.numba.cache import compile_numba_function_src
 
     return compile_numba_function_src(source, name, scope, cache_key=key)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_circular.density.support import is_angle
 from pymc_circular.native import Floats, Ints
 
 
@@ -52,7 +53,11 @@ class Layout:
             self.variables.append(Variable(rv.name, value.name, shape, value.dtype, self.size))
             self.size += self.variables[-1].size
         self.discrete = coordinates_of(v for v in self.variables if v.discrete)
-        self.initial = self.flatten(point)
+        transforms = (model.rvs_to_transforms[rv] for rv in model.free_RVs)
+        pairs = zip(self.variables, transforms, strict=True)
+        self.angles = coordinates_of(v for v, transform in pairs if is_angle(transform))
+        # A default on the edge of a constraint, such as ties under `ordered`, has no finite image.
+        self.initial = np.nan_to_num(self.flatten(point), posinf=0.0, neginf=0.0)
 
     def flatten(self, point: Mapping[str, Any]) -> Floats:
         position = np.empty(self.size)

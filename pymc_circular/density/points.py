@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from pytensor.graph.replace import graph_replace
 
 from pymc_circular.density.graph import as_tensor
@@ -16,27 +17,57 @@ from pymc_circular.density.target import Target
 from pymc_circular.native import Floats
 from pymc_circular.validation import suggestion
 
+_SAMPLE_DIMS = ("chain", "draw", "sample")
+
+
+def full_name(model: Any, key: Any) -> Any:
+    """Of a variable or a name; inside a named model a short one will do, as in `model[name]`."""
+    name = getattr(key, "name", key)
+    if not (isinstance(key, str) and model.prefix):
+        return name
+    prefixed = model.name_for(key)
+    is_known = prefixed in model.named_vars or any(x.name == prefixed for x in model.value_vars)
+    return prefixed if is_known else name
+
+
+def _is_strategy(value: Any) -> bool:
+    """A word such as "prior", or an expression, which PyMC evaluates."""
+    return isinstance(value, str) or hasattr(value, "owner")
+
 
 class Points:
     def __init__(self, target: Target) -> None:
         self._target, self._model, self._layout = target, target.model, target.layout
 
-    def _by_name(self, values: Any, source: str, known: list[str]) -> dict[str, Any]:
+    def _by_name(self, values: Any, source: str) -> dict[str, Any]:
+        """The entries for free variables, on either scale, under their full names."""
         if not isinstance(values, Mapping):
             raise TypeError(f"{source} must map variable names to values; got {values!r}.")
-        named: dict[Any, Any] = {getattr(key, "name", key): value for key, value in values.items()}
-        for name, value in named.items():
-            if name not in known:
+        model, variables = self._model, self._layout.variables
+        free = {name: v for v in variables for name in (v.name, v.value_name)}
+        given = {full_name(model, key): self._plain(key, values[key]) for key in values}
+        named = {name: value for name, value in given.items() if name in free}
+        # A point from PyMC or ArviZ holds much else. That is a slip only if it lacks some.
+        if len({free[name] for name in named}) < len(variables):
+            for name in given.keys() - {*free, *model.named_vars, *model.coords, *_SAMPLE_DIMS}:
                 raise ValueError(
                     f"{source} names {name!r}, which is not a free variable of the model."
-                    + suggestion(str(name), known)
+                    + suggestion(str(name), free)
                 )
-            if isinstance(value, str) or hasattr(value, "owner"):
-                continue
-            discrete = any(v.name == name and v.discrete for v in self._layout.variables)
-            if discrete and np.any(np.asarray(value) % 1 != 0):
+        if given and not named:
+            raise ValueError(f"{source} gives {list(given)}, of which none is a free variable.")
+        for name, value in named.items():
+            if free[name].discrete and not _is_strategy(value) and np.any(np.asarray(value) % 1):
                 raise ValueError(f"{source} gives the discrete {name!r} a value that is not whole.")
         return named
+
+    def _plain(self, key: Any, value: Any) -> Any:
+        """A labelled array as a plain one in the model's order, if it is of a single draw."""
+        if not isinstance(value, xr.DataArray):
+            return value
+        dims = self._model.named_vars_to_dims.get(full_name(self._model, key), ())
+        value = value.squeeze([dim for dim in _SAMPLE_DIMS if value.sizes.get(dim) == 1])
+        return (value.transpose(*dims) if set(dims) == set(value.dims) else value).values
 
     def _checked(self, position: Floats, source: str) -> Floats:
         graph = self._target.graph
@@ -51,17 +82,35 @@ class Points:
 
     def from_initvals(self, initvals: Any) -> Floats:
         """As `pm.sample` reads them: variables that are left out get their default values."""
-        known = [name for v in self._layout.variables for name in (v.name, v.value_name)]
-        overrides = self._by_name(initvals, "`initvals`", known)
+        overrides = self._by_name(initvals, "`initvals`")
+        # Given on both scales, the unconstrained value is the one that rounding has not spoilt.
+        exact = {
+            v: overrides.pop(v.value_name)
+            for v in self._layout.variables
+            if v.value_name != v.name and not _is_strategy(overrides.get(v.value_name, ""))
+        }
+        for variable, value in exact.items():
+            overrides.pop(variable.name, None)
+            overrides[variable.value_name] = np.asarray(value, dtype=variable.dtype)
         for name, value in overrides.items():
-            if name in self._shapes and not isinstance(value, str) and not hasattr(value, "owner"):
+            if name in self._shapes and not _is_strategy(value):
                 overrides[name] = self._shaped(name, value, "`initvals`")
         # PyMC cannot transform an array that is given for a variable of `pymc.dims`.
         if named := {name: overrides.pop(name) for name in self._with_named_dims(overrides)}:
             point = point_function(self._model, overrides=overrides, return_transformed=False)(0)
             return self.from_constrained(point | named, "`initvals`")
         point = point_function(self._model, overrides=overrides)(0)
-        return self._checked(self._layout.flatten(point), "`initvals`")
+        position = self._layout.flatten(point | {v.value_name: x for v, x in exact.items()})
+        for (
+            v
+        ) in self._layout.variables:  # a default that has no finite image is not the user's fault
+            if (
+                v.name not in overrides
+                and v not in exact
+                and not np.isfinite(position[v.span]).all()
+            ):
+                position[v.span] = self._layout.initial[v.span]
+        return self._checked(position, "`initvals`")
 
     def _with_named_dims(self, values: Mapping[str, Any]) -> list[str]:
         names = [rv.name for rv in self._model.free_RVs if hasattr(rv.type, "dims")]
@@ -69,7 +118,7 @@ class Points:
 
     def from_constrained(self, values: Any, source: str) -> Floats:
         names = [variable.name for variable in self._layout.variables]
-        named = self._by_name(values, source, [x.name for x in self._model.unobserved_RVs])
+        named = self._by_name(values, source)
         if missing := [v for v in self._layout.variables if v.name not in named]:
             raise ValueError(f"{source} gives no value for {names_of(missing)}.")
         arrays = self._unconstrain(*(self._shaped(n, named[n], source) for n in names))
@@ -128,7 +177,8 @@ class Points:
 
     def without_prior(self) -> list[str]:
         """The names of the variables whose priors cannot be drawn from."""
-        return [rv.name for rv in self._model.free_RVs if rv not in self._prior[1]]
+        drawn = set(self._prior[1])
+        return [rv.name for rv in self._model.free_RVs if rv not in drawn]
 
     def from_prior(self, rng: np.random.Generator) -> Floats:
         """A draw that may be unusable; variables `without_prior` keep their default values."""

@@ -6,9 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_circular.density.failures import is_numerical
 from pymc_circular.density.function import ModelFunction
 from pymc_circular.density.graph import ModelGraph, is_random
+from pymc_circular.density.interpreter import fixed_values, interpret
 from pymc_circular.native import Floats, Ints, Matrix
+
+_ATTEMPTS, _WIDEST_JITTER = 50, 3.0  # a default point, all zeros, is often a singular one
 
 
 class Stored(NamedTuple):
@@ -31,7 +35,7 @@ class Recorder:
         model = graph.model
         # The order in which `pm.sample` lists them.
         plain = [rv for rv in model.free_RVs if model.rvs_to_transforms[rv] is None]
-        transformed = [rv for rv in model.free_RVs if rv not in plain]
+        transformed = [rv for rv in model.free_RVs if model.rvs_to_transforms[rv] is not None]
         if var_names is not None:
             chosen = [x for x in model.unobserved_RVs if x.name in var_names]
         else:
@@ -45,11 +49,9 @@ class Recorder:
                     "it cannot be stored. Leave it out of `var_names`, and compute it afterwards "
                     "with `pm.sample_posterior_predictive`."
                 )
-        shapes = [output.type.shape for output in outputs]
-        vague = [i for i, shape in enumerate(shapes) if None in shape]
-        values = graph.evaluate([outputs[i] for i in vague], position) if vague else []
-        for i, value in zip(vague, values, strict=True):
-            shapes[i] = np.shape(value)
+        self._graph, self._outputs, self._names = graph, outputs, [x.name for x in chosen]
+        self.position = position  # at which every output could be computed, if any had to be
+        shapes = self._shapes()
 
         self.variables: list[Stored] = []
         self.size = 0
@@ -57,12 +59,53 @@ class Recorder:
             span = slice(self.size, self.size + math.prod(shape))
             self.variables.append(Stored(variable.name, shape, np.dtype(output.dtype), span))
             self.size = span.stop
-        self._graph, self._outputs = graph, outputs
+
+    def _shapes(self) -> list[tuple[int, ...]]:
+        """From the types, or else from the graph, or else from a value."""
+        graph, outputs = self._graph, self._outputs
+        shapes = [output.type.shape for output in outputs]
+        vague = [i for i, shape in enumerate(shapes) if None in shape]
+        for i, shape in zip(vague, fixed_values([outputs[i].shape for i in vague]), strict=True):
+            shapes[i] = shapes[i] if shape is None else tuple(shape.tolist())
+        if not (vague := [i for i, shape in enumerate(shapes) if None in shape]):
+            return shapes
+        evaluate = interpret(graph.inputs, [outputs[i] for i in vague])
+        given, rng = self.position, np.random.default_rng(0)
+        for attempt in range(_ATTEMPTS):
+            jitter = rng.normal(0, attempt / _ATTEMPTS * _WIDEST_JITTER, len(given))
+            jitter[graph.layout.discrete] = np.rint(jitter[graph.layout.discrete])
+            self.position = (given + jitter).clip(graph.lower, graph.upper)
+            try:
+                values = dict(
+                    zip(vague, evaluate(*graph.layout.arrays(self.position)), strict=True)
+                )
+            except Exception as error:
+                if not is_numerical(error, in_python=True):
+                    raise
+            else:
+                return [np.shape(values[i]) if i in values else s for i, s in enumerate(shapes)]
+        raise self.undefined_at(given)
+
+    def undefined_at(self, position: Floats) -> ValueError:
+        """The error that names the Deterministics which cannot be computed there."""
+        failed = []
+        for name, output in zip(self._names, self._outputs, strict=True):
+            try:
+                self._graph.evaluate([output], position)
+            except Exception:
+                failed.append(name)
+        names = failed or [
+            x.name for x in self._graph.model.deterministics if x.name in self._names
+        ]
+        return ValueError(
+            f"At some states a numerical error stops {', '.join(map(repr, names))}. "
+            "Leave it out of `var_names`, or make it return NaN there."
+        )
 
     def function(self) -> ModelFunction:
         spans, graph = [variable.span for variable in self.variables], self._graph
         check_bounds = graph.model.check_bounds
-        return ModelFunction(graph.inputs, self._outputs, spans, check_bounds, exact_integers=True)
+        return ModelFunction(graph.inputs, self._outputs, spans, check_bounds, is_draw=True)
 
     def unpack(self, draws: np.ndarray) -> dict[str, np.ndarray]:
         """Split rows into variables; float64 ones are views, so memory is not doubled."""

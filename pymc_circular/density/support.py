@@ -1,12 +1,26 @@
-"""The range of values that a discrete distribution can take."""
+"""The values that a variable can take, as far as its distribution says."""
 
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.custom import CustomSymbolicDistRV
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.logprob.transforms import CircularTransform
+
+from pymc_circular.density.internals import rebuild_inner_output
 
 _FROM_ZERO = (pm.Poisson, pm.NegativeBinomial, pm.DiscreteWeibull)
+
+
+def definition_of(rv: Any) -> Any:
+    """The graph that generates a `CustomDist(dist=...)`; None for any other variable."""
+    op = getattr(rv.owner, "op", None)
+    if not isinstance(op, CustomSymbolicDistRV):
+        return None
+    given = dict(zip(op.inner_inputs, rv.owner.inputs, strict=True))
+    return rebuild_inner_output(op.inner_outputs[rv.index], given)
 
 
 def support_bounds(rv: Any) -> tuple[Any, Any]:
@@ -37,10 +51,22 @@ def support_bounds(rv: Any) -> tuple[Any, Any]:
     if isinstance(op, pm.Censored):
         base, lower, upper = node.inputs
         return tuple(pt.clip(bound, lower, upper) for bound in support_bounds(base))
-    if isinstance(op, pm.Mixture):
+    if _is_markov_chain(op):
+        return 0, node.inputs[0].shape[-1] - 1
+    if isinstance(op, PartialObservedRV):
+        lower, upper = support_bounds(node.inputs[0])
+        return pt.min(lower), pt.max(upper)
+    if (definition := definition_of(rv)) is not None:
+        return support_bounds(definition)
+    if isinstance(op, pm.Mixture) or type(op).__name__ == "_HurdleRV":
         lowers, uppers = zip(*map(support_bounds, node.inputs[2:]), strict=True)
         return pt.min([pt.min(b) for b in lowers]), pt.max([pt.max(b) for b in uppers])
     return -np.inf, np.inf
+
+
+def _is_markov_chain(op: Any) -> bool:
+    """That of pymc-extras, which is not a dependency."""
+    return type(op).__name__ == "DiscreteMarkovChainRV"
 
 
 def _intersection(bounds: tuple[Any, Any], lower: Any, upper: Any) -> tuple[Any, Any]:
@@ -49,7 +75,12 @@ def _intersection(bounds: tuple[Any, Any], lower: Any, upper: Any) -> tuple[Any,
 
 def is_unordered(rv: Any) -> bool:
     """Whether neighbouring values have nothing in common, so that a random walk is no help."""
-    return isinstance(rv.owner.op, pm.Categorical)
+    return isinstance(rv.owner.op, pm.Categorical) or _is_markov_chain(rv.owner.op)
+
+
+def is_angle(transform: Any) -> bool:
+    """Whether the unconstrained scale repeats every turn."""
+    return isinstance(getattr(transform, "tensor_transform", transform), CircularTransform)
 
 
 def has_fixed_total(rv: Any) -> bool:

@@ -1,7 +1,7 @@
 """A model, compiled: its state's layout, its density, and the other functions that steps need."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,60 +10,96 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError, grad
 from pytensor.graph.null_type import NullType
 
+from pymc_circular.density import screening
 from pymc_circular.density.blankets import Neighbourhood, find_neighbourhood
 from pymc_circular.density.cost import is_cheap
 from pymc_circular.density.function import ModelFunction
-from pymc_circular.density.graph import Expression, ModelGraph
+from pymc_circular.density.graph import Expression, LiveData, ModelGraph
 from pymc_circular.density.interpreter import point_function
 from pymc_circular.density.layout import Layout, Variable, coordinates_of
+from pymc_circular.density.vectorise import vectorise
 from pymc_circular.engine.engine import Engine, Function
+
+
+class _Density(NamedTuple):
+    inputs: list[Expression]
+    lp: Expression
+    gradients: list[tuple[slice, Expression]]
+
+
+def _gradients(lp: Expression, inputs: list[Expression]) -> list[Expression | None]:
+    try:
+        found = grad(lp, inputs, disconnected_inputs="ignore", null_gradients="return")
+    except (NotImplementedError, NullTypeGradError):
+        return [None] * len(inputs)
+    return [None if isinstance(gradient.type, NullType) else gradient for gradient in found]
 
 
 class Target:
     """Building one rewrites graphs; machine code is made when its engine is first linked."""
 
-    def __init__(self, model: Any, with_gradient: bool = True) -> None:
+    def __init__(
+        self, model: Any, with_gradient: bool = True, live: LiveData | None = None
+    ) -> None:
         if not model.free_RVs:
             raise SamplingError(
                 "The model has no free variables, so there is nothing to sample. "
                 "Did every variable get `observed=`?"
             )
         self.model, self.with_gradient = model, with_gradient
+        screening.refuse_point_masses(model)
         point = point_function(model)(0)
         self.layout = Layout(model, point)
         if self.layout.size == 0:
             raise SamplingError("Every free variable of the model is empty: nothing to sample.")
-        self.graph = ModelGraph(model, self.layout)
+        self.graph = ModelGraph(model, self.layout, live)
+        screening.refuse_placeholders(self.graph)
+        screening.refuse_unclear_support(self.graph)
         self.variables = [variable for variable in self.layout.variables if variable.size]
         self.continuous = [variable for variable in self.variables if not variable.discrete]
 
         lp = pt.add(np.float64(0), *(term.sum(dtype="float64") for _, term in self.graph.terms))
-        gradients = {}
-        if with_gradient and self.continuous:
-            lp = rewrite_pregrad(lp)
-            gradients = self._gradients(lp)
+        wanted = self.continuous if with_gradient else []
+        inputs, lp, gradients = self._merged(lp, wanted) or self._by_variable(lp, wanted)
         self.is_cheap = is_cheap(lp)
-        self.gradient_free = [v for v in self.continuous if with_gradient and v not in gradients]
-        spans = [v.span for v in gradients] + [slice(self.layout.size, self.layout.size + 1)]
-        outputs = [*gradients.values(), lp]
-        density = ModelFunction(self.graph.inputs, outputs, spans, model.check_bounds)
+        covered = np.zeros(self.layout.size, dtype=bool)
+        for span, _ in gradients:
+            covered[span] = True
+        self.gradient_free = [variable for variable in wanted if not covered[variable.offset]]
+        spans, outputs = zip(*gradients, (slice(len(covered), len(covered) + 1), lp), strict=True)
+        density = ModelFunction(inputs, outputs, spans, model.check_bounds, merge_alike=False)
         self.engine = Engine([density], self.layout.size, coordinates_of(self.gradient_free))
         self._neighbourhoods: dict[tuple[Variable, ...], Neighbourhood] = {}
 
-    def _gradients(self, lp: Expression) -> dict[Variable, Expression]:
-        def differentiate(variables: list[Variable]) -> dict[Variable, Expression]:
-            inputs = [self.graph.input(variable) for variable in variables]
-            try:
-                found = grad(lp, inputs, disconnected_inputs="ignore", null_gradients="return")
-            except (NotImplementedError, NullTypeGradError):
-                return {}
-            pairs = zip(variables, found, strict=True)
-            return {v: gradient for v, gradient in pairs if not isinstance(gradient.type, NullType)}
+    def _merged(self, lp: Expression, wanted: list[Variable]) -> _Density | None:
+        """On the whole state at once, if many terms are alike and all have a gradient."""
+        discrete = {self.graph.input(v) for v in self.layout.variables if v.discrete}
+        merged = vectorise(self.graph.inputs, [lp], self.model.check_bounds, discrete)
+        if merged is None:
+            return None
+        inputs, (lp,) = [merged.whole], merged.outputs
+        if not wanted:
+            return _Density(inputs, lp, [])
+        lp = rewrite_pregrad(lp)
+        (found,) = _gradients(lp, inputs)
+        return (
+            None if found is None else _Density(inputs, lp, [(slice(0, self.layout.size), found)])
+        )
+
+    def _by_variable(self, lp: Expression, wanted: list[Variable]) -> _Density:
+        if not wanted:
+            return _Density(self.graph.inputs, lp, [])
+        lp = rewrite_pregrad(lp)
+
+        def differentiate(variables: list[Variable]) -> list[tuple[slice, Expression]]:
+            found = _gradients(lp, [self.graph.input(variable) for variable in variables])
+            return [(v.span, g) for v, g in zip(variables, found, strict=True) if g is not None]
 
         # One Op without a gradient spoils a joint attempt, even for variables it never sees.
-        return differentiate(self.continuous) or differentiate(
-            [variable for variable in self.continuous if differentiate([variable])]
+        gradients = differentiate(wanted) or differentiate(
+            [v for v in wanted if differentiate([v])]
         )
+        return _Density(self.graph.inputs, lp, gradients)
 
     def add_function(self, function: Function) -> int:
         self.engine.functions.append(function)

@@ -143,6 +143,12 @@ class Engine:
         self.link()
         return any(function.calls_python for function in self._linked)
 
+    def rehearse(self, position: Floats) -> None:
+        """Call each function once, so that Numba compiles its calls to Python on this thread."""
+        for function in self._linked if self.calls_python else ():
+            function(np.append(position, np.full(self.size, 0.5)))  # some also read uniforms
+        self.reset()
+
     def stop(self) -> None:
         self.signals["stop"] = True
 

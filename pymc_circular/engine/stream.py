@@ -9,11 +9,8 @@ import math
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types, uint64
-from numba.extending import intrinsic
 
-from pymc_circular.native import Floats, compiled
+from pymc_circular.native import Floats, compiled, high_product
 
 _MULTIPLIERS = (np.uint64(0xD2E7470EE14C6C93), np.uint64(0xCA5A826395121157))
 _KEY_INCREMENTS = (np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBB67AE8584CAA73B))
@@ -22,33 +19,28 @@ _KEY_INCREMENTS = (np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBB67AE8584CAA73B))
 CHOICES = 0
 
 
-@intrinsic
-def _high_product(typing_context: Any, a: Any, b: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        wide = ir.IntType(128)
-        product = builder.mul(builder.zext(args[0], wide), builder.zext(args[1], wide))
-        return builder.trunc(builder.lshr(product, wide(64)), ir.IntType(64))
-
-    return types.uint64(types.uint64, types.uint64), generate
-
-
 @compiled
 def _open_unit(word: np.uint64) -> float:
     """Strictly between 0 and 1, so that logarithms and quantiles are finite."""
-    return (np.int64(word >> uint64(12)) + 0.5) * 2.0**-52
+    return (np.int64(word >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @compiled
 def uniforms(clock: Any, lane: int, block: int) -> tuple[float, float, float, float]:
     """Four uniform variates; `clock` has the fields seed, stream, time and update."""
-    c0, c1, c2, c3 = uint64(block), uint64(lane), uint64(clock.update), uint64(clock.time)
-    k0, k1 = uint64(clock.seed), uint64(clock.stream)
+    c0, c1, c2, c3 = (
+        np.uint64(block),
+        np.uint64(lane),
+        np.uint64(clock.update),
+        np.uint64(clock.time),
+    )
+    k0, k1 = np.uint64(clock.seed), np.uint64(clock.stream)
     m0, m1 = _MULTIPLIERS
     for _ in range(10):
         c0, c1, c2, c3 = (
-            _high_product(m1, c2) ^ c1 ^ k0,
+            high_product(m1, c2) ^ c1 ^ k0,
             m1 * c2,
-            _high_product(m0, c0) ^ c3 ^ k1,
+            high_product(m0, c0) ^ c3 ^ k1,
             m0 * c0,
         )
         k0, k1 = k0 + _KEY_INCREMENTS[0], k1 + _KEY_INCREMENTS[1]

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 from typing import Any
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from pymc_circular.engine.engine import Engine
 from pymc_circular.execution.cluster import DaskExecutor
@@ -16,11 +17,13 @@ from pymc_circular.execution.threads import ThreadExecutor
 def open_executor(
     engine: Engine, cores: int, blas_threads: int | None, client: Any = None
 ) -> Iterator[Executor]:
-    with threadpool_limits(blas_threads, user_api="blas"):
+    # OpenBLAS keeps one limit for the process, and MKL one for each thread.
+    limit_blas = partial(ThreadpoolController().limit, limits=blas_threads, user_api="blas")
+    with limit_blas():
         executor: Executor
         if client is not None:
             executor = DaskExecutor(engine, client, blas_threads)
         else:
-            executor = ThreadExecutor(engine, cores)
+            executor = ThreadExecutor(engine, cores, limit_blas)
         with closing(executor):
             yield executor

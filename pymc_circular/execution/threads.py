@@ -4,6 +4,7 @@ import itertools
 import queue
 import threading
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 from pymc_circular.engine.engine import Engine
@@ -16,7 +17,9 @@ _PATIENCE_SECONDS = 0.5
 class ThreadExecutor:
     """Even one core gets its own thread, which leaves the caller's free to hear Ctrl-C."""
 
-    def __init__(self, engine: Engine, workers: int) -> None:
+    def __init__(
+        self, engine: Engine, workers: int, limit_blas: Callable[[], Any] = lambda: None
+    ) -> None:
         self._engine = engine
         # A Python Op may keep global state, and would only fight over the GIL.
         workers = 1 if engine.calls_python else workers
@@ -25,12 +28,21 @@ class ThreadExecutor:
         self._errors: list[BaseException] = []
         self._attention = threading.Event()
         self._order = itertools.count()
+        ready = threading.Barrier(workers + 1)
+
+        def prepare() -> None:
+            try:
+                limit_blas()
+            finally:
+                ready.wait()  # so that no thread sets a limit after the run has lifted it
+
         self._threads = [
-            threading.Thread(target=self._work, name="pymc_circular", daemon=True)
+            threading.Thread(target=self._work, args=(prepare,), name="pymc_circular", daemon=True)
             for _ in range(workers)
         ]
         for thread in self._threads:
             thread.start()
+        ready.wait()
 
     def share(self, value: Any) -> Any:
         return value
@@ -48,7 +60,8 @@ class ThreadExecutor:
             raise self._errors[0]
         return [self._finished.popleft() for _ in range(len(self._finished))]
 
-    def _work(self) -> None:
+    def _work(self, prepare: Callable[[], None]) -> None:
+        prepare()
         while task := self._pending.get()[2]:
             call, ticket = task
             try:

@@ -10,12 +10,12 @@ import contextlib
 import hashlib
 import pickle
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import cloudpickle
 from distributed import SchedulerPlugin, WorkerPlugin, get_worker
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from pymc_circular.engine.engine import Engine
 from pymc_circular.execution.scheduler import Call
@@ -75,7 +75,8 @@ class Site(WorkerPlugin):
         self._engine: Engine | None = None
         self._fingerprints: dict[str, str] = {}
         self._closed = False
-        self._limits = threadpool_limits(self._blas_threads, user_api="blas")
+        self._blas = ThreadpoolController().select(user_api="blas")
+        self._limits = self._blas.limit(limits=self._blas_threads)
         # A worker that the pilot leaves idle should be ready when its segment comes.
         threading.Thread(target=self._prepare, name="pymc_circular", daemon=True).start()
 
@@ -85,6 +86,16 @@ class Site(WorkerPlugin):
         if self._engine is not None:
             self._engine.stop()
         self._limits.restore_original_limits()
+
+    @contextlib.contextmanager
+    def _blas_limit(self) -> Iterator[None]:
+        """On a task's own thread, since MKL keeps a limit for each."""
+        try:
+            with self._blas.limit(limits=self._blas_threads):
+                yield
+        finally:
+            if self._closed:  # what was just restored may have been this run's limit
+                self._limits.restore_original_limits()
 
     def _prepare(self) -> None:
         with contextlib.suppress(Exception):
@@ -121,7 +132,7 @@ class Site(WorkerPlugin):
                 values[argument.name] = pickle.loads(pickled)
             return values[argument.name]
 
-        with _python_turn if engine.calls_python else contextlib.nullcontext():
+        with self._blas_limit(), _python_turn if engine.calls_python else contextlib.nullcontext():
             for probe in probes:
                 if probe.name not in self._fingerprints:
                     self._fingerprints[probe.name] = fingerprint(engine, resolve(probe))

@@ -1,18 +1,22 @@
 """Numba plumbing, and every private hook of Numba. Nothing here knows of MCMC."""
 
-from pymc_circular.native.compiling import Entry, compiled, digest_of, source_digest, vectorised
-from pymc_circular.native.packing import (
-    Floats,
-    Ints,
-    Matrix,
-    Packed,
-    as_matrix,
-    data_address,
-    isolated,
-    record_type,
-    unpack,
-)
-from pymc_circular.native.runtime import address_of, call
+from pymc_circular._internals import private_hooks_of
+
+with private_hooks_of("Numba"):
+    from pymc_circular.native.compiling import Entry, compiled, digest_of, source_digest, vectorised
+    from pymc_circular.native.integers import high_product
+    from pymc_circular.native.packing import (
+        Floats,
+        Ints,
+        Matrix,
+        Packed,
+        as_matrix,
+        data_address,
+        isolated,
+        record_type,
+        unpack,
+    )
+    from pymc_circular.native.pointers import address_of, call
 
 __all__ = [
     "Entry",
@@ -26,6 +30,7 @@ __all__ = [
     "compiled",
     "data_address",
     "digest_of",
+    "high_product",
     "isolated",
     "record_type",
     "source_digest",

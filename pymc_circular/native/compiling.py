@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import pytensor
 from numba import types
 
 from pymc_circular.native.linking import self_contained
@@ -43,6 +44,21 @@ def source_digest() -> str:
     return digest_of(*files)[:12]
 
 
+def _compile_cached(function: Callable[[int, int], None]) -> Any:
+    """In Numba's own cache if that can be written, else in PyTensor's folder, else in none."""
+    usual = numba.config.CACHE_DIR
+    for folder in (usual, str(Path(pytensor.config.base_compiledir, "pymc_circular"))):
+        numba.config.CACHE_DIR = folder
+        try:
+            return self_contained(function, _ENTRY, cache=True, **_OPTIONS)
+        except RuntimeError as error:
+            if "no locator available" not in str(error):
+                raise
+        finally:
+            numba.config.CACHE_DIR = usual
+    return self_contained(function, _ENTRY, cache=False, **_OPTIONS)
+
+
 class Entry:
     """A function of two addresses, compiled at its first use. Calling it releases the GIL."""
 
@@ -55,7 +71,7 @@ class Entry:
             with _compile_lock:
                 if self._compiled is None:
                     self._function.__qualname__ += f"_{source_digest()}"
-                    self._compiled = self_contained(self._function, _ENTRY, cache=True, **_OPTIONS)
+                    self._compiled = _compile_cached(self._function)
         return self._compiled
 
     def __call__(self, first: Packed, second: Packed) -> None:

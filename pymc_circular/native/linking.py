@@ -5,6 +5,7 @@ run time a call goes to whichever copy the process met first, so the last bits o
 them the draws for a seed, would depend on what was already cached.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,10 +13,13 @@ import numba
 from llvmlite.binding import Linkage
 from numba.core.compiler import Compiler
 
+from pymc_circular._internals import missing_hook_message, private_hooks_of
+
 
 def self_contained(function: Callable[..., None], signature: Any, **options: Any) -> Any:
     """Compile a `numba.cfunc` that calls only its own copies of the functions it links in."""
-    return numba.cfunc(signature, pipeline_class=_PrivateCallees, **options)(function)
+    with private_hooks_of("Numba"):
+        return numba.cfunc(signature, pipeline_class=_PrivateCallees, **options)(function)
 
 
 class _PrivateCallees(Compiler):
@@ -34,4 +38,6 @@ class _PrivateCallees(Compiler):
             library._optimize_final_module = optimise_and_hide
             library.enable_object_caching()
             self.state.library = library
+        else:
+            warnings.warn(missing_hook_message("Numba", "_optimize_final_module"), stacklevel=1)
         return super().compile_extra(function)

@@ -21,10 +21,18 @@ from pymc_circular.engine.vectors import add_scaled, copy, dot
 from pymc_circular.native import Entry, Floats, Ints, Matrix, compiled, record_type, unpack
 
 SUMMIT = np.dtype([("log_mass", "f8"), ("finished", "i8"), ("pairs", "i8")])
-_PROBES = 3
-_PROBE_LENGTH = 0.3
-_MASS_TOLERANCE = 2.0
-_NEGLIGIBLE_GAIN = 1e-3
+_PROBES, _PROBE_LENGTH = 3, 0.3  # in scales: random pushes that measure every scale at once
+_LEAST_FACTOR, _MOST_FACTOR = 0.02, 8.0  # by which one measurement may change a scale
+_BLOCKED_FACTOR = 0.3  # if a push ended where the density is zero
+_SETTLED, _MEASUREMENTS = 3.0, 8  # a scale is measured again, up to so often, until it changes less
+_WIDEST = 1e12  # an improper density has no scale
+_MASS_TOLERANCE, _SETBACKS = 2.0, 3  # rounds that lose more log mass than noise would end a climb
+_NEGLIGIBLE_GAIN, _STALLS = 1e-3, 2  # iterations in a row that gain less have reached a mode
+_FIRST_ITERATIONS, _MORE_ITERATIONS = 8, 4  # in each round, since scales change less and less
+_ROUNDS_OF_GRACE = 3  # before a climb below the floor must halve its deficit in every round
+_MEMORY, _SMALL_MEMORY, _LARGE_SIZE = 24, 6, 1000  # pairs kept, which cost time on large targets
+_SUFFICIENT_GAIN, _STILL_STEEP = 1e-4, 0.9  # the usual constants of Wolfe's conditions
+_LINE_SEARCH_TRIES = 30
 
 
 class Climb(NamedTuple):
@@ -33,8 +41,11 @@ class Climb(NamedTuple):
     floor: float  # a log density below which a climb must keep up its pace, or be given up
     best_position: Floats
     best_scale: Floats
+    best_doubted: Floats
     summit: Annotated[Any, record_type(SUMMIT)]
     scale: Floats
+    doubted: Floats  # 1 for each scale that the curvature did not settle
+    lean: Floats  # the sum of the signs of the pushes so far
     moves: Matrix  # L-BFGS memory: recent moves, and how the gradient fell over each
     falls: Matrix
     weights: Floats
@@ -45,15 +56,18 @@ class Climb(NamedTuple):
     @classmethod
     def prepare(cls, coordinates: Ints, position: Floats, rounds: int, floor: float) -> "Climb":
         size = len(coordinates)
-        memory = 24 if size <= 1000 else 6
+        memory = _MEMORY if size <= _LARGE_SIZE else _SMALL_MEMORY
         return cls(
             coordinates,
             rounds,
             floor,
             position.copy(),
             np.ones(size),
+            np.zeros(size),
             np.array((-np.inf, 0, 0), dtype=SUMMIT),
             np.ones(size),
+            np.zeros(size),
+            np.zeros(size),
             np.empty((memory, size)),
             np.empty((memory, size)),
             np.empty(memory),
@@ -80,10 +94,14 @@ def _rescale(climb: Climb, chain: Chain) -> float:
     """Adjust the scales so that random pushes meet unit curvature; return the largest change."""
     size, blocked = len(climb.scale), False
     for k in range(size):
-        climb.responses[k] = climb.pushes[k] = 0.0
+        climb.responses[k] = climb.pushes[k] = climb.lean[k] = 0.0
     for probe in range(_PROBES):
         fill_normal(chain.status, 1 + probe, climb.direction)
         for k in range(size):
+            # Pushes that all went one way could miss a kink or a wall however long they grew.
+            if abs(climb.lean[k]) == _PROBES - 1:
+                climb.direction[k] = math.copysign(climb.direction[k], -climb.lean[k])
+            climb.lean[k] += math.copysign(1.0, climb.direction[k])
             climb.pushes[k] += (_PROBE_LENGTH * climb.direction[k]) ** 2
             climb.direction[k] *= _PROBE_LENGTH * climb.scale[k]
         blocked |= _try_step(climb, chain, 1.0)[0] == -math.inf
@@ -94,8 +112,10 @@ def _rescale(climb: Climb, chain: Chain) -> float:
     largest = 1.0
     for k in range(size):
         factor = math.sqrt(math.sqrt(climb.pushes[k] / climb.responses[k]))
-        factor = 0.3 if blocked or math.isnan(factor) else min(max(factor, 0.02), 8.0)
-        climb.scale[k] = min(climb.scale[k] * factor, 1e12)
+        factor = min(max(factor, _LEAST_FACTOR), _MOST_FACTOR)
+        factor = _BLOCKED_FACTOR if blocked or math.isnan(factor) else factor
+        climb.scale[k] = min(climb.scale[k] * factor, _WIDEST)
+        climb.doubted[k] = max(factor, 1 / factor) >= _SETTLED
         largest = max(largest, max(factor, 1 / factor))
     return largest
 
@@ -127,13 +147,13 @@ def _ascend(climb: Climb, chain: Chain) -> float:
     """One iteration with a weak Wolfe line search; returns the gain."""
     start, slope = chain.status.lp, _choose_direction(climb, chain)
     length, short, long, lp = 1.0, 0.0, math.inf, -math.inf
-    for _ in range(30 if slope > 0 else 0):
+    for _ in range(_LINE_SEARCH_TRIES if slope > 0 else 0):
         lp, end_slope = _try_step(climb, chain, length)
-        if not lp >= start + 1e-4 * length * slope:
+        if not lp >= start + _SUFFICIENT_GAIN * length * slope:
             long = length
             vertex = length * slope / (2 * (start + length * slope - lp))
             length = (short + long) / 2 if short else length * max(vertex, 0.1)
-        elif end_slope > 0.9 * slope and long == math.inf:
+        elif end_slope > _STILL_STEEP * slope and long == math.inf:
             short, length = length, 5 * length
         else:
             break
@@ -157,12 +177,12 @@ def ascend(settings: int, chain_address: int) -> None:
     highest, deficit, setbacks, stalls = -math.inf, math.inf, 0, 0
     for round_number in range(climb.rounds):
         change = 1.0
-        for attempt in range(8):
+        for attempt in range(_MEASUREMENTS):
             last = _rescale(climb, chain)
             change = last if attempt == 0 else change
-            if last < 3:
+            if last < _SETTLED:
                 break
-        if change > 3:  # the curvature that L-BFGS remembers is out of date
+        if change > _SETTLED:  # the curvature that L-BFGS remembers is out of date
             climb.summit.pairs = 0
         log_mass = chain.status.lp
         for k in range(len(climb.scale)):
@@ -173,12 +193,13 @@ def ascend(settings: int, chain_address: int) -> None:
             climb.summit.log_mass = log_mass
             copy(climb.best_position, chain.state)
             copy(climb.best_scale, climb.scale)
+            copy(climb.best_doubted, climb.doubted)
         earlier, deficit = deficit, climb.floor - chain.status.lp
-        stranded = round_number >= 3 and deficit > earlier / 2 > 0
-        if setbacks == 3 or stalls >= 2 or stranded or chain.signals.stop:
-            climb.summit.finished = stalls >= 2 and not setbacks
+        stranded = round_number >= _ROUNDS_OF_GRACE and deficit > earlier / 2 > 0
+        if setbacks == _SETBACKS or stalls >= _STALLS or stranded or chain.signals.stop:
+            climb.summit.finished = stalls >= _STALLS and not setbacks
             return
-        for _ in range(8 + 4 * round_number):
+        for _ in range(_FIRST_ITERATIONS + _MORE_ITERATIONS * round_number):
             stalls = stalls + 1 if _ascend(climb, chain) < _NEGLIGIBLE_GAIN else 0
-            if stalls >= 2:
+            if stalls >= _STALLS:
                 break

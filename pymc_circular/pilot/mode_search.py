@@ -11,9 +11,11 @@ from pymc_circular.density.target import Target
 from pymc_circular.engine.engine import Engine, Keep, Key, Transition
 from pymc_circular.engine.schedule import Schedule, is_tunable
 from pymc_circular.execution.scheduler import Call, Job
+from pymc_circular.kernels.wrap_angles import TURN
 from pymc_circular.native import Floats, Ints, Packed
 from pymc_circular.pilot.entropy import joint_entropy
 from pymc_circular.pilot.lbfgs import Climb, ascend
+from pymc_circular.pilot.slices import measure_slices
 from pymc_circular.pilot.trials import Trials
 
 _ROUNDS = 24  # of L-BFGS, some 1,300 iterations in all; warm-up finishes what is left
@@ -54,7 +56,12 @@ def find_peaks(
     trials.evaluations += len(starts)
     common = coordinates_of(target.continuous), shared, floor
     peaks = yield from trials.gather([Call(climb, (trials.key(), x, *common)) for x in starts])
-    return sorted(peaks, key=lambda peak: -peak.log_mass)
+    peaks.sort(key=lambda peak: -peak.log_mass)
+    if len(angles := target.layout.angles):
+        centre = (peaks[0].position[angles] + TURN / 2) % TURN - TURN / 2
+        for peak in peaks:
+            peak.position[angles] -= TURN * np.rint((peak.position[angles] - centre) / TURN)
+    return peaks
 
 
 def _turns(discrete: Schedule, with_climbs: bool) -> list[int]:
@@ -96,6 +103,10 @@ def climb(
             log_mass, at_mode, _ = settings.summit.item()
             evaluations += int(chain.status["evaluations"])
             engine.give_back((chain, packed))
+    if len(continuous) and len(doubted := np.flatnonzero(settings.best_doubted)):
+        slices = measure_slices(engine, position, continuous[doubted], scale[doubted])
+        log_mass += np.log(slices.scale / scale[doubted]).sum()
+        scale[doubted], at_mode, evaluations = slices.scale, False, evaluations + slices.evaluations
     if np.any(scale < _SUSPICIOUSLY_NARROW * np.abs(position[continuous])):
         evaluations += _NUDGES
         log_mass = -np.inf if _is_rounding_error(engine, position, continuous) else log_mass

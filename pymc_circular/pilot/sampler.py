@@ -12,6 +12,7 @@ from pymc_circular.engine.schedule import Schedule
 from pymc_circular.execution.scheduler import Job
 from pymc_circular.geometry.geometry import Geometry
 from pymc_circular.kernels.hmc import HMC
+from pymc_circular.kernels.wrap_angles import WrapAngles
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.steps.automatic import companions
@@ -34,6 +35,7 @@ class Sampler:
     discrete: Schedule
     hmc: HMC
     difference_steps: Floats | None = None
+    wrap: WrapAngles | None = None
     misfit: float = 0.0  # of the metric to the draws that it was fitted to
 
     @property
@@ -47,7 +49,8 @@ class Sampler:
 
     def transition(self) -> Transition:
         gradient_free = self.difference_steps is not None
-        continuous = companions(self.hmc, gradient_free) if self.size else ()
+        continuous = companions(self.hmc, gradient_free, bool(self.wrap)) if self.size else ()
+        continuous += (self.wrap,) if self.wrap else ()
         return Transition(Schedule((*self.discrete.updates, *continuous)), self.difference_steps)
 
     def with_hmc(self, **changes: object) -> "Sampler":

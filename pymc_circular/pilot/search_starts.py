@@ -13,7 +13,9 @@ from pymc_circular.pilot.dispersal import Dispersal
 _STARTS = 20  # a mode that attracts a fifth of them is missed about once in a hundred runs
 _JITTER_RADII = (2.0, 2.0, 5.0, 2.0, 15.0, 5.0)  # unconstrained: Stan's radius, and far wider ones
 _FROM_PRIOR = (False, True, False, True, False)  # a prior knows the scale, but may be vague
-_SEARCH_ATTEMPTS = 200
+_SEARCH_ATTEMPTS = 200  # of whole states, at every width and from the prior
+_REPAIRS_PER_ELEMENT, _FEWEST_REPAIRS, _MOST_REPAIRS = 200, 2000, 100_000  # then of parts of one
+_WIDEST_REPAIR = 10  # the log of the largest move
 
 
 def search_starts(
@@ -48,9 +50,39 @@ def _search(
         start = points.from_prior(rng) if attempt % 2 else target.layout.initial + jitter
         if (found := dispersal.repair(start, rng)) is not None:
             return found
-    terms = target.graph.impossible_terms(dispersal.confine(target.layout.initial))
+    closest = _mend_terms(target, dispersal, rng)
+    if dispersal.is_possible(closest):
+        return closest
+    terms = target.graph.impossible_terms(closest)
     raise SamplingError(
-        f"No start with a finite log density was found in {_SEARCH_ATTEMPTS} tries. At the "
-        f"initial point it is not finite for: {', '.join(map(repr, terms))}. Check the data for "
+        f"No start with a finite log density was found. At the closest "
+        f"point it is not finite for: {', '.join(map(repr, terms))}. Check the data for "
         "NaN or impossible values (`model.debug()` helps), or give a valid point as `initvals`."
     )
+
+
+def _mend_terms(target: Target, dispersal: Dispersal, rng: np.random.Generator) -> Floats:
+    """Meet many constraints one by one, where a random state would hardly meet all at once."""
+    blanket, size = target.neighbourhood(target.variables).blanket, target.layout.size
+    counts = np.diff(blanket.term_starts)
+    owners = np.repeat(blanket.coordinates, counts)
+
+    def broken(position: Floats) -> np.ndarray:
+        dispersal.evaluations += 1
+        return ~np.isfinite(target.engine.call(blanket.function, position))
+
+    best = dispersal.confine(target.layout.initial)
+    faults = broken(best)
+    for _ in range(int(np.clip(_REPAIRS_PER_ELEMENT * size, _FEWEST_REPAIRS, _MOST_REPAIRS))):
+        if not len(suspects := np.unique(owners[faults[blanket.terms]])):
+            break
+        # One element or all of them, since a constraint may be on their sum or their least.
+        chosen = suspects if rng.random() < 0.2 else rng.choice(suspects, 1)
+        moved, distance = best.copy(), np.exp(rng.uniform(-_WIDEST_REPAIR / 3, _WIDEST_REPAIR))
+        shift = distance * rng.choice([-1, 1]) * rng.uniform(0.5, 1, len(chosen))
+        moved[chosen] = shift + (best if rng.random() < 0.5 else target.layout.initial)[chosen]
+        found = broken(moved := dispersal.confine(moved))
+        # Small moves that mend nothing are kept too, which breaks ties among the elements.
+        if found.sum() < faults.sum() + (distance < 1):
+            best, faults = moved, found
+    return best

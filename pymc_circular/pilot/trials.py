@@ -19,10 +19,15 @@ STAGE_SHARE = 0.4  # of the budget that is left, so that later stages still get 
 class Trials:
     def __init__(self, seed: int, share: Callable[[Any], Any], budget: int | None) -> None:
         self.rng = np.random.default_rng([seed, _PILOT_PURPOSE])
-        self.share, self._seed, self._budget = share, seed, budget
+        self._share, self._seed, self._budget = share, seed, budget
         self._streams = itertools.count(_FIRST_STREAM)
         self.evaluations = 0
         self.iterations = 0  # along the longest line of runs
+
+    def share(self, value: Any) -> Any:
+        if isinstance(value, Transition):
+            value.load()  # compiling changes the warning filters, so no sampling thread may do it
+        return self._share(value)
 
     def key(self) -> Key:
         return Key(self._seed, next(self._streams))

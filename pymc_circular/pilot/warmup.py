@@ -11,6 +11,7 @@ from pymc_circular.engine.metric import Metric
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.execution.scheduler import Job
 from pymc_circular.geometry.metric_fit import fit_metric, mismatch
+from pymc_circular.kernels.wrap_angles import WrapAngles
 from pymc_circular.native import Floats
 from pymc_circular.pilot.laplace import first_metric
 from pymc_circular.pilot.mode_search import Peak
@@ -41,7 +42,7 @@ def warm_up(
 ) -> Job[tuple[Sampler, Draws]]:
     """Refit the metric after each window, until more draws would not repay their cost."""
     metric = yield from first_metric(trials, peak, coordinates_of(target.continuous))
-    sampler = _with_differences(target, Sampler(discrete, tuned_hmc(metric, target_accept)))
+    sampler = _around_metric(target, Sampler(discrete, tuned_hmc(metric, target_accept)))
     starts = [_start_near(trials, target, peak.position, metric) for _ in range(_CHAINS)]
     length, draws = _FIRST_WINDOW, None
     while iterations := trials.allow(length, STAGE_SHARE):
@@ -60,7 +61,7 @@ def warm_up(
             break
         length, starts = 2 * length, draws.ends
     assert draws is not None
-    return _with_differences(target, sampler.with_hmc(max_steps=_MOST_STEPS)), draws
+    return _around_metric(target, sampler.with_hmc(max_steps=_MOST_STEPS)), draws
 
 
 def _draws_wanted(sampler: Sampler) -> float:
@@ -68,12 +69,17 @@ def _draws_wanted(sampler: Sampler) -> float:
     return _FEWEST_DRAWS + _DRAWS_PER_MISFIT * share
 
 
-def _with_differences(target: Target, sampler: Sampler) -> Sampler:
-    differenced = target.engine.differenced
-    if not len(differenced):
-        return sampler
-    scales = sampler.hmc.metric.conditional_scales(differenced)
-    return replace(sampler, difference_steps=_DIFFERENCE_STEP * scales)
+def _around_metric(target: Target, sampler: Sampler) -> Sampler:
+    """Set what follows from the metric: the steps of finite differences, and the angles' turn."""
+    metric, differenced, angles = (
+        sampler.hmc.metric,
+        target.engine.differenced,
+        target.layout.angles,
+    )
+    if len(differenced):
+        steps = _DIFFERENCE_STEP * metric.conditional_scales(differenced)
+        sampler = replace(sampler, difference_steps=steps)
+    return replace(sampler, wrap=WrapAngles.around(metric, angles)) if len(angles) else sampler
 
 
 def _start_near(trials: Trials, target: Target, peak: Floats, metric: Metric) -> Floats:

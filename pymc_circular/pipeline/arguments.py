@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_circular.density.points import full_name
 from pymc_circular.validation import one_of, probability, suggestion, whole_number
 
 _SEED_LIMIT = 2**63
@@ -107,7 +108,7 @@ def stored_names(var_names: Any, model: Any) -> list[str] | None:
         return None
     single = isinstance(var_names, str) or not isinstance(var_names, Iterable)
     single = single or hasattr(var_names, "owner")
-    names = [getattr(x, "name", x) for x in ([var_names] if single else var_names)]
+    names = [full_name(model, x) for x in ([var_names] if single else var_names)]
     known = [variable.name for variable in model.unobserved_RVs]
     for name in names:
         if name not in known:
@@ -145,7 +146,9 @@ def result_options(idata_kwargs: Any, model: Any, stored: list[str] | None) -> d
     missing = [rv.name for rv in model.free_RVs if stored is not None and rv.name not in stored]
     for group, members in (("log_likelihood", model.observed_RVs), ("log_prior", model.free_RVs)):
         if isinstance(wanted := options.get(group), str):
-            wanted = options[group] = [wanted]
+            wanted = [wanted]
+        if isinstance(wanted, Iterable):
+            wanted = options[group] = [full_name(model, name) for name in wanted]
         if wanted and missing:
             raise ValueError(
                 f"The {group} group needs every free variable, but `var_names` leaves out "

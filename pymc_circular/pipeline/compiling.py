@@ -60,6 +60,8 @@ def compile_model(request: Request) -> CompiledModel:
     if needs_pilot:
         _prepare_pilot(design, points)
     target.engine.link()
+    if target.in_bounds(recorder.position):
+        target.engine.rehearse(recorder.position)
     Transition(design.untuned).load()
     seconds = time.perf_counter() - began
     return CompiledModel(design, points, positions, recorder, number, traced, needs_pilot, seconds)

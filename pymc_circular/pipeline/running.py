@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_circular.circle.circle import Circle, Plan
+from pymc_circular.density.function import UndefinedError
 from pymc_circular.density.recorder import entry_positions
 from pymc_circular.engine.engine import Engine, Keep, Key, Transition
 from pymc_circular.execution.scheduler import Call, Executor, drive
@@ -53,6 +54,7 @@ def run_circles(
 ) -> Circles:
     """After Ctrl-C, returns those that had finished."""
     plan, dispersal = plan_circles(request, compiled, tuning), compiled.new_dispersal()
+    plan.transition.load()
     shared, engine = executor.share(plan), compiled.target.engine
     draws = np.empty((request.chains, request.draws, compiled.recorder.size))
     circles = []
@@ -65,6 +67,8 @@ def run_circles(
     progress.phase("Sampling the circles", _fraction_done(engine, circles, plan))
     try:
         drive(executor, [circle.run() for circle in circles], progress.tick)
+    except UndefinedError as error:
+        raise compiled.recorder.undefined_at(error.argument) from None
     except KeyboardInterrupt:
         if not any(circle.finished for circle in circles):
             raise

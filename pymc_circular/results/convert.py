@@ -1,7 +1,7 @@
 """Finished circles as the result that `pm.sample` returns."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -125,14 +125,25 @@ def to_result(
 
 def check_labels(recorder: Recorder, model: Any, options: dict[str, Any]) -> None:
     """Convert one blank draw, so that labels that do not fit cannot cost a finished run."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            to_result(recorder.unpack(np.zeros((1, 1, recorder.size))), None, model, options)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            "The draws could not be labelled. Make the `dims` and `coords` of the model, and any "
-            f"in `idata_kwargs`, agree with the shapes of its variables and data: {error}"
-        ) from error
+    blank = recorder.unpack(np.zeros((1, 1, recorder.size)))
+
+    def error_with(names: Iterable[str]) -> Exception | None:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                to_result({name: blank[name] for name in names}, None, model, options)
+        except (TypeError, ValueError) as error:
+            return error
+        return None
+
+    if (error := error_with(blank)) is None:
+        return
+    culprits = [] if error_with([]) else [name for name in blank if error_with([name])]
+    subject = f"The draws of {', '.join(map(repr, culprits))}" if culprits else "The draws"
+    leave_out = ", or name the other variables in `var_names`" * bool(culprits)
+    raise ValueError(
+        f"{subject} could not be labelled. Make the `dims` and `coords` of the model, and any in "
+        f"`idata_kwargs`, agree with the shapes of its variables and data{leave_out}: {error}"
+    ) from error
 
 
 def compute_density(group: str, result: Any, model: Any, names: list[str] | None) -> None:

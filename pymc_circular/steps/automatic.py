@@ -32,11 +32,11 @@ def tuned_hmc(metric: Metric, target_accept: float | None) -> HMC:
     )
 
 
-def companions(hmc: HMC, gradient_free: bool) -> tuple[Update, ...]:
+def companions(hmc: HMC, gradient_free: bool, has_angles: bool) -> tuple[Update, ...]:
     """`hmc`, then whatever makes up for its weaknesses on this target."""
     metric, updates = hmc.metric, list[Update]([hmc])
     # Differences can be misled by a rough density; an independence proposal cannot.
-    if gradient_free and len(metric.coordinates) <= _LARGEST_INDEPENDENT:
+    if gradient_free and not has_angles and len(metric.coordinates) <= _LARGEST_INDEPENDENT:
         updates.append(Independence(metric))
     # Walls have cut the path too short to draw chains together, but seldom stop a single move.
     if hmc.path_length < QUARTER_TURN / 2:

@@ -10,9 +10,11 @@ from pymc.step_methods.state import dataclass_state
 
 from pymc_circular._compat import ChainHooks
 from pymc_circular.density.layout import Variable
+from pymc_circular.density.points import full_name
 from pymc_circular.engine.schedule import Schedule, Update
 from pymc_circular.steps.context import Context
-from pymc_circular.steps.ordinary import Description, Memory, OrdinaryChain, Workshop
+from pymc_circular.steps.ordinary import Description, Memory, OrdinaryChain
+from pymc_circular.steps.shared_model import SharedModel
 from pymc_circular.validation import suggestion
 
 # PyMC renames these to acceptance_rate, lp and n_steps, alongside those of its own steps.
@@ -48,8 +50,8 @@ class CoupledStep(ChainHooks, BlockedStep):
     def __init__(self, vars: Any, model: Any, rng: Any) -> None:
         self._model = pm.modelcontext(model)
         self.vars = self._value_vars(vars)
-        self._workshop = Workshop.of(self._model.root)
-        self._workshop.enlist(self._uses_gradient, self._persistent_names())
+        self._shared = SharedModel.of(self._model.root)
+        self._shared.enlist(self._uses_gradient, self._persistent_names())
         self._ordinary: OrdinaryChain | None = None
         self.tune = True
         self.rng, self._memory = np.random.default_rng(rng), Memory()
@@ -77,9 +79,7 @@ class CoupledStep(ChainHooks, BlockedStep):
         known |= {
             value.name: (value, value) for value in model.value_vars if value.name not in known
         }
-        name = getattr(given, "name", given)
-        if isinstance(given, str) and model.name_for(given) in known:
-            name = model.name_for(given)  # inside a named model, as `model[given]` reads it
+        name = full_name(model, given)
         if isinstance(name, str) and name in known:
             if isinstance(given, str) or any(given is x for x in known[name]):
                 return known[name][1]
@@ -121,23 +121,24 @@ class CoupledStep(ChainHooks, BlockedStep):
 
     @property
     def _momenta(self) -> dict[str, np.ndarray]:
-        return self._workshop.momenta
+        return self._shared.momenta
 
     @_momenta.setter
     def _momenta(self, momenta: dict[str, np.ndarray]) -> None:
-        self._workshop.momenta = momenta
+        self._shared.momenta = momenta
 
     def begin_chain(self, rng: np.random.Generator) -> None:
         self.rng, self._memory, self._ordinary, self.tune = rng, Memory(), None, True
-        self._workshop.begin_chain()
+        self._shared.begin_chain()
 
     def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[dict]]:
-        if self._ordinary is None or self._ordinary.memory is not self._memory:
+        chain, context = self._ordinary, self._shared.context()
+        if chain is None or chain.memory is not self._memory or chain.context is not context:
             is_tuned = any(leaf._needs_tuning for leaf in self._leaves())
             uses_gradient = any(leaf._uses_gradient for leaf in self._leaves())
             description = Description(self.vars, self._describe, is_tuned, uses_gradient)
-            self._ordinary = OrdinaryChain(description, self._workshop, self._memory)
-        point, stats = self._ordinary.advance(point, self.rng, self.tune)
+            chain = self._ordinary = OrdinaryChain(description, self._shared, self._memory)
+        point, stats = chain.advance(point, self.rng, self.tune)
         return point, [{name: stats[name] for name in self.stats_dtypes_shapes}]
 
     def __getstate__(self) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from pymc_circular.density.target import Target
 from pymc_circular.engine.schedule import Schedule, Update
 from pymc_circular.geometry.geometry import Geometry
 from pymc_circular.kernels.hmc import HMC
+from pymc_circular.kernels.wrap_angles import WrapAngles
 from pymc_circular.native import Floats
 from pymc_circular.steps import closing
 from pymc_circular.steps.automatic import companions
@@ -117,9 +118,12 @@ class Design:
         ):
             discrete = self._discrete_updates(context, self.left_out)
         rest: tuple[Update, ...] = ()
+        angles = self.target.layout.angles
         if continuous := [variable for variable in self.left_out if not variable.discrete]:
             gradient_free = any(variable in self.target.gradient_free for variable in continuous)
-            rest = companions(automatic_hmc(context, continuous), gradient_free)
+            rest = companions(automatic_hmc(context, continuous), gradient_free, bool(len(angles)))
+        if len(angles):
+            rest += (WrapAngles.around(geometry.metric, angles),)
         return Schedule((*discrete.updates, *self._requested(context).updates, *rest))
 
     def closed(self, schedule: Schedule, geometry: Geometry, share: float) -> Schedule:

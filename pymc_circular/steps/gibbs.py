@@ -78,6 +78,14 @@ class InverseCDFGibbs(CoupledStep):
     def _continuous_update(self, context: Context, variables: list[Variable]) -> Update:
         if self._conditional is not None:
             return self._from_quantiles(context, variables[0])
+        layout = context.target.layout
+        if angles := [
+            variable for variable in variables if variable in layout.owners(layout.angles)
+        ]:
+            raise ValueError(
+                f"InverseCDFGibbs cannot tabulate the angle {names_of(angles)}, whose density "
+                "repeats for ever. Use RandomGridMetropolis, or leave it to the automatic steps."
+            )
         blanket, neighbours = context.target.neighbourhood(variables)
         context.neighbours[blanket.function] = coordinates_of(neighbours)
         return NumericGibbs(blanket)

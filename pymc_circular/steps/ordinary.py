@@ -1,18 +1,11 @@
 """Run a step's compiled kernel one iteration at a time, as `pm.sample` requires."""
 
-import hashlib
-import pickle
-import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from pytensor.compile import SharedVariable
-from pytensor.graph.traversal import graph_inputs
-from pytensor.tensor.random.type import RandomType
 
-from pymc_circular.density.target import Target
 from pymc_circular.engine.chain import TALLY
 from pymc_circular.engine.engine import Keep, Key, Run, Transition
 from pymc_circular.engine.schedule import Schedule, Update
@@ -22,51 +15,10 @@ from pymc_circular.geometry.metric_fit import fit_metric
 from pymc_circular.kernels.quantile_gibbs import QuantileGibbs
 from pymc_circular.native import Floats
 from pymc_circular.steps.context import Context
+from pymc_circular.steps.shared_model import SharedModel
 
 _TALLIED = Keep(lp=False, states=True)
 _REFITS = (25, 75, 175, 375, 775, 1575, 3175)  # tuning iterations after which the metric changes
-
-
-class Workshop:
-    """What the steps of one model share: its compiled form, and its variables' momenta."""
-
-    _of_model: ClassVar[weakref.WeakValueDictionary[int, "Workshop"]] = (
-        weakref.WeakValueDictionary()
-    )
-
-    def __init__(self, model: Any) -> None:
-        self._model, self._with_gradient = model, False
-        self._persistent: set[str] = set()
-        self._context: Context | None = None
-        self._built_from: Any = None
-        self.momenta: dict[str, np.ndarray] = {}
-
-    @classmethod
-    def of(cls, model: Any) -> "Workshop":
-        return cls._of_model.setdefault(id(model), cls(model))
-
-    def enlist(self, uses_gradient: bool, persistent: Iterable[str]) -> None:
-        self._with_gradient |= uses_gradient
-        self._persistent.update(persistent)
-
-    def begin_chain(self) -> None:
-        self.momenta = {}
-
-    def context(self) -> Context:
-        """Compiled again if the model, its data or its steps have changed since the last chain."""
-        model = self._model
-        roots = model.basic_RVs + model.potentials + list(model.rvs_to_values.values())
-        shared = [x for x in graph_inputs(roots) if isinstance(x, SharedVariable)]
-        data = [x.get_value(borrow=True) for x in shared if not isinstance(x.type, RandomType)]
-        digest = hashlib.sha256(pickle.dumps(data)).digest()
-        source = (len(roots), digest, self._with_gradient, sorted(self._persistent))
-        if self._context is None or source != self._built_from:
-            self._context = Context.untuned(Target(model, self._with_gradient), self._persistent)
-            self._built_from = source
-        return self._context
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_context": None}
 
 
 @dataclass
@@ -99,16 +51,16 @@ class Description(NamedTuple):
 
 
 class OrdinaryChain:
-    def __init__(self, step: Description, workshop: Workshop, memory: Memory) -> None:
-        self._step, self._workshop, self.memory = step, workshop, memory
-        self._context = context = workshop.context()
+    def __init__(self, step: Description, shared: SharedModel, memory: Memory) -> None:
+        self._step, self._shared, self.memory = step, shared, memory
+        self.context = context = shared.context()
         self._moved = context.variables(step.value_vars)
         self._carriers = [v for v in context.target.variables if context.slots[v.offset] >= 0]
         self._schedule = self._build()
         self._checked = False
 
     def _build(self) -> Schedule:
-        context, geometry = self._context, self.memory.geometry
+        context, geometry = self.context, self.memory.geometry
         if geometry is not None:
             hmc = context.hmc._replace(metric=geometry.metric)
             context = replace(context, geometry=geometry, hmc=hmc)
@@ -121,7 +73,7 @@ class OrdinaryChain:
     def advance(
         self, point: dict[str, np.ndarray], rng: np.random.Generator, tuning: bool
     ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        context, momenta = self._context, self._workshop.momenta
+        context, momenta = self.context, self._shared.momenta
         target, position = context.target, context.target.layout.flatten(point)
         target.engine.reset()
         if not self._checked:
@@ -146,13 +98,13 @@ class OrdinaryChain:
     def _check_conditionals(self, position: Floats) -> None:
         """Its own only: the context also holds those of steps that are not in use."""
         own = {u.function for u in self._schedule.leaves() if isinstance(u, QuantileGibbs)}
-        for conditional, function in self._context.conditionals.values():
+        for conditional, function in self.context.conditionals.values():
             if function in own:
-                conditional.check(self._context.target.density, [position])
+                conditional.check(self.context.target.density, [position])
         self._checked = True
 
     def _run(self, key: Key, state: Floats, keep: Keep, rate: float = 0.0) -> Run:
-        engine = self._context.target.engine
+        engine = self.context.target.engine
         return engine.run(Transition(self._tuned()), key, state, range(1), keep, None, rate)
 
     def _learn(self, key: Key, state: Floats) -> Run:
@@ -164,7 +116,7 @@ class OrdinaryChain:
         memory.scales = run.scales
         memory.iterations += 1
         if memory.iterations <= _REFITS[-1]:
-            memory.states.append(state[: self._context.target.layout.size])
+            memory.states.append(state[: self.context.target.layout.size])
             memory.gradients.extend(run.gradients)
         if memory.iterations in _REFITS:
             self._refit()
@@ -172,7 +124,7 @@ class OrdinaryChain:
 
     def _refit(self) -> None:
         memory = self.memory
-        metric = (memory.geometry or self._context.geometry).metric
+        metric = (memory.geometry or self.context.geometry).metric
         states = np.array(memory.states)
         spread = states.std(axis=0)
         if memory.gradients and len(metric.coordinates):
