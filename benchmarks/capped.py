@@ -58,7 +58,8 @@ def run_all(trial, names, options):
     lines = options.log.read_text().splitlines() if options.log and options.log.exists() else []
     records = {record["name"]: record for record in map(json.loads, lines)}
     with pm.Model() as model:  # so that every trial finds the kernels loaded
-        pm.Normal("x", pm.Bernoulli("coin", 0.5) + pm.Poisson("count", 1.0))
+        count = pm.ZeroInflatedPoisson("count", 0.5, 1.0)
+        pm.Normal("x", pm.Bernoulli("coin", 0.5) + count + pm.VonMises("angle"))
     attempt(model, 0)
 
     context, running = multiprocessing.get_context("fork"), {}

@@ -204,14 +204,23 @@ def worst_error(draws, reference):
     return float(worst)
 
 
+def reference_draws(name, model, seed):
+    if name.startswith("CAR "):  # PyMC's generator gives it the square of its covariance
+        case = CASES["CAR"][int(name.split()[1])]
+        precision = case["tau"] * (np.diag(RING.sum(axis=0)) - case["alpha"] * RING)
+        rng = np.random.default_rng(seed)
+        return rng.multivariate_normal(case["mu"], np.linalg.inv(precision), REFERENCE_DRAWS)
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        many = change_dist_size(model["x"], REFERENCE_DRAWS, expand=True)
+        return pm.draw(many, random_seed=seed)
+
+
 def trial(name, seed=1):
     model = build(name)
     idata, record = capped.attempt(model, seed)
     if idata is None:
         return record
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-        many = change_dist_size(model["x"], REFERENCE_DRAWS, expand=True)
-        reference = pm.draw(many, random_seed=seed)
+    reference = reference_draws(name, model, seed)
     return record | {"error": round(worst_error(idata["posterior"]["x"].values, reference), 1)}
 
 

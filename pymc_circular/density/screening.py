@@ -12,7 +12,10 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import SpecifyShape
 
 from pymc_circular.density.graph import Expression, ModelGraph
 from pymc_circular.density.indexing import indices_of
@@ -58,6 +61,12 @@ def _draws(x: Expression, named: Collection[Expression]) -> bool:
     )
 
 
+def _is_distribution(x: Expression) -> bool:
+    while isinstance(x.owner.op, DimShuffle | SpecifyShape):
+        x = x.owner.inputs[0]
+    return isinstance(x.owner.op, RandomVariable | pm.SymbolicRandomVariable)
+
+
 def _has_atoms(x: Expression, named: Collection[Expression]) -> bool:
     if not _draws(x, named) or np.dtype(x.dtype).kind != "f":
         return True
@@ -71,9 +80,9 @@ def _has_atoms(x: Expression, named: Collection[Expression]) -> bool:
         bounds = fixed_values(inputs[1:])
         if any(bound is None or np.isfinite(bound).any() for bound in bounds):
             return True
-    if isinstance(op, pm.SymbolicRandomVariable) or not parts:  # mixed, cut or joined from parts
-        return any(_has_atoms(part, named) for part in parts)
-    if isinstance(op, Scan) or any(isinstance(part.type, RandomType) for part in inputs):
+    if isinstance(op, pm.SymbolicRandomVariable):  # mixed, cut or joined from distributions
+        return any(_has_atoms(part, named) for part in parts if _is_distribution(part))
+    if isinstance(op, Scan | RandomVariable):
         return False
     scalar_op = getattr(op, "scalar_op", None)
     if isinstance(scalar_op, ps.Switch):

@@ -58,10 +58,15 @@ def support_bounds(rv: Any) -> tuple[Any, Any]:
         return pt.min(lower), pt.max(upper)
     if (definition := definition_of(rv)) is not None:
         return support_bounds(definition)
-    if isinstance(op, pm.Mixture) or type(op).__name__ == "_HurdleRV":
+    if is_mixture(rv):
         lowers, uppers = zip(*map(support_bounds, node.inputs[2:]), strict=True)
         return pt.min([pt.min(b) for b in lowers]), pt.max([pt.max(b) for b in uppers])
     return -np.inf, np.inf
+
+
+def is_mixture(rv: Any) -> bool:
+    op = getattr(rv.owner, "op", None)
+    return isinstance(op, pm.Mixture) or type(op).__name__ == "_HurdleRV"
 
 
 def _is_markov_chain(op: Any) -> bool:

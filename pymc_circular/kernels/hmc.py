@@ -12,6 +12,11 @@ The tuned form uses that freedom in four ways:
   trajectories are *careful*: ordinary leapfrog steps, of a smaller and widely varied size.
 * Some trajectories end on a random grid, so that close chains meet exactly at no extra cost. The
   first drift then gets a jitter with the same distribution, which keeps the palindrome.
+
+A tuned trajectory that fails outright, as at a steep bank or in a neck, is tried again with finer
+steps. The second try counts only if the first would also have failed on the way back, which keeps
+detailed balance (delayed rejection: Modi, Barnett and Carpenter, "Delayed rejection Hamiltonian
+Monte Carlo for sampling multiscale distributions", 2024).
 """
 
 import math
@@ -34,6 +39,8 @@ from pymc_circular.native import Floats, as_matrix, compiled, unpack
 
 DIVERGENT_ENERGY = 1000.0  # as in PyMC's NUTS
 LONGEST_STEP = 2.0
+_FAILED = 30.0  # an energy error that no sound trajectory has
+_RETRIES, _REFINEMENT = 2, 4  # what steps a sixteenth as long cannot follow is a divergence
 _MOMENTUM, _JITTER, _GRID = 1, 2, 3
 
 
@@ -56,7 +63,7 @@ class HMC(NamedTuple):
         return self.grid_share > 0
 
     def scratch_size(self) -> int:
-        return 3 * len(self.metric.coordinates)
+        return 6 * len(self.metric.coordinates)
 
 
 class _Path(NamedTuple):
@@ -121,51 +128,127 @@ def _drift(metric: Metric, chain: Chain, path: _Path, work: Floats, step: int) -
     displace(metric, chain.proposal, z)
 
 
+class _Ending(NamedTuple):
+    lp: float
+    error: float  # in the energy
+    worst: float  # error on the way, at least 0
+
+
 @compiled
-def _integrate(metric: Metric, chain: Chain, path: _Path) -> tuple[float, float, float, float]:
-    """Return the first energy, its change, the last log density, and the worst error on the way."""
+def _integrate(metric: Metric, chain: Chain, path: _Path, gradient: Floats, lp: float) -> _Ending:
+    """From the proposal, with the momentum in the scratch space; both are moved in place."""
     work = as_matrix(chain.scratch, 3, len(metric.coordinates))
-    momentum = work[0]
-    update_gradient(chain)
-    fill_normal(chain.status, _MOMENTUM, momentum)
-    lp, worst = chain.status.lp, 0.0
+    momentum, worst = work[0], 0.0
     energy = dot(momentum, momentum) / 2 - lp
-    copy(chain.proposal, chain.state)
-    capped = _kick(metric, chain.gradient, work, path.half_kick, path.force_cap)
+    capped = _kick(metric, gradient, work, path.half_kick, path.force_cap)
     for step in range(path.steps):
         _drift(metric, chain, path, work, step)
         lp = density_and_gradient(chain)
         chain.tally.n_steps += 1
         if lp == -math.inf:
             # A wall (a hard constraint) is no failure of the integrator; an overflow is.
-            return energy, math.inf, lp, math.inf if capped else worst
+            return _Ending(lp, math.inf, math.inf if capped else worst)
         worst = max(worst, -lp - energy)  # the kinetic energy could only add to it
         time = path.half_kick if step == path.steps - 1 else 2 * path.half_kick
         capped |= _kick(metric, chain.proposal_gradient, work, time, path.force_cap)
     error = dot(momentum, momentum) / 2 - lp - energy
-    return energy, error, lp, max(worst, error)
+    return _Ending(lp, error, max(worst, error) if not math.isnan(error) else math.inf)
+
+
+@compiled
+def _set_out(hmc: HMC, chain: Chain, path: _Path) -> _Ending:
+    fill_normal(chain.status, _MOMENTUM, chain.scratch[: len(hmc.metric.coordinates)])
+    copy(chain.proposal, chain.state)
+    return _integrate(hmc.metric, chain, path, chain.gradient, chain.status.lp)
+
+
+@compiled
+def _refined(path: _Path, level: int) -> _Path:
+    """Plain leapfrog steps under the true force, for the same time."""
+    if level == 0:
+        return path
+    step = path.step_size / _REFINEMENT**level
+    return _Path(path.steps * _REFINEMENT**level, step, step, step / 2, math.inf, 0.0)
+
+
+@compiled
+def _chance_of_retry(ending: _Ending, level: int) -> float:
+    """Only a first try can be both failed and accepted."""
+    if not ending.worst > _FAILED:
+        return 0.0
+    return 1 - acceptance(-ending.error) if level == 0 else 1.0
+
+
+@compiled
+def _chance_of_return(hmc: HMC, chain: Chain, path: _Path, level: int, lp: float) -> float:
+    """That the coarser tries would all fail from the proposal, going back. It is left in place."""
+    metric, size = hmc.metric, len(hmc.metric.coordinates)
+    momentum, saved = chain.scratch[:size], as_matrix(chain.scratch[3 * size :], 3, size)
+    for k in range(size):
+        i = metric.coordinates[k]
+        saved[0, k], saved[1, k] = chain.proposal[i], chain.proposal_gradient[i]
+        saved[2, k] = -momentum[k]
+    chance = 1.0
+    for coarser in range(level):
+        copy(momentum, saved[2])
+        ending = _integrate(metric, chain, _refined(path, coarser), chain.proposal_gradient, lp)
+        chance *= _chance_of_retry(ending, coarser)
+        for k in range(size):
+            i = metric.coordinates[k]
+            chain.proposal[i], chain.proposal_gradient[i] = saved[0, k], saved[1, k]
+        if chance == 0:
+            break
+    return chance
+
+
+@compiled
+def _retry(hmc: HMC, chain: Chain, path: _Path, first: _Ending, accept: float) -> float:
+    """Returns the worst error of the last try."""
+    ending = first
+    for level in range(1, _RETRIES + 1):
+        ending = _set_out(hmc, chain, _refined(path, level))
+        if ending.worst > _FAILED:
+            continue
+        # The same try on the way back must not count as failed either.
+        if ending.lp > -math.inf and ending.worst - ending.error <= _FAILED:
+            odds = math.exp(-ending.error) / _chance_of_retry(first, 0)
+            if accept < odds and accept < odds * _chance_of_return(
+                hmc, chain, path, level, ending.lp
+            ):
+                move_to_proposal(chain, density_and_gradient(chain))
+        break
+    return ending.worst
 
 
 @implements(HMC)
 def _apply(settings: int, chain_address: int) -> None:
     hmc, chain = unpack(settings, HMC), unpack(chain_address, Chain)
-    accept, kind, _, _ = uniforms(chain.status, CHOICES, 0)
-    careful = kind < hmc.careful_share
+    accept, kind, accept_retry, _ = uniforms(chain.status, CHOICES, 0)
+    careful, tally = kind < hmc.careful_share, chain.tally
     path = _choose_path(hmc, chain, careful)
-    energy, error, lp, worst = _integrate(hmc.metric, chain, path)
-    probability = acceptance(-error)
+    update_gradient(chain)
+    momentum = chain.scratch[: len(hmc.metric.coordinates)]
+    fill_normal(chain.status, _MOMENTUM, momentum)
+    if not tally.trajectories:
+        tally.energy = dot(momentum, momentum) / 2 - chain.status.lp
+    copy(chain.proposal, chain.state)
+    ending = _integrate(hmc.metric, chain, path, chain.gradient, chain.status.lp)
+    probability, worst = acceptance(-ending.error), ending.worst
     if accept < probability:
-        move_to_proposal(chain, lp)
+        move_to_proposal(chain, ending.lp)
         chain.status.gradient_is_current = True
+        worst = 0.0 if hmc.matched else worst
+    elif hmc.matched and worst > _FAILED:
+        worst = _retry(hmc, chain, path, ending, accept_retry)
 
-    tally = chain.tally
-    tally.energy = tally.energy if tally.trajectories else energy
     tally.trajectories += 1
     tally.trajectories_accepted += probability
     tally.step_size += path.step_size
     tally.divergences += worst > hmc.divergent_energy
     # Smaller steps would reach the same wall, so the pilot shortens the tuned path instead.
-    walled = hmc.matched and lp == -math.inf and worst < math.inf
+    walled = (
+        hmc.matched and ending.lp == -math.inf and (ending.worst < math.inf or worst <= _FAILED)
+    )
     tally.walls += walled
     if not careful and not walled and chain.status.adaptation_rate and hmc.target_accept:
         scale = adapted(chain, hmc.scale[0], probability, hmc.target_accept)

@@ -21,10 +21,12 @@ from pymc_circular.engine.vectors import add_scaled, copy, dot
 from pymc_circular.native import Entry, Floats, Ints, Matrix, compiled, record_type, unpack
 
 SUMMIT = np.dtype([("log_mass", "f8"), ("finished", "i8"), ("pairs", "i8")])
+TOO_WIDE, UNSETTLED = 1.0, 2.0
 _PROBES, _PROBE_LENGTH = 3, 0.3  # in scales: random pushes that measure every scale at once
 _LEAST_FACTOR, _MOST_FACTOR = 0.02, 8.0  # by which one measurement may change a scale
 _BLOCKED_FACTOR = 0.3  # if a push ended where the density is zero
 _SETTLED, _MEASUREMENTS = 3.0, 8  # a scale is measured again, up to so often, until it changes less
+_STEEP = 3.0  # a fall over one scale that comes from the slope, not from the curvature
 _WIDEST = 1e12  # an improper density has no scale
 _MASS_TOLERANCE, _SETBACKS = 2.0, 3  # rounds that lose more log mass than noise would end a climb
 _NEGLIGIBLE_GAIN, _STALLS = 1e-3, 2  # iterations in a row that gain less have reached a mode
@@ -41,10 +43,10 @@ class Climb(NamedTuple):
     floor: float  # a log density below which a climb must keep up its pace, or be given up
     best_position: Floats
     best_scale: Floats
-    best_doubted: Floats
+    best_doubt: Floats
     summit: Annotated[Any, record_type(SUMMIT)]
     scale: Floats
-    doubted: Floats  # 1 for each scale that the curvature did not settle
+    doubt: Floats  # about each scale; 0 if there is none
     lean: Floats  # the sum of the signs of the pushes so far
     moves: Matrix  # L-BFGS memory: recent moves, and how the gradient fell over each
     falls: Matrix
@@ -115,7 +117,8 @@ def _rescale(climb: Climb, chain: Chain) -> float:
         factor = min(max(factor, _LEAST_FACTOR), _MOST_FACTOR)
         factor = _BLOCKED_FACTOR if blocked or math.isnan(factor) else factor
         climb.scale[k] = min(climb.scale[k] * factor, _WIDEST)
-        climb.doubted[k] = max(factor, 1 / factor) >= _SETTLED
+        is_steep = not abs(chain.gradient[climb.coordinates[k]]) * climb.scale[k] < _STEEP
+        climb.doubt[k] = UNSETTLED if max(factor, 1 / factor) >= _SETTLED else TOO_WIDE * is_steep
         largest = max(largest, max(factor, 1 / factor))
     return largest
 
@@ -193,7 +196,7 @@ def ascend(settings: int, chain_address: int) -> None:
             climb.summit.log_mass = log_mass
             copy(climb.best_position, chain.state)
             copy(climb.best_scale, climb.scale)
-            copy(climb.best_doubted, climb.doubted)
+            copy(climb.best_doubt, climb.doubt)
         earlier, deficit = deficit, climb.floor - chain.status.lp
         stranded = round_number >= _ROUNDS_OF_GRACE and deficit > earlier / 2 > 0
         if setbacks == _SETBACKS or stalls >= _STALLS or stranded or chain.signals.stop:

@@ -9,12 +9,13 @@ import numpy as np
 from pymc_circular.density.layout import coordinates_of
 from pymc_circular.density.target import Target
 from pymc_circular.engine.engine import Engine, Keep, Key, Transition
+from pymc_circular.engine.metric import Metric
 from pymc_circular.engine.schedule import Schedule, is_tunable
 from pymc_circular.execution.scheduler import Call, Job
 from pymc_circular.kernels.wrap_angles import TURN
 from pymc_circular.native import Floats, Ints, Packed
 from pymc_circular.pilot.entropy import joint_entropy
-from pymc_circular.pilot.lbfgs import Climb, ascend
+from pymc_circular.pilot.lbfgs import TOO_WIDE, Climb, ascend
 from pymc_circular.pilot.slices import measure_slices
 from pymc_circular.pilot.trials import Trials
 
@@ -25,6 +26,7 @@ _EAGER_ADAPTATION = 2.0  # an integer's scale may be wrong by orders of magnitud
 # find its scale, and a mixture's components draw apart only a little in each turn.
 _GIBBS_TURNS, _WALK_TURNS, _ALTERNATING_TURNS = [10], [40] * 3, [2] * 10
 _LAST_TURN = [20]  # long enough to show the entropy of the labels
+_HALVINGS = 8  # of a typical point's distance from its peak, before the peak itself is used
 _SUSPICIOUSLY_NARROW = 1e-3  # relative to the position
 _NUDGES, _NUDGE = 4, 1e-14  # relative: some tens of units in the last place
 _ROUGH = 0.1  # a change in the log density that so small a move cannot truly make
@@ -78,39 +80,74 @@ def climb(
     floor: float,
 ) -> Peak:
     """Climb in the continuous coordinates, in turn with updates of any discrete ones."""
-    position, evaluations = start, 0
-    scale, log_mass, entropy, at_mode = np.empty(0), 0.0, 0.0, False
+    peak, entropy = Peak(start, np.ones(len(continuous)), 0.0, False, 0), 0.0
     turns = _turns(discrete.schedule, bool(len(continuous))) if discrete else [0]
+    rng = np.random.default_rng(key)
     for turn, sweeps in enumerate(turns):
         if discrete:
             times = range(sum(turns[:turn]), sum(turns[:turn]) + sweeps)
             keep = Keep(lp=False, states=turn == len(turns) - 1)
-            run = engine.run(
-                discrete, key, position, times, keep, adaptation_rate=_EAGER_ADAPTATION
-            )
-            position, evaluations = run.end, evaluations + run.evaluations + 1
-            log_mass = engine.density(position)
+            run = engine.run(discrete, key, peak.position, times, keep, None, _EAGER_ADAPTATION)
+            cost = peak.evaluations + run.evaluations + 1
+            peak = Peak(run.end, peak.scale, engine.density(run.end), False, cost)
             # Without it a mixture would seem best with one component empty and all labels sure.
             entropy = joint_entropy(np.delete(run.states[2:], continuous, axis=1)).nats
         if len(continuous):
-            chain, packed = engine.borrow(position, key, scratch=0)
-            chain.status["update"] = -1  # an update number that no schedule uses
-            settings = Climb.prepare(continuous, position, _ROUNDS, floor)
-            settings.scale[:] = scale if turn else 1.0
-            ascend(Packed(settings), packed)
-            engine.raise_if_stopped()
-            position, scale = settings.best_position, settings.best_scale
-            log_mass, at_mode, _ = settings.summit.item()
-            evaluations += int(chain.status["evaluations"])
-            engine.give_back((chain, packed))
-    if len(continuous) and len(doubted := np.flatnonzero(settings.best_doubted)):
-        slices = measure_slices(engine, position, continuous[doubted], scale[doubted])
-        log_mass += np.log(slices.scale / scale[doubted]).sum()
-        scale[doubted], at_mode, evaluations = slices.scale, False, evaluations + slices.evaluations
-    if np.any(scale < _SUSPICIOUSLY_NARROW * np.abs(position[continuous])):
-        evaluations += _NUDGES
-        log_mass = -np.inf if _is_rounding_error(engine, position, continuous) else log_mass
-    return Peak(position, scale, log_mass + entropy, bool(at_mode) and not discrete, evaluations)
+            peak = _ascend(engine, key, peak, continuous, floor, verify=turn == len(turns) - 1)
+        if len(continuous) and discrete:
+            # At a mode itself, labels change that a typical point would hold: a vague effect
+            # that is left out climbs to zero, and is then let in at no cost.
+            metric = Metric.diagonal(continuous, peak.position[continuous], peak.scale)
+            position, cost = typical_point(engine, peak.position, metric, rng)
+            peak = Peak(position, peak.scale, peak.log_mass, False, peak.evaluations + cost)
+    if np.any(peak.scale < _SUSPICIOUSLY_NARROW * np.abs(peak.position[continuous])):
+        peak = peak._replace(evaluations=peak.evaluations + _NUDGES)
+        if _is_rounding_error(engine, peak.position, continuous):
+            return peak._replace(log_mass=-np.inf)
+    return peak._replace(log_mass=peak.log_mass + entropy)
+
+
+def _ascend(
+    engine: Engine, key: Key, peak: Peak, continuous: Ints, floor: float, verify: bool
+) -> Peak:
+    """To `verify` is to measure again, by slices, the scales that the curvature left in doubt."""
+    chain, packed = engine.borrow(peak.position, key, scratch=0)
+    chain.status["update"] = -1  # an update number that no schedule uses
+    settings = Climb.prepare(continuous, peak.position, _ROUNDS, floor)
+    settings.scale[:] = peak.scale
+    ascend(Packed(settings), packed)
+    engine.raise_if_stopped()
+    position, scale = settings.best_position, settings.best_scale
+    log_mass, at_mode, _ = settings.summit.item()
+    evaluations = peak.evaluations + int(chain.status["evaluations"])
+    engine.give_back((chain, packed))
+    doubted = np.flatnonzero(settings.best_doubt)
+    if verify and len(doubted) and log_mass - np.log(scale).sum() > floor:
+        guess, slices = (
+            scale[doubted],
+            measure_slices(engine, position, continuous[doubted], scale[doubted]),
+        )
+        # Up a slope a slice reaches across the mode, and is too wide as well.
+        is_slope = settings.best_doubt[doubted] == TOO_WIDE
+        scale[doubted] = np.where(is_slope, np.minimum(guess, slices.scale), slices.scale)
+        log_mass += np.log(scale[doubted] / guess).sum()
+        at_mode, evaluations = False, evaluations + slices.evaluations
+    return Peak(position, scale, log_mass, bool(at_mode), evaluations)
+
+
+def typical_point(
+    engine: Engine, peak: Floats, metric: Metric, rng: np.random.Generator
+) -> tuple[Floats, int]:
+    """A draw from the metric around a peak, but not far down a tail; and the evaluations taken."""
+    point = peak.copy()
+    point[metric.coordinates] += metric.offsets(rng.standard_normal(len(metric.centre)))
+    # A normal's draws lie half a nat below its mode for each dimension; this is far lower.
+    floor = engine.density(peak) - 2 * len(metric.centre) - 5
+    for halvings in range(_HALVINGS):
+        if engine.density(point) > floor:
+            return point, halvings + 2
+        point = peak + (point - peak) / 2
+    return peak, _HALVINGS + 1
 
 
 def _is_rounding_error(engine: Engine, position: Floats, continuous: Ints) -> bool:

@@ -6,6 +6,7 @@ from pymc_circular.execution.scheduler import Job
 from pymc_circular.native import Floats
 from pymc_circular.pilot.coupling import add_grids
 from pymc_circular.pilot.dispersal import Dispersal
+from pymc_circular.pilot.meetings import time_meetings
 from pymc_circular.pilot.mode_search import Peak, find_peaks
 from pymc_circular.pilot.path_length import choose_path_length
 from pymc_circular.pilot.region_search import find_regions
@@ -52,10 +53,10 @@ def run_pilot(
         length = draws * (thin or 1)
         transition = yield from add_grids(trials, design, transition, sampler, seen, length)
     if thin is None:
-        is_cheap = design.target.is_cheap
-        thin = yield from choose_thin(
-            trials, transition, p0, dispersal, sampler, time, draws, is_cheap
+        transition, meetings = yield from time_meetings(
+            trials, transition, p0, dispersal, sampler, time, design.automatic
         )
+        thin = choose_thin(meetings, sampler, time, draws, design.target.is_cheap)
     cost = trials.iterations, trials.evaluations + dispersal.evaluations
     return Tuning(transition.schedule, transition.difference_steps, thin, p0, *cost)
 

@@ -14,6 +14,7 @@ from pymc_circular.pilot.mode_search import Peak, hopeless_margin
 from pymc_circular.pilot.regions import Region, are_separate
 from pymc_circular.pilot.sampler import Draws, Sampler, geometry_of
 from pymc_circular.pilot.trials import Trials
+from pymc_circular.pilot.verification import FRESH_STEP
 
 _ROWS = 16  # kept of each round: enough for a centre and a rough mass
 _ROUNDS, _FURTHER_ROUNDS = 4, 4  # each twice as long as the last; the further are for outskirts
@@ -24,8 +25,8 @@ _ENTRIES_AT_ONCE, _FEWEST_AT_ONCE = 3_000_000, 4  # bounds memory, yet keeps cor
 _ADAPTATION = 1.5  # brisk, since the main region's step size may be far off here
 _MOST_STEPS = 32  # most chains soon reach the main region, and should do so cheaply
 _STILL_TO_CLIMB = 100  # how many times lower a peak may be if it is not yet a mode
+_FAR_WIDER = 100  # than the main region: more than the rounds' steps could cross
 _STIFLED = 4  # a step this many times below the main region's calls for another metric
-_FRESH_STEP = 0.3  # safe under a metric that is about right
 
 
 class _Candidate(NamedTuple):
@@ -53,14 +54,26 @@ def _distinct(peaks: Sequence[Peak], metric: Metric) -> list[Peak]:
     return kept
 
 
+def _candidate_at(peak: Peak, main: Sampler) -> _Candidate:
+    """Under a metric that is far too narrow, chains in one wide region would all seem apart."""
+    if np.any(peak.scale > _FAR_WIDER * main.hmc.metric.scale):
+        main = _with_own_metric(main, peak.position, peak.scale)
+    return _Candidate(peak.position, peak.scale, main)
+
+
+def _with_own_metric(sampler: Sampler, position: Floats, scale: Floats) -> Sampler:
+    coordinates = sampler.hmc.metric.coordinates
+    metric = Metric.diagonal(coordinates, position[coordinates], scale)
+    return sampler.with_hmc(metric=metric, scale=np.array([FRESH_STEP]))
+
+
 def _moved_on(candidate: _Candidate, run: Run, region: Region, main: Sampler) -> _Candidate:
     """Where the main metric all but stops a chain, as in a funnel's neck, give it its own."""
     sampler, metric = candidate.sampler.adapted([run]), region.metric
     if metric is not main.hmc.metric:
         sampler = sampler.with_hmc(metric=metric._replace(scale=metric.scale * region.width))
     elif sampler.hmc.scale[0] < main.hmc.scale[0] / _STIFLED:
-        metric = Metric.diagonal(metric.coordinates, run.end[metric.coordinates], candidate.scale)
-        sampler = sampler.with_hmc(metric=metric, scale=np.array([_FRESH_STEP]))
+        sampler = _with_own_metric(sampler, run.end, candidate.scale)
     return candidate._replace(position=run.end, sampler=sampler)
 
 
@@ -98,7 +111,7 @@ def find_regions(
         return [(_moved_on(candidate, run, region, sampler), region)]
 
     brisk = sampler.with_hmc(max_steps=_MOST_STEPS)
-    pending = [_Candidate(peak.position, peak.scale, brisk) for peak in _distinct(peaks, metric)]
+    pending = [_candidate_at(peak, brisk) for peak in _distinct(peaks, metric)]
     length, others = int(np.clip(2 * seen.correlation_time, _SHORTEST_FIRST, _LONGEST_FIRST)), []
     group = max(_FEWEST_AT_ONCE, _ENTRIES_AT_ONCE // (_ROWS * len(main.centre)))
     for number in range(_ROUNDS + _FURTHER_ROUNDS):

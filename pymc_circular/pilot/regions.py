@@ -15,6 +15,7 @@ from pymc_circular.pilot.entropy import joint_entropy
 _DRAW_FACTOR, _NOISE_FACTOR = 2.0, np.sqrt(5.0)
 _LEAST_SPREAD = 0.5  # of an integer, so that one that never moved is dispersed too
 _SHUFFLED_SHARE = 0.5  # the others keep the region's discrete values, which may be what defines it
+_UNDISPERSED_SHARE = 1 / 3  # of a minor region's starts: a wide one may fall out of a narrow basin
 _DRAWS_KEPT = 64  # of a region: more than a run has starts
 _SEPARATION = 4.0  # in standard deviations, beyond which a region's own draws do not reach
 _LABEL_SPREAD = 0.2  # added to an integer's, so that another value of a sure one is separate
@@ -96,6 +97,8 @@ class StartDistribution(NamedTuple):
     def around(self, region: Region, dispersal: Dispersal, rng: np.random.Generator) -> Floats:
         metric, discrete = region.metric, dispersal.discrete
         draw = region.draws[rng.integers(len(region.draws))]
+        if region is not self.regions[0] and rng.random() < _UNDISPERSED_SHARE:
+            return draw
         start = region.centre + _DRAW_FACTOR * (draw - region.centre)
         noise = _NOISE_FACTOR * rng.standard_normal(len(draw))
         width = 1.0 if region is self.regions[0] else region.width

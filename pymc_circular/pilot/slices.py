@@ -23,7 +23,6 @@ _NEGLIGIBLE = 0.05  # an end this near, beside the other one's distance, need no
 
 class Slices(NamedTuple):
     scale: Floats
-    middle: Floats  # of each slice, which beside a wall is a better start than the point itself
     evaluations: int
 
 
@@ -47,8 +46,7 @@ def measure_slices(engine: Engine, position: Floats, coordinates: Ints, guess: F
         least = max(least, _NEGLIGIBLE * up)
         down = _reach(lambda h: is_inside(i, -h), max(first, up), least, most)  # noqa: B023
         ends[k] = -down, up
-    middle = position[coordinates] + ends.mean(axis=1)
-    return Slices((ends[:, 1] - ends[:, 0]) / _NORMAL_WIDTH, middle, evaluations)
+    return Slices((ends[:, 1] - ends[:, 0]) / _NORMAL_WIDTH, evaluations)
 
 
 def _reach(is_inside: Callable[[float], bool], first: float, least: float, most: float) -> float:

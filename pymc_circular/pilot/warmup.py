@@ -7,16 +7,15 @@ import numpy as np
 
 from pymc_circular.density.layout import coordinates_of
 from pymc_circular.density.target import Target
-from pymc_circular.engine.metric import Metric
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.execution.scheduler import Job
 from pymc_circular.geometry.metric_fit import fit_metric, mismatch
 from pymc_circular.kernels.wrap_angles import WrapAngles
-from pymc_circular.native import Floats
 from pymc_circular.pilot.laplace import first_metric
-from pymc_circular.pilot.mode_search import Peak
+from pymc_circular.pilot.mode_search import Peak, typical_point
 from pymc_circular.pilot.sampler import Draws, Sampler, observe
 from pymc_circular.pilot.trials import STAGE_SHARE, Trials
+from pymc_circular.pilot.verification import FRESH_STEP, verify_metric, verify_step
 from pymc_circular.steps.automatic import QUARTER_TURN, tuned_hmc
 
 _CHAINS = 4
@@ -31,10 +30,8 @@ _FEWEST_DRAWS, _DRAWS_PER_MISFIT = (
     400,
 )  # independent ones: a normal's gradients tell all at once
 _SIZE_NEEDING_ALL = 100  # smaller targets need fewer draws, as the root of their size
-_FRESH_STEP = 0.3  # safe under a metric that is about right
 _WALL_SHARE = 0.4  # of trajectories: more would waste them, fewer would make them very short
 _DIFFERENCE_STEP = 0.02  # in scales: over a simulator's rounding, yet with little bias
-_HALVINGS = 8  # of a start's distance from the peak, before the peak itself is used
 
 
 def warm_up(
@@ -43,7 +40,10 @@ def warm_up(
     """Refit the metric after each window, until more draws would not repay their cost."""
     metric = yield from first_metric(trials, peak, coordinates_of(target.continuous))
     sampler = _around_metric(target, Sampler(discrete, tuned_hmc(metric, target_accept)))
-    starts = [_start_near(trials, target, peak.position, metric) for _ in range(_CHAINS)]
+    # From a mode itself, few trajectories are accepted; from far down a tail, few return.
+    near = [typical_point(target.engine, peak.position, metric, trials.rng) for _ in range(_CHAINS)]
+    starts = [start for start, _ in near]
+    trials.evaluations += sum(cost for _, cost in near)
     length, draws = _FIRST_WINDOW, None
     while iterations := trials.allow(length, STAGE_SHARE):
         first = draws is None
@@ -55,6 +55,13 @@ def warm_up(
         )
         sampler, gain = _refit(sampler, draws) if sampler.size else (sampler, 1.0)
         sampler, shortening = _avoid_walls(sampler, draws.per_trajectory("walls"))
+        if sampler.size:
+            fitted = sampler.hmc.metric
+            sampler = yield from verify_metric(trials, sampler, draws)
+            if sampler.hmc.metric is fitted:
+                sampler = yield from verify_step(trials, sampler, draws, iterations)
+            else:
+                gain = math.inf
         enough = _CHAINS * iterations / draws.correlation_time >= _draws_wanted(sampler)
         settled = not first and max(gain, shortening) < _WORTHWHILE_GAIN and enough
         if settled or length >= _LONGEST_WINDOW or iterations < length:
@@ -82,21 +89,6 @@ def _around_metric(target: Target, sampler: Sampler) -> Sampler:
     return replace(sampler, wrap=WrapAngles.around(metric, angles)) if len(angles) else sampler
 
 
-def _start_near(trials: Trials, target: Target, peak: Floats, metric: Metric) -> Floats:
-    """From a mode itself, few trajectories are accepted; from far down a tail, few return."""
-    start = peak.copy()
-    start[metric.coordinates] += metric.offsets(trials.rng.standard_normal(len(metric.centre)))
-    # A normal's draws lie half a nat below its mode for each dimension; this is far lower.
-    floor = target.density(peak) - 2 * len(peak) - 5
-    trials.evaluations += 1
-    for _ in range(_HALVINGS):
-        trials.evaluations += 1
-        if target.density(start) > floor:
-            return start
-        start = peak + (start - peak) / 2
-    return peak
-
-
 def _refit(sampler: Sampler, draws: Draws) -> tuple[Sampler, float]:
     """Returns the factor by which the fit improved too."""
     hmc, rows = sampler.hmc, (draws.states, draws.gradients)
@@ -105,7 +97,7 @@ def _refit(sampler: Sampler, draws: Draws) -> tuple[Sampler, float]:
         before, after = (np.nan_to_num(mismatch(m, *rows), nan=1) for m in (hmc.metric, metric))
     step = float(hmc.scale[0])
     if before > 4 * after + 1:  # the old metric's step size says little about the new one's
-        step = max(step, _FRESH_STEP)
+        step = max(step, FRESH_STEP)
     sampler = replace(sampler.with_hmc(metric=metric, scale=np.array([step])), misfit=float(after))
     return sampler, float((before + _MISFIT_FLOOR) / (after + _MISFIT_FLOOR))
 

@@ -14,7 +14,7 @@ QUARTER_TURN = math.pi / 2  # takes a standard normal to an independent draw
 _TARGET_ACCEPT = 0.87  # above the usual: a rejection parts chains that had come close
 _CAREFUL_SHARE = 0.15  # enough to come down a slope or enter a neck, at little cost elsewhere
 _DIVERGENT_ENERGY = 500.0  # below PyMC's: under the force cap an error grows only as a power
-_LARGEST_INDEPENDENT = 16  # in more dimensions an independence proposal is seldom accepted
+LARGEST_INDEPENDENT = 16  # in more dimensions an independence proposal is seldom accepted
 _SWEEP_WIDTH, _SWEEPS = 1.5, 3  # in conditional scales; few sweeps already draw chains together
 
 
@@ -36,7 +36,7 @@ def companions(hmc: HMC, gradient_free: bool, has_angles: bool) -> tuple[Update,
     """`hmc`, then whatever makes up for its weaknesses on this target."""
     metric, updates = hmc.metric, list[Update]([hmc])
     # Differences can be misled by a rough density; an independence proposal cannot.
-    if gradient_free and not has_angles and len(metric.coordinates) <= _LARGEST_INDEPENDENT:
+    if gradient_free and not has_angles and len(metric.coordinates) <= LARGEST_INDEPENDENT:
         updates.append(Independence(metric))
     # Walls have cut the path too short to draw chains together, but seldom stop a single move.
     if hmc.path_length < QUARTER_TURN / 2:

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from pymc_circular.density.layout import Variable
-from pymc_circular.density.support import is_unordered
+from pymc_circular.density.support import is_mixture, is_unordered
 from pymc_circular.density.target import Target
 from pymc_circular.engine.schedule import Schedule, Update
 from pymc_circular.geometry.geometry import Geometry
 from pymc_circular.kernels.hmc import HMC
+from pymc_circular.kernels.integer_jump import IntegerJump
 from pymc_circular.kernels.wrap_angles import WrapAngles
 from pymc_circular.native import Floats
 from pymc_circular.steps import closing
@@ -29,6 +30,7 @@ _FEW, _MANY = 32, 1024
 _LARGEST_TABLE = 2**22  # values times elements
 _LISTED_PER_TRANSITION = 12  # on average, where they are listed now and then
 _INTEGER_REPEATS, _LEAP_SHARE = 5, 0.2
+_JUMP_REACH, _JUMPS = 2.0**16, 6  # about one jump in thirty lands in a given component
 
 
 def check_ownership(steps: Sequence[CoupledStep], model: Any) -> None:
@@ -89,6 +91,10 @@ class Design:
         count = self.target.value_count(variable)
         return count <= _MANY and count * variable.size <= _LARGEST_TABLE
 
+    def _may_have_valleys(self, variable: Variable) -> bool:
+        is_bounded = np.isfinite(self.target.graph.lower[variable.span]).all()
+        return is_mixture(self.target.model[variable.name]) and bool(is_bounded)
+
     def _discrete_updates(self, context: Context, variables: Sequence[Variable]) -> Schedule:
         def walk(chosen: list[Variable]) -> Update:
             grid = integer_grid(context, chosen, None)
@@ -103,6 +109,9 @@ class Design:
             updates += [Schedule((finite_gibbs(context, many),), probability=share), walk(many)]
         if wide := [variable for variable in discrete if variable not in few + many]:
             updates.append(walk(wide))
+        if split := [variable for variable in wide if self._may_have_valleys(variable)]:
+            jump = IntegerJump(self.target.neighbourhood(split).blanket, _JUMP_REACH)
+            updates.append(Schedule((jump,), _JUMPS))
         return Schedule(tuple(updates))
 
     @cached_property

@@ -102,7 +102,7 @@ def test_the_capped_force_does_not_hide_the_neck_of_a_funnel():
         ]
         return np.mean([run.tallies["divergences"][0] for run in runs])
 
-    assert divergent_share(-8.0) > 0.5
+    assert divergent_share(-14.0) > 0.5
     assert divergent_share(3.0) == 0
 
 

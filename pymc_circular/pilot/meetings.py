@@ -1,0 +1,72 @@
+"""Stage 6: time how long dispersed starts take to meet, and hasten that where it is slow."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from pymc_circular.engine.engine import Transition
+from pymc_circular.engine.schedule import Schedule
+from pymc_circular.execution.scheduler import Job
+from pymc_circular.kernels.independence import Independence
+from pymc_circular.pilot.coupling import mean_meeting_time, meeting_times
+from pymc_circular.pilot.dispersal import Dispersal
+from pymc_circular.pilot.regions import StartDistribution
+from pymc_circular.pilot.sampler import Sampler
+from pymc_circular.pilot.trials import Trials
+from pymc_circular.steps.automatic import LARGEST_INDEPENDENT
+
+_PAIRS = 8  # gives the mean meeting time to within about a third
+_SHORTEST_TRIAL, _TRIAL_CORRELATION_TIMES = 200, 40  # pairs that will meet have mostly met by then
+_LONGEST_TRIAL, _MOST_TRIAL_STEPS = 3000, 40_000  # a slower meeting could not be afforded anyway
+_UNTRIED_CORRELATION_TIMES = 5  # stands for the meeting time if the budget left no trial
+_SLOW, _SLOW_CORRELATION_TIMES = 25, 5  # chains then mix, but are not drawn together
+_WORTHWHILE = 4  # times sooner, which the noise of two trials cannot explain
+
+
+class Meetings(NamedTuple):
+    """In transitions."""
+
+    mean: float
+    longest: int  # of those that met; 0 if none did
+    limit: int
+    mean_by_contraction: float  # without the independence proposal, which says less of mixing
+
+
+def time_meetings(
+    trials: Trials,
+    transition: Transition,
+    p0: StartDistribution,
+    dispersal: Dispersal,
+    sampler: Sampler,
+    correlation_time: float,
+    may_add: bool,
+) -> Job[tuple[Transition, Meetings]]:
+    """Where the density is straight, trajectories keep their distance; a fresh draw does not."""
+    main, rng = p0.regions[0], trials.rng
+    homes = [main] * _PAIRS + list(p0.regions[1:_PAIRS])
+    partners = main.draws[rng.integers(len(main.draws), size=len(homes))]
+    pairs = [(p0.around(r, dispersal, rng), y) for r, y in zip(homes, partners, strict=True)]
+
+    def timed(transition: Transition, wanted: float) -> Job[Meetings]:
+        limit = trials.allow(int(wanted))
+        times = yield from meeting_times(trials, transition, pairs, limit)
+        # No affordable circle would join a region from which a trial never came back.
+        times = times[:_PAIRS] + [time for time in times[_PAIRS:] if time is not None]
+        untried = _UNTRIED_CORRELATION_TIMES * correlation_time
+        mean = mean_meeting_time(times, limit) if limit else untried
+        return Meetings(mean, max((t for t in times if t is not None), default=0), limit, mean)
+
+    wanted = _SHORTEST_TRIAL + _TRIAL_CORRELATION_TIMES * correlation_time
+    plain = yield from timed(
+        transition, min(_LONGEST_TRIAL, _MOST_TRIAL_STEPS / sampler.steps, wanted)
+    )
+    is_slow = plain.mean > max(_SLOW, _SLOW_CORRELATION_TIMES * correlation_time)
+    has_it = any(isinstance(update, Independence) for update in transition.schedule.leaves())
+    fits = 0 < sampler.size <= LARGEST_INDEPENDENT and sampler.wrap is None
+    if not (may_add and is_slow and fits and trials.has_budget) or has_it:
+        return transition, plain
+    updates = (*transition.schedule.updates, Independence(sampler.hmc.metric))
+    added = replace(transition, schedule=Schedule(updates))
+    found = yield from timed(added, min(plain.limit, plain.mean))
+    if found.longest and _WORTHWHILE * found.mean < plain.mean:
+        return added, found._replace(mean_by_contraction=plain.mean)
+    return transition, plain

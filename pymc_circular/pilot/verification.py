@@ -1,0 +1,66 @@
+"""An estimate is a guess until chains have been seen to move well with it; a bad one is dropped.
+
+Adaptation answers every rejection with a smaller step, and then learns the metric from chains that
+hardly moved. So when the step has become small, both are put to a test that does not rest on them.
+"""
+
+import numpy as np
+
+from pymc_circular.engine.metric import Metric
+from pymc_circular.execution.scheduler import Call, Job
+from pymc_circular.kernels.hmc import LONGEST_STEP
+from pymc_circular.pilot.sampler import Draws, Sampler, observe
+from pymc_circular.pilot.slices import measure_slices
+from pymc_circular.pilot.trials import Trials
+from pymc_circular.steps.automatic import QUARTER_TURN
+
+FRESH_STEP = 0.3  # safe under a metric that is about right
+_STUCK_STEP, _STUCK_ACCEPTANCE = 0.03, 0.2  # no posterior needs such steps under a fair metric
+_WRONG_SCALE = 10.0  # a factor that the slices' own error and a varying scale seldom explain
+_SMALL_STEP, _STEP_GROWTH = 0.25, 3.0  # a step that is truly needed fails clearly at three times
+_TOLERATED_LOSS = 0.05  # in acceptance: about the noise of a trial
+_SHORTEST_TRIAL, _LONGEST_TRIAL, _TRIAL_SHARE = (
+    16,
+    64,
+    0.1,
+)  # the last is of the budget that is left
+
+
+def verify_metric(trials: Trials, sampler: Sampler, draws: Draws) -> Job[Sampler]:
+    """If the chains were stuck, and slices at all their ends contradict the metric, begin again."""
+    hmc, coordinates = sampler.hmc, sampler.hmc.metric.coordinates
+    step = min(hmc.scale[0], hmc.path_length, draws.per_trajectory("step_size"))
+    if step > _STUCK_STEP and draws.per_trajectory("trajectories_accepted") > _STUCK_ACCEPTANCE:
+        return sampler
+    believed = hmc.metric.conditional_scales(coordinates)
+    calls = [Call(measure_slices, (end, coordinates, believed)) for end in draws.ends]
+    errors = np.log([slices.scale / believed for slices in (yield from trials.gather(calls))])
+    least_error = np.maximum(errors.min(axis=0), -errors.max(axis=0))
+    if least_error.max() < np.log(_WRONG_SCALE):
+        return sampler
+    metric = Metric.diagonal(coordinates, hmc.metric.centre, believed * np.exp(errors.mean(axis=0)))
+    return sampler.with_hmc(metric=metric, scale=np.array([FRESH_STEP]), path_length=QUARTER_TURN)
+
+
+def verify_step(trials: Trials, sampler: Sampler, draws: Draws, iterations: int) -> Job[Sampler]:
+    """Take a larger step for as long as that costs no acceptance.
+
+    Walls, jumps in the density and undefined gradients reject trajectories at any step size.
+    """
+    reached = min(_acceptance(draws), sampler.hmc.target_accept)
+    while sampler.hmc.scale[0] < min(_SMALL_STEP, sampler.hmc.path_length):
+        wanted = int(np.clip(iterations // 2, _SHORTEST_TRIAL, _LONGEST_TRIAL))
+        if trials.allow(wanted, _TRIAL_SHARE) < wanted:
+            break
+        bolder = sampler.with_hmc(scale=np.minimum(_STEP_GROWTH * sampler.hmc.scale, LONGEST_STEP))
+        _, seen = yield from observe(trials, bolder, draws.ends, wanted, 0.0)
+        if _acceptance(seen) < reached - _TOLERATED_LOSS or seen.per_trajectory("divergences"):
+            break
+        sampler = bolder
+    return sampler
+
+
+def _acceptance(draws: Draws) -> float:
+    """Of the trajectories that met no wall."""
+    clear = 1 - draws.per_trajectory("walls")
+    return draws.per_trajectory("trajectories_accepted") / clear if clear else 1.0
