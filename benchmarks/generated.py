@@ -9,9 +9,9 @@ the runs that passed must be uniform too.
 """
 
 import argparse
+import itertools
 from collections import Counter
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor
@@ -48,6 +48,7 @@ class Builder:
 
     def __init__(self, rng):
         self.rng, self.parts, self.rows = rng, [], int(rng.choice([3, 12, 40]))
+        self.numbers = itertools.count()
 
     def pick(self, options):
         name = list(options)[self.rng.integers(len(options))]
@@ -55,7 +56,7 @@ class Builder:
         return options[name]
 
     def name(self):
-        return f"v{len(pm.modelcontext(None).named_vars)}"
+        return f"v{next(self.numbers)}"
 
     def unit(self):
         return 10.0 ** self.rng.uniform(-6, 6) if self.rng.random() < 0.6 else 1.0
@@ -163,27 +164,19 @@ def generate(number):
 
 
 def trial(number):
-    """With the rank of one element, and the chance of a rank as extreme as the worst one."""
+    """With each element's rank, one of them at random, and how many lay beyond all draws."""
     model, truth, parts = generate(number)
     idata, record = capped.attempt(model, number)
     record["parts"] = parts
     if idata is None:
         return record
-    rng, ranks, chances = np.random.default_rng(number), [], []
+    rng, ranks = np.random.default_rng(number), []
     for name, value in truth.items():
-        draws = idata["posterior"][name].values.reshape(4, 1000, -1).astype(float)
-        for column, true in zip(np.moveaxis(draws, 2, 0), np.ravel(value), strict=True):
-            rank = np.mean(column < true) + rng.random() * np.mean(column == true)
-            ess = np.asarray(az.ess(column, method="tail")).item() if np.ptp(column) else 4000
-            ranks.append(float(rank))
-            chances.append(2 * (min(rank, 1 - rank) + 1 / min(np.nan_to_num(ess, nan=4000), 4000)))
+        draws = idata["posterior"][name].values.reshape(-1, np.size(value))
+        ties = rng.random(np.size(value)) * np.mean(draws == np.ravel(value), axis=0)
+        ranks += (np.mean(draws < np.ravel(value), axis=0) + ties).tolist()
     beyond = sum(rank in (0.0, 1.0) for rank in ranks)
-    return record | {
-        "rank": rng.choice(ranks),
-        "ranks": ranks,
-        "beyond": beyond,
-        "chance": min(chances),
-    }
+    return record | {"rank": rng.choice(ranks), "ranks": ranks, "beyond": beyond}
 
 
 def main():

@@ -70,13 +70,16 @@ class Region(NamedTuple):
 
 
 def are_separate(a: Matrix, b: Matrix, geometry: Geometry, discrete: Ints) -> bool:
-    """Whether draws `b` lie apart from `a`, along a direction chosen from other draws of both."""
+    """Whether `b` lies apart from `a`, all round, or along a line chosen from other draws."""
 
     def whitened(states: Matrix) -> Matrix:
         whole = states[:, discrete] / (geometry.spread[discrete] + _LABEL_SPREAD)
         return np.hstack([geometry.metric.whitened(states), whole])
 
     here, there = whitened(a), whitened(b)
+    radii = [np.linalg.norm(draws - here.mean(axis=0), axis=1) for draws in (here, there)]
+    if np.median(radii[1]) > _SEPARATION * max(radii[0].max(), np.sqrt(here.shape[1])):
+        return True
     # In many dimensions any two sets of draws look apart along the line between their own means.
     ours, theirs = (max(1, len(draws) // 2) for draws in (here, there))
     direction = there[:theirs].mean(axis=0) - here[:ours].mean(axis=0)

@@ -15,6 +15,7 @@ from pymc_circular import (
 )
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.kernels.independence import Independence
+from pymc_circular.kernels.integer_jump import IntegerJump
 from pymc_circular.kernels.random_walk import RandomWalk
 from pymc_circular.steps.automatic import tuned_hmc
 from tests.kernels.harness import SMOOTH
@@ -42,6 +43,21 @@ def tuned(rank=0, step_size=0.7, **changes):
         return hmc._replace(scale=np.array([step_size]), **changes)
 
     return build
+
+
+def reckless(**changes):
+    """Under a metric so wide that most first tries fail, and many second ones."""
+
+    def build(bench, names):
+        hmc = tuned(**changes)(bench, names)
+        return hmc._replace(metric=hmc.metric._replace(scale=7 * hmc.metric.scale))
+
+    return build
+
+
+def jump(bench, names):
+    variables = [variable for variable in bench.target.variables if variable.name in names]
+    return IntegerJump(bench.target.neighbourhood(variables).blanket, 9.0)
 
 
 def given(conditional):
@@ -115,6 +131,9 @@ CASES = {
         tuned(rank=1, step_size=0.4, grid_share=1.0, w=1.5), ("tau", "p")
     ),
     "tuned HMC, differences": Case(tuned(rank=2, grid_share=0.3, w=0.3), SMOOTH, ("tau", "b", "t")),
+    "tuned HMC, retried": Case(reckless(step_size=1.0), ("tau", "b", "wall")),
+    "tuned HMC, retried after a grid": Case(reckless(grid_share=1.0, w=0.1), ("tau", "pair")),
+    "integer jump": Case(jump, ("count", "hits", "label")),
     "finite Gibbs": Case(step(InverseCDFGibbs), ("label", "spin")),
     "integer grid": Case(step(RandomGridMetropolis, w=2), ("label", "count", "hits", "spin")),
     "numeric Gibbs": Case(step(InverseCDFGibbs), WALLED),

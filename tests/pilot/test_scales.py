@@ -1,0 +1,98 @@
+"""Posteriors on which curvature is no guide to scale."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+from pymc_circular import coalescence_summary
+from pymc_circular.density.target import Target
+from pymc_circular.engine.schedule import Schedule
+from pymc_circular.execution.scheduler import drive
+from pymc_circular.pilot.mode_search import Peak
+from pymc_circular.pilot.slices import measure_slices
+from pymc_circular.pilot.trials import Trials
+from pymc_circular.pilot.warmup import warm_up
+from tests.circle.rig import ShuffledExecutor
+from tests.pipeline.checks import assert_mean, draws_of, sample
+
+
+def kinks():
+    pm.Laplace("x", np.array([5.0, 0, 0]), np.array([1e-4, 1, 1e4]))
+    return stats.laplace(5, 1e-4)
+
+
+def plateau():
+    pm.Uniform("x", 2, 2.001, default_transform=None, shape=2)
+    pm.Normal("wide", 0, 1e3)
+    return stats.uniform(2, 0.001)
+
+
+def slope_up_to_a_wall():
+    pm.Uniform("y", 0, pm.Pareto("x", 1.0, 1e-3, initval=1.0), observed=[0.02, 0.05, 0.01])
+    return stats.pareto(4, scale=0.05)
+
+
+def vague_beta():
+    pm.Binomial("y", 20, pm.Beta("x", 0.03, 0.03), observed=0)
+    return stats.beta(0.03, 20.03)
+
+
+def staircase():
+    x = pm.Normal("x")
+    pm.Potential("treads", 1.5 * (pt.floor(4 * x) % 2))
+    grid = np.linspace(-6, 6, 4801)
+    middle = (grid[1:] + grid[:-1]) / 2
+    return stats.rv_histogram((np.exp(1.5 * (np.floor(4 * middle) % 2) - middle**2 / 2), grid))
+
+
+@pytest.mark.parametrize("define", [kinks, plateau, slope_up_to_a_wall, vague_beta, staircase])
+def test_the_draws_are_right_at_a_bounded_cost(define):
+    with pm.Model() as model:
+        law = define()
+    for seed in (1, 2):
+        result = sample(model, random_seed=seed)
+        x = draws_of(result)["x"].reshape(4, 1000, -1)[..., 0]
+        for level in (0.1, 0.5, 0.9):
+            assert_mean(x < law.ppf(level), level)
+        assert result["sample_stats"].attrs["gradient_evaluations"] < 5_000_000
+
+
+@pytest.fixture(scope="module")
+def kinked():
+    with pm.Model() as model:
+        kinks()
+    return Target(model)
+
+
+@pytest.mark.parametrize("guess", [1e-12, 1.0, 1e12])
+def test_slices_find_the_scale_from_any_guess(kinked, guess):
+    found = measure_slices(kinked.engine, np.array([5.0, 0, 0]), np.arange(3), np.full(3, guess))
+    np.testing.assert_allclose(np.log(found.scale), np.log([1e-4, 1, 1e4]), atol=1)
+    assert found.evaluations < 80
+
+
+@pytest.mark.parametrize("error", [[1e10, 1, 1], [1e8, 1e8, 1e8], [1, 1e-8, 1e9]])
+def test_warm_up_throws_a_wrong_scale_away(kinked, error):
+    truth = np.array([1e-4, 1, 1e4])
+    peak = Peak(np.array([5.0, 0, 0]), truth * error, 0.0, False, 0)
+    trials = Trials(0, lambda value: value, None)
+    job = warm_up(trials, kinked, Schedule(()), peak, None)
+    ((sampler, _),) = drive(ShuffledExecutor(kinked.engine), [job], lambda: None)
+    np.testing.assert_allclose(np.log(sampler.hmc.metric.scale), np.log(truth), atol=1)
+    assert sampler.hmc.scale[0] > 0.05
+    assert trials.evaluations < 200_000
+
+
+@pytest.mark.filterwarnings("ignore::pymc_circular.CoalescenceWarning")
+@pytest.mark.parametrize(("slab", "mean"), [(300.0, 0.4), (1e5, 0.52)])
+def test_a_region_that_hangs_on_an_indicator_is_weighed_or_flagged(slab, mean):
+    with pm.Model() as model:
+        effect = pm.Bernoulli("included", 0.5) * pm.Normal("effect", 0, pm.Data("slab", slab))
+        pm.Normal("mean", effect, 0.1, observed=mean)
+    without, within = stats.norm.pdf(mean, 0, np.hypot(0.1, [0, slab]))
+    for seed in range(3):
+        result = sample(model, random_seed=seed, on_failure="warn")
+        error = abs(draws_of(result)["included"].mean() - within / (within + without))
+        assert error < 0.1 or coalescence_summary(result).loc["all", "status"] != "passed"
