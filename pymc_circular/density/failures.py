@@ -62,6 +62,9 @@ class _ForgivingOp:
             for cell, variable, shape in zip(outputs, node.outputs, shapes, strict=True):
                 cell[0] = np.full(shape, np.nan, dtype=variable.dtype)
         else:
+            for cell, variable in zip(outputs, node.outputs, strict=True):
+                if np.isscalar(cell[0]) and hasattr(variable.type, "ndim"):
+                    cell[0] = np.asarray(cell[0], dtype=variable.dtype)  # Numba takes only arrays
             self._shapes = self._shapes or [np.shape(cell[0]) for cell in outputs]
 
 

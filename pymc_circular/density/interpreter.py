@@ -1,5 +1,6 @@
 """Evaluate graphs in plain Python, for work that is done too seldom to repay a compiler."""
 
+import functools
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -7,8 +8,12 @@ from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
 from pymc.pytensorf import constant_fold
+from pytensor.graph.rewriting.basic import WalkingGraphRewriter, node_rewriter
+
+_MOST_OPERANDS = 30
 
 
 @contextmanager
@@ -18,11 +23,19 @@ def _interpreting() -> Iterator[None]:
         yield
 
 
+@node_rewriter([pt.add, pt.mul])
+def _split_wide(graph: Any, node: Any) -> list[Any] | None:
+    """NumPy takes only so many operands, and a sum over named variables may have hundreds."""
+    if len(node.inputs) <= _MOST_OPERANDS:
+        return None
+    return [functools.reduce(node.op, node.inputs).astype(node.outputs[0].dtype)]
+
+
 @_interpreting()
 def interpret(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., Any]:
     """A function that is quick to build and slow to call."""
     mode = pytensor.compile.Mode(linker="py", optimizer="minimum_compile")
-    mode = mode.including("inline_ofg_expansion")
+    mode = mode.including("inline_ofg_expansion").register((WalkingGraphRewriter(_split_wide), 40))
     # Asking for a rewrite before it is registered would make importing `pymc.dims` fail later.
     if "pytensor.xtensor" in sys.modules:
         mode = mode.including("lower_xtensor")

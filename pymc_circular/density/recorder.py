@@ -112,7 +112,7 @@ class Recorder:
         values = {}
         for name, shape, dtype, span in self.variables:
             entries = draws[..., span] if dtype.kind == "f" else draws.view(np.int64)[..., span]
-            values[name] = entries.astype(dtype, copy=False).reshape(*draws.shape[:-1], *shape)
+            values[name] = entries.astype(dtype, copy=False).reshape(draws.shape[:-1] + shape)
         return values
 
     def spread_entries(self, count: int) -> list[tuple[Stored, int]]:

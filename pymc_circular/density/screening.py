@@ -12,7 +12,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
-from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import SpecifyShape
@@ -84,7 +84,7 @@ def _has_atoms(x: Expression, named: Collection[Expression]) -> bool:
         return any(_has_atoms(part, named) for part in parts if _is_distribution(part))
     if isinstance(op, Scan | RandomVariable):
         return False
-    scalar_op = getattr(op, "scalar_op", None)
+    scalar_op = op.scalar_op if isinstance(op, Elemwise) else None
     if isinstance(scalar_op, ps.Switch):
         return any(_has_atoms(branch, named) for branch in inputs[1:])
     if isinstance(scalar_op, _FLATTENING):

@@ -20,9 +20,10 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import MergeOptimizer, WalkingGraphRewriter
 from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import All, Sum
+from pytensor.tensor.math import All, Dot, Sum
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_circular.density.internals import READING_OPS, joined_parts
@@ -34,6 +35,7 @@ _FEWEST = 12  # fewer compile quickly enough as they are, and run faster
 _ENTRIES_PER_MEMBER = 16  # larger arrays lose more by being gathered than compiling saves
 _DEEPEST = 50  # operations, which bounds the recursion
 _RESHAPING = (Reshape, SpecifyShape, ViewOp)
+_INFERRING = (Elemwise, DimShuffle, Alloc, CheckAndRaise, Sum, All, Dot, *_RESHAPING, *READING_OPS)
 
 
 class Vectorised(NamedTuple):
@@ -51,7 +53,9 @@ def vectorise(
     """None if there is nothing to merge. No gradient flows to the `constant` inputs."""
     if len(outputs) < _FEWEST and not _has_wide_node(outputs):
         return None
-    graph = FunctionGraph(outputs=[*inputs, *outputs], clone=True, copy_inputs=False)
+    graph = FunctionGraph(
+        outputs=[*inputs, *_with_static_shapes(outputs)], clone=True, copy_inputs=False
+    )
     # A check raises for a whole array or not at all, so each member needs its own as a value.
     checks = local_check_parameter_to_ninf_switch if check_bounds else local_remove_check_parameter
     WalkingGraphRewriter(checks).rewrite(graph)
@@ -65,6 +69,18 @@ def vectorise(
     joined = [merger.flatten([outputs[i] for i in group]).entries() for group in groups]
     alone = [merger.new(outputs[i]) for i in rest]
     return Vectorised(merger.whole, joined + alone, groups + [[i] for i in rest])
+
+
+def _with_static_shapes(outputs: Sequence[Expression]) -> list[Expression]:
+    """Types that were inferred while data could still change shape know less than they could."""
+    new: dict[Expression, Expression] = {}
+    for node in toposort(outputs):
+        inputs = [new.get(x, x) for x in node.inputs]
+        if isinstance(node.op, _INFERRING) and not _has_fixed_shape(node.outputs[0]):
+            new.update(zip(node.outputs, node.op.make_node(*inputs).outputs, strict=True))
+        elif inputs != node.inputs:
+            new.update(zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True))
+    return [new.get(x, x) for x in outputs]
 
 
 def _has_wide_node(outputs: Sequence[Expression]) -> bool:

@@ -73,6 +73,7 @@ class _Path(NamedTuple):
     half_kick: float
     force_cap: float
     w: float  # zero unless the path ends on a grid
+    hopeless: float  # the energy error at which it is abandoned
 
 
 @compiled
@@ -83,7 +84,7 @@ def _choose_path(hmc: HMC, chain: Chain, careful: bool) -> _Path:
     if not hmc.matched:
         time *= 0.6 + 0.8 * length if hmc.varied else 1.0
         steps = min(max(1, int(time / step + 0.5)), hmc.max_steps)
-        return _Path(steps, step, step, step / 2, hmc.force_cap, w)
+        return _Path(steps, step, step, step / 2, hmc.force_cap, w, math.inf)
     if careful:
         step = 0.75 * min(step, 1.0)
     # Varying the time breaks resonances, of which a target that allows long steps has none.
@@ -92,9 +93,9 @@ def _choose_path(hmc: HMC, chain: Chain, careful: bool) -> _Path:
     step = min(time / steps, LONGEST_STEP) if steps <= hmc.max_steps else step
     steps = min(steps, hmc.max_steps)
     if not careful:
-        return _Path(steps, step, math.sin(step), math.tan(step / 2), hmc.force_cap, w)
+        return _Path(steps, step, math.sin(step), math.tan(step / 2), hmc.force_cap, w, math.inf)
     step *= min(1.0, 2 * shrinking) ** 2
-    return _Path(steps, step, step, step / 2, hmc.force_cap, w * step)
+    return _Path(steps, step, step, step / 2, hmc.force_cap, w * step, math.inf)
 
 
 @compiled
@@ -149,6 +150,8 @@ def _integrate(metric: Metric, chain: Chain, path: _Path, gradient: Floats, lp: 
             # A wall (a hard constraint) is no failure of the integrator; an overflow is.
             return _Ending(lp, math.inf, math.inf if capped else worst)
         worst = max(worst, -lp - energy)  # the kinetic energy could only add to it
+        if worst > path.hopeless:
+            return _Ending(lp, math.inf, worst)
         time = path.half_kick if step == path.steps - 1 else 2 * path.half_kick
         capped |= _kick(metric, chain.proposal_gradient, work, time, path.force_cap)
     error = dot(momentum, momentum) / 2 - lp - energy
@@ -168,7 +171,8 @@ def _refined(path: _Path, level: int) -> _Path:
     if level == 0:
         return path
     step = path.step_size / _REFINEMENT**level
-    return _Path(path.steps * _REFINEMENT**level, step, step, step / 2, math.inf, 0.0)
+    hopeless = _FAILED if level < _RETRIES else DIVERGENT_ENERGY
+    return _Path(path.steps * _REFINEMENT**level, step, step, step / 2, math.inf, 0.0, hopeless)
 
 
 @compiled

@@ -18,13 +18,16 @@ def _compile_fill(result):  # type: ignore[no-untyped-def]  # Numba compares the
     def fill_array(result):  # type: ignore[no-untyped-def]
         result.fill(np.nan)
 
+    def fill_scalar(result):  # type: ignore[no-untyped-def]
+        result[()] = np.nan
+
     def fill_each(result):  # type: ignore[no-untyped-def]
         _fill_with_nan(result[0])
         _fill_with_nan(result[1:])
 
     if isinstance(result, types.BaseTuple):
         return fill_each if len(result) else lambda result: None
-    return fill_array
+    return fill_array if result.ndim else fill_scalar
 
 
 def nan_unless_finite(function: Callable[..., Any], must_be_regular: bool) -> Callable[..., Any]:

@@ -57,7 +57,7 @@ def time_meetings(
 
     wanted = _SHORTEST_TRIAL + _TRIAL_CORRELATION_TIMES * correlation_time
     plain = yield from timed(
-        transition, min(_LONGEST_TRIAL, _MOST_TRIAL_STEPS / sampler.steps, wanted)
+        transition, min(_LONGEST_TRIAL, _MOST_TRIAL_STEPS / sampler.cost, wanted)
     )
     is_slow = plain.mean > max(_SLOW, _SLOW_CORRELATION_TIMES * correlation_time)
     has_it = any(isinstance(update, Independence) for update in transition.schedule.leaves())

@@ -36,6 +36,7 @@ class Sampler:
     hmc: HMC
     difference_steps: Floats | None = None
     wrap: WrapAngles | None = None
+    retry_cost: float = 1.0  # the factor by which retries were seen to lengthen trajectories
     misfit: float = 0.0  # of the metric to the draws that it was fitted to
 
     @property
@@ -46,6 +47,11 @@ class Sampler:
     def steps(self) -> float:
         """In a typical trajectory."""
         return float(np.clip(self.hmc.path_length / self.hmc.scale[0], 1, self.hmc.max_steps))
+
+    @property
+    def cost(self) -> float:
+        """In gradients for each trajectory."""
+        return self.steps * self.retry_cost
 
     def transition(self) -> Transition:
         gradient_free = self.difference_steps is not None

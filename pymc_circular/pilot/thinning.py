@@ -33,5 +33,5 @@ def choose_thin(
     thin = max(math.ceil(needed / draws), round(slowest / _DRAWS_PER_CORRELATION_TIME))
     if is_cheap and sampler.size and not has_discrete and thin * sampler.steps < _FEW_STEPS:
         thin *= 2
-    affordable = min(_LONGEST_CIRCLE, _MOST_STEPS / sampler.steps) / draws
+    affordable = min(_LONGEST_CIRCLE, _MOST_STEPS / sampler.cost) / draws
     return max(1, min(thin, int(affordable * max(1, draws / _USUAL_DRAWS))))

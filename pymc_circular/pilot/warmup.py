@@ -53,6 +53,8 @@ def warm_up(
         sampler, draws = yield from observe(
             trials, limited, starts, iterations, rate, _APPROACH * first
         )
+        nominal = max(limited.steps, sampler.steps)
+        sampler = replace(sampler, retry_cost=max(1.0, draws.per_trajectory("n_steps") / nominal))
         sampler, gain = _refit(sampler, draws) if sampler.size else (sampler, 1.0)
         sampler, shortening = _avoid_walls(sampler, draws.per_trajectory("walls"))
         if sampler.size:

@@ -66,8 +66,9 @@ def test_the_merged_density_and_gradient_are_pymcs(builder):
     model, rng = built(builder, 13), np.random.default_rng(1)
     target = Target(model)
     assert len(target.engine.functions[0].graph.inputs[0].type.shape) == 1
-    wanted = [model.values_to_rvs[v] for v in model.continuous_value_vars]
-    reference = interpret(model.value_vars, [model.dlogp(wanted), model.logp()])
+    lp = sum(term.sum() for term in model.logp(sum=False))
+    gradient = pt.concatenate([part.ravel() for part in pt.grad(lp, model.continuous_value_vars)])
+    reference = interpret(model.value_vars, [gradient, lp])
     layout = target.layout
     for _ in range(3):
         position = layout.initial + rng.uniform(-1, 1, layout.size)
