@@ -57,6 +57,7 @@ class HMC(NamedTuple):
     grid_share: float = 0.0
     w: float = 0.0
     divergent_energy: float = DIVERGENT_ENERGY
+    retries: bool = False  # whether a trajectory that fails is tried again with finer steps
 
     @property
     def joins_chains(self) -> bool:
@@ -241,8 +242,8 @@ def _apply(settings: int, chain_address: int) -> None:
     if accept < probability:
         move_to_proposal(chain, ending.lp)
         chain.status.gradient_is_current = True
-        worst = 0.0 if hmc.matched else worst
-    elif hmc.matched and worst > _FAILED:
+        worst = 0.0 if hmc.retries else worst
+    elif hmc.retries and worst > _FAILED:
         worst = _retry(hmc, chain, path, ending, accept_retry)
 
     tally.trajectories += 1

@@ -110,7 +110,8 @@ def find_regions(
             return []
         return [(_moved_on(candidate, run, region, sampler), region)]
 
-    brisk = sampler.with_hmc(max_steps=_MOST_STEPS)
+    # A chain that the main metric fails gets its own, which costs less than retries would.
+    brisk = sampler.with_hmc(max_steps=_MOST_STEPS, retries=False)
     pending = [_candidate_at(peak, brisk) for peak in _distinct(peaks, metric)]
     length, others = int(np.clip(2 * seen.correlation_time, _SHORTEST_FIRST, _LONGEST_FIRST)), []
     group = max(_FEWEST_AT_ONCE, _ENTRIES_AT_ONCE // (_ROWS * len(main.centre)))

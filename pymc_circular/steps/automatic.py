@@ -29,6 +29,7 @@ def tuned_hmc(metric: Metric, target_accept: float | None) -> HMC:
         matched=True,
         careful_share=_CAREFUL_SHARE,
         divergent_energy=_DIVERGENT_ENERGY,
+        retries=True,
     )
 
 
