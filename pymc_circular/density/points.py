@@ -39,7 +39,7 @@ class Points:
     def __init__(self, target: Target) -> None:
         self._target, self._model, self._layout = target, target.model, target.layout
 
-    def _by_name(self, values: Any, source: str) -> dict[str, Any]:
+    def _by_name(self, values: Any, source: str, lenient: bool = False) -> dict[str, Any]:
         """The entries for free variables, on either scale, under their full names."""
         if not isinstance(values, Mapping):
             raise TypeError(f"{source} must map variable names to values; got {values!r}.")
@@ -48,7 +48,7 @@ class Points:
         given = {full_name(model, key): self._plain(key, values[key]) for key in values}
         named = {name: value for name, value in given.items() if name in free}
         # A point from PyMC or ArviZ holds much else. That is a slip only if it lacks some.
-        if len({free[name] for name in named}) < len(variables):
+        if not lenient or len({free[name] for name in named}) < len(variables):
             for name in given.keys() - {*free, *model.named_vars, *model.coords, *_SAMPLE_DIMS}:
                 raise ValueError(
                     f"{source} names {name!r}, which is not a free variable of the model."
@@ -82,7 +82,7 @@ class Points:
 
     def from_initvals(self, initvals: Any) -> Floats:
         """As `pm.sample` reads them: variables that are left out get their default values."""
-        overrides = self._by_name(initvals, "`initvals`")
+        overrides = self._by_name(initvals, "`initvals`", lenient=True)
         # Given on both scales, the unconstrained value is the one that rounding has not spoilt.
         exact = {
             v: overrides.pop(v.value_name)

@@ -39,9 +39,9 @@ _DESCENTS = (*range(1, 17), *(2**power for power in range(5, 13)))  # below an i
 _ELEMENTS_TRIED = 8
 
 
-def refuse_point_masses(model: Any) -> None:
+def refuse_point_masses(model: Any, rvs: Collection[Expression]) -> None:
     named = set(model.basic_RVs)
-    for rv in model.free_RVs:
+    for rv in rvs:
         if np.dtype(rv.dtype).kind == "f" and _has_atoms(rv, named - {rv}):
             raise ValueError(
                 f"The real variable {rv.name!r} has a point mass (it is a hurdle, or is censored, "
@@ -94,13 +94,14 @@ def _has_atoms(x: Expression, named: Collection[Expression]) -> bool:
     return any(_has_atoms(part, named) for part in parts if part.dtype.startswith("float"))
 
 
-def refuse_placeholders(graph: ModelGraph) -> None:
+def refuse_placeholders(graph: ModelGraph, rvs: Collection[Expression]) -> None:
     """A level density is a flat prior, unless another package's step method claims the variable."""
-    foreign = [step for step in pm.STEP_METHODS if not step.__module__.startswith("pymc.")]
+    registered = [*pm.STEP_METHODS, *pm.sampling.mcmc.STEP_METHODS]  # packages add to either
+    foreign = [step for step in registered if not step.__module__.startswith("pymc.")]
     for number, variable in enumerate(graph.layout.variables):
         rv = graph.model[variable.name]
         owners = [s for s in foreign if max(s._competence(rv, True)) >= Competence.IDEAL]
-        if owners and _is_level(graph, graph.terms[number][1], variable):
+        if owners and rv in rvs and _is_level(graph, graph.terms[number][1], variable):
             raise ValueError(
                 f"The log density of {variable.name!r} is only a placeholder: its prior is known "
                 f"to its own step method, {owners[0].__name__}, which cannot be coupled. Use "
@@ -122,9 +123,9 @@ def _is_level(graph: ModelGraph, term: Expression, variable: Variable) -> bool:
     return len(levels) == 1 and bool(np.isinf(graph.lower[variable.span]).all())
 
 
-def refuse_unclear_support(graph: ModelGraph) -> None:
+def refuse_unclear_support(graph: ModelGraph, rvs: Collection[Expression]) -> None:
     """Only its own density rules out values of such a variable, and an index may not do that."""
-    for variable in graph.of_unknown_support:
+    for variable in (v for v in graph.of_unknown_support if graph.model[v.name] in rvs):
         own = graph.terms[graph.layout.variables.index(variable)][1]
         if _indexes_in_inner_graph(own, graph.input(variable)):
             reason = "it indexes an array inside a scan, where no index can be checked"

@@ -1,6 +1,6 @@
 """A model, compiled: its state's layout, its density, and the other functions that steps need."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,22 +39,28 @@ class Target:
     """Building one rewrites graphs; machine code is made when its engine is first linked."""
 
     def __init__(
-        self, model: Any, with_gradient: bool = True, live: LiveData | None = None
+        self,
+        model: Any,
+        with_gradient: bool = True,
+        live: LiveData | None = None,
+        moved: Collection[Any] | None = None,
     ) -> None:
+        """If other samplers share the model, `moved` are the value variables that ours update."""
         if not model.free_RVs:
             raise SamplingError(
                 "The model has no free variables, so there is nothing to sample. "
                 "Did every variable get `observed=`?"
             )
         self.model, self.with_gradient = model, with_gradient
-        screening.refuse_point_masses(model)
+        own = [rv for rv in model.free_RVs if moved is None or model.rvs_to_values[rv] in moved]
+        screening.refuse_point_masses(model, own)
         point = point_function(model)(0)
         self.layout = Layout(model, point)
         if self.layout.size == 0:
             raise SamplingError("Every free variable of the model is empty: nothing to sample.")
         self.graph = ModelGraph(model, self.layout, live)
-        screening.refuse_placeholders(self.graph)
-        screening.refuse_unclear_support(self.graph)
+        screening.refuse_placeholders(self.graph, own)
+        screening.refuse_unclear_support(self.graph, own)
         self.variables = [variable for variable in self.layout.variables if variable.size]
         self.continuous = [variable for variable in self.variables if not variable.discrete]
 

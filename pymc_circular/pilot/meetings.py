@@ -19,7 +19,8 @@ _SHORTEST_TRIAL, _TRIAL_CORRELATION_TIMES = 200, 40  # pairs that will meet have
 _LONGEST_TRIAL, _MOST_TRIAL_STEPS = 3000, 40_000  # a slower meeting could not be afforded anyway
 _UNTRIED_CORRELATION_TIMES = 5  # stands for the meeting time if the budget left no trial
 _SLOW, _SLOW_CORRELATION_TIMES = 25, 5  # chains then mix, but are not drawn together
-_WORTHWHILE = 4  # times sooner, which the noise of two trials cannot explain
+_FAR_FROM_NORMAL = 0.2  # in misfit: tails may then be slow, though no trial went far into them
+_WORTHWHILE = 2.5  # times sooner, which the noise of two trials seldom explains
 
 
 class Meetings(NamedTuple):
@@ -40,7 +41,9 @@ def time_meetings(
     correlation_time: float,
     may_add: bool,
 ) -> Job[tuple[Transition, Meetings]]:
-    """Where the density is straight, trajectories keep their distance; a fresh draw does not."""
+    """Where the density is straight, trajectories keep their distance, and a heavy tail holds
+    them for long. An independence proposal cures both, if it is accepted often enough.
+    ."""
     main, rng = p0.regions[0], trials.rng
     homes = [main] * _PAIRS + list(p0.regions[1:_PAIRS])
     partners = main.draws[rng.integers(len(main.draws), size=len(homes))]
@@ -60,13 +63,14 @@ def time_meetings(
         transition, min(_LONGEST_TRIAL, _MOST_TRIAL_STEPS / sampler.cost, wanted)
     )
     is_slow = plain.mean > max(_SLOW, _SLOW_CORRELATION_TIMES * correlation_time)
+    is_slow |= sampler.misfit > _FAR_FROM_NORMAL
     has_it = any(isinstance(update, Independence) for update in transition.schedule.leaves())
     fits = 0 < sampler.size <= LARGEST_INDEPENDENT and sampler.wrap is None
     if not (may_add and is_slow and fits and trials.has_budget) or has_it:
         return transition, plain
     updates = (*transition.schedule.updates, Independence(sampler.hmc.metric))
     added = replace(transition, schedule=Schedule(updates))
-    found = yield from timed(added, min(plain.limit, plain.mean))
+    found = yield from timed(added, min(plain.limit, plain.mean + 1))
     if found.longest and _WORTHWHILE * found.mean < plain.mean:
         return added, found._replace(mean_by_contraction=plain.mean)
     return transition, plain

@@ -51,7 +51,7 @@ class CoupledStep(ChainHooks, BlockedStep):
         self._model = pm.modelcontext(model)
         self.vars = self._value_vars(vars)
         self._shared = SharedModel.of(self._model.root)
-        self._shared.enlist(self._uses_gradient, self._persistent_names())
+        self._shared.enlist(self.vars, self._uses_gradient, self._persistent_names())
         self._ordinary: OrdinaryChain | None = None
         self.tune = True
         self.rng, self._memory = np.random.default_rng(rng), Memory()

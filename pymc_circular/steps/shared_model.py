@@ -21,6 +21,7 @@ class SharedModel:
 
     def __init__(self, model: Any) -> None:
         self._model, self._with_gradient = model, False
+        self._moved: set[Any] = set()
         self._persistent: set[str] = set()
         self._context: Context | None = None
         self._built_from: Any = None
@@ -32,7 +33,8 @@ class SharedModel:
     def of(cls, model: Any) -> "SharedModel":
         return cls._of_model.setdefault(id(model), cls(model))
 
-    def enlist(self, uses_gradient: bool, persistent: Iterable[str]) -> None:
+    def enlist(self, moved: Iterable[Any], uses_gradient: bool, persistent: Iterable[str]) -> None:
+        self._moved.update(moved)
         self._with_gradient |= uses_gradient
         self._persistent.update(persistent)
 
@@ -50,7 +52,7 @@ class SharedModel:
             self._context, self._data = None, {x: x.get_value() for x in data}
             live = {x: np.require(self._data[x], requirements="C") for x in data if x in self._live}
             self._data |= live
-            target = Target(model, self._with_gradient, live)
+            target = Target(model, self._with_gradient, live, self._moved)
             self._context, self._built_from = Context.untuned(target, self._persistent), source
         return self._context
 

@@ -67,7 +67,14 @@ def test_a_real_variable_with_a_point_mass_is_refused(build):
 def test_one_without_is_not(build):
     with pm.Model() as model:
         build()
-    assert refuse_point_masses(model) is None
+    assert refuse_point_masses(model, model.free_RVs) is None
+
+
+def test_under_pm_sample_a_step_minds_only_its_own_variables():
+    with pm.Model() as model:
+        x = pm.Normal("x", pm.HurdleGamma("rain", psi=0.5, alpha=2, beta=1))
+        point, _ = RandomGridMetropolis([x], w=0.1, rng=0).step(model.initial_point())
+    assert point["x"] != model.initial_point()["x"]
 
 
 class TreeStep(BlockedStep):

@@ -50,7 +50,7 @@ def reckless(**changes):
 
     def build(bench, names):
         hmc = tuned(**changes)(bench, names)
-        return hmc._replace(metric=hmc.metric._replace(scale=7 * hmc.metric.scale))
+        return hmc._replace(metric=hmc.metric._replace(scale=5 * hmc.metric.scale))
 
     return build
 
@@ -131,7 +131,7 @@ CASES = {
         tuned(rank=1, step_size=0.4, grid_share=1.0, w=1.5), ("tau", "p")
     ),
     "tuned HMC, differences": Case(tuned(rank=2, grid_share=0.3, w=0.3), SMOOTH, ("tau", "b", "t")),
-    "tuned HMC, retried": Case(reckless(step_size=1.0), ("tau", "b", "wall")),
+    "tuned HMC, retried": Case(reckless(step_size=1.0), ("tau", "b", "t")),
     "tuned HMC, retried after a grid": Case(reckless(grid_share=1.0, w=0.1), ("tau", "pair")),
     "integer jump": Case(jump, ("count", "hits", "label")),
     "finite Gibbs": Case(step(InverseCDFGibbs), ("label", "spin")),
