@@ -7,6 +7,7 @@ nav:
   - Home: index.md
   - Guide:
       - How it works: how-it-works.md
+      - The pilot: pilot.md
       - When to use it: when-to-use.md
       - Diagnostics: diagnostics.md
       - Supported models: support.md

@@ -57,10 +57,12 @@ def run_all(trial, names, options):
     samplers.silence()
     lines = options.log.read_text().splitlines() if options.log and options.log.exists() else []
     records = {record["name"]: record for record in map(json.loads, lines)}
-    with pm.Model() as model:  # so that every trial finds the kernels loaded
-        count = pm.ZeroInflatedPoisson("count", 0.5, 1.0)
-        pm.Normal("x", pm.Bernoulli("coin", 0.5) + count + pm.VonMises("angle"))
-    attempt(model, 0)
+    # Every trial then finds the kernels loaded, and Numba past what it does once in a process.
+    with pm.Model() as model:
+        count = pm.ZeroInflatedPoisson("count", 0.5, 1.0) + pm.Bernoulli("coin", 0.5)
+        mean = pm.Normal("matrix", shape=(2, 2)).sum() + pm.VonMises("angle") + count
+        pm.Laplace("x", mean, pm.HalfNormal("scale", 1 + time.time() % 1), shape=2)
+    attempt(model, 0, draws=50, tune=100)
 
     context, running = multiprocessing.get_context("fork"), {}
     waiting = [name for name in names if name not in records]

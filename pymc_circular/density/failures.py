@@ -53,7 +53,9 @@ class _ForgivingOp:
         try:
             self._op.perform(node, inputs, outputs)
         except Exception as error:
-            shapes = self._shapes or [getattr(x.type, "shape", (None,)) for x in node.outputs]
+            shapes: list[Any] = self._shapes or [
+                getattr(x.type, "shape", (None,)) for x in node.outputs
+            ]
             can_be_nan = all(str(getattr(x, "dtype", "")).startswith("float") for x in node.outputs)
             if not is_numerical(error, in_python=True) and not any(map(_holds_nan, inputs)):
                 raise

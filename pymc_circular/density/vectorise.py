@@ -35,7 +35,17 @@ _FEWEST = 12  # fewer compile quickly enough as they are, and run faster
 _ENTRIES_PER_MEMBER = 16  # larger arrays lose more by being gathered than compiling saves
 _DEEPEST = 50  # operations, which bounds the recursion
 _RESHAPING = (Reshape, SpecifyShape, ViewOp)
-_INFERRING = (Elemwise, DimShuffle, Alloc, CheckAndRaise, Sum, All, Dot, *_RESHAPING, *READING_OPS)
+_INFERRING: tuple[Any, ...] = (
+    Elemwise,
+    DimShuffle,
+    Alloc,
+    CheckAndRaise,
+    Sum,
+    All,
+    Dot,
+    *_RESHAPING,
+    *READING_OPS,
+)
 
 
 class Vectorised(NamedTuple):
@@ -61,7 +71,7 @@ def vectorise(
     WalkingGraphRewriter(checks).rewrite(graph)
     MergeOptimizer().rewrite(graph)
     outputs = graph.outputs[len(inputs) :]
-    merger = _Merger(inputs, constant, outputs)
+    merger = _Merger(inputs, constant, list(outputs))
 
     groups, rest = merger.worthwhile_groups(outputs)
     if not groups and not merger.merged:
@@ -316,7 +326,8 @@ class _Merger:
         flats = [self._flatten_alike([members[i] for i in group]) for group in groups]
         if len(flats) == 1:
             return flats[0]
-        places, size = {}, 0
+        places: dict[int, Ints] = {}
+        size = 0
         for group, flat in zip(groups, flats, strict=True):
             places |= {i: own + size for i, own in zip(group, flat.places, strict=True)}
             size += flat.size
