@@ -19,6 +19,11 @@ from pymc_circular.execution.scheduler import Call, Job, together
 from pymc_circular.native import Floats, Ints, Matrix
 
 
+def default_max_coalescence(transitions: int) -> int:
+    """Just under half a lap, as the theorem of §2.2 asks."""
+    return (transitions - 1) // 2
+
+
 @dataclass(frozen=True)
 class Plan:
     """Everything that is fixed before the circles begin."""

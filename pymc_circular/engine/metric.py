@@ -1,5 +1,6 @@
 """A fixed linear change of coordinates under which the target looks like a standard normal."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -34,8 +35,15 @@ class Metric(NamedTuple):
             return rows
         return rows + (rows @ self.directions.T * (self.lengths**power - 1)) @ self.directions
 
+    @property
+    def log_volume(self) -> float:
+        return np.log(self.scale).sum() + np.log(self.lengths).sum()
+
     def whitened(self, states: Matrix) -> Matrix:
-        return self.stretched((states[..., self.coordinates] - self.centre) / self.scale, -1)
+        return self.whitened_offsets(states[..., self.coordinates] - self.centre)
+
+    def whitened_offsets(self, offsets: Matrix) -> Matrix:
+        return self.stretched(offsets / self.scale, -1)
 
     def whitened_gradients(self, gradients: Matrix) -> Matrix:
         return self.stretched(gradients[..., self.coordinates] * self.scale)
@@ -66,10 +74,18 @@ def whiten(metric: Metric, position: Floats, out: Floats) -> None:
 
 
 @compiled
-def whiten_gradient(metric: Metric, gradient: Floats, out: Floats) -> None:
-    for i in range(len(out)):
-        out[i] = gradient[metric.coordinates[i]] * metric.scale[i]
-    _stretch(metric, out, 1.0)
+def kick(
+    metric: Metric, gradient: Floats, momentum: Floats, force: Floats, time: float, cap: float
+) -> bool:
+    """Push a whitened momentum; return whether the force, which is workspace, had to be capped."""
+    for i in range(len(force)):
+        force[i] = gradient[metric.coordinates[i]] * metric.scale[i]
+    _stretch(metric, force, 1.0)
+    norm = math.sqrt(dot(force, force))
+    # Where the gradient is of no use the particle coasts, rather than freezing the chain.
+    if math.isfinite(norm):
+        add_scaled(momentum, time * (cap / norm if norm > cap else 1.0), force)
+    return not norm <= cap
 
 
 @compiled

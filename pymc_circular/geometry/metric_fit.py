@@ -12,9 +12,17 @@ from pymc_circular.engine.metric import Metric
 from pymc_circular.native import Floats, Matrix
 
 ALWAYS_DENSE = 32  # up to this size a direction costs too little to be worth dropping
-LARGEST_DENSE = 512
+LARGEST_DENSE = 512  # beyond this, factorising costs more than the draws did
 _SEARCHED_DIRECTIONS = 48  # slow ones, and as many stiff ones, when not all can be
 _WORTHWHILE = 0.12  # the least log length for which a direction is kept in a large metric
+_WORTHWHILE_IF_SMALL = 0.01  # the same for a small metric, in which a direction is almost free
+_FEWEST_ROWS = 12  # with fewer, the two halves could confirm nothing
+_ROWS_PER_DIRECTION = 6  # that is searched for; with fewer, what is found is noise
+_DIRECTION_COST = 0.3  # of a full set, relative to the misfit
+_LEVEL = 0.05  # spread times force, which is 1 for a normal; below this the density is level
+_STILL = 1e-12  # a spread, in the last metric's units, that is only rounding
+_LEAST_RIDGE, _RELATIVE_RIDGE = 1e-10, 1e-13  # keep an exact fit's covariances positive definite
+_SUBSPACE_ITERATIONS = 3  # the later eigendecomposition needs only a rough span
 
 
 def mismatch(metric: Metric, states: Matrix, gradients: Matrix) -> float:
@@ -28,14 +36,14 @@ def fit_metric(previous: Metric, states: Matrix, gradients: Matrix) -> Metric:
     usable = np.isfinite(gradients[:, previous.coordinates]).all(axis=1)
     if not usable.all():
         states, gradients = states[usable], gradients[usable]
-    if len(states) < 12:
+    if len(states) < _FEWEST_ROWS:
         return previous
     size, rank = len(previous.coordinates), len(previous.lengths)
     x, g = states[:, previous.coordinates], gradients[:, previous.coordinates]
     previous = previous._replace(centre=x.mean(axis=0))
     x -= previous.centre
     g -= g.mean(axis=0)
-    z, force = previous.stretched(x / previous.scale, -1), previous.stretched(g * previous.scale)
+    z, force = previous.whitened_offsets(x), previous.stretched(g * previous.scale)
     balance = _balance(z, force)
     z /= balance
     force *= balance
@@ -57,7 +65,9 @@ def fit_metric(previous: Metric, states: Matrix, gradients: Matrix) -> Metric:
     # Each direction is both a cost in every step and a chance to fit noise.
     return min(
         candidates,
-        key=lambda m: mismatch(m, states, gradients) * (1 + 0.3 * len(m.lengths) / size),
+        key=lambda m: (
+            mismatch(m, states, gradients) * (1 + _DIRECTION_COST * len(m.lengths) / size)
+        ),
     )
 
 
@@ -74,18 +84,18 @@ def _balance(x: Matrix, g: Matrix) -> Floats:
     with np.errstate(all="ignore"):
         balance = np.sqrt(spread / force)
     # A level density says nothing of its width, and a chain that stood still nothing at all.
-    balance = np.where(force * spread > 0.05, balance, 2 * spread)
-    return np.where(spread > 1e-12, balance, 1.0)
+    balance = np.where(force * spread > _LEVEL, balance, 2 * spread)
+    return np.where(spread > _STILL, balance, 1.0)
 
 
 def _fit(x: Matrix, g: Matrix, noise: float) -> tuple[Matrix, Floats]:
     """Directions and lengths for rows that are centred and scaled."""
     count, size = x.shape
-    smallest = 0.01 if size <= ALWAYS_DENSE else _WORTHWHILE
+    smallest = _WORTHWHILE_IF_SMALL if size <= ALWAYS_DENSE else _WORTHWHILE
     if size == 1 or noise < smallest**2 / size:
         return np.empty((0, size)), np.empty(0)
     whole = size <= 2 * _SEARCHED_DIRECTIONS or size <= min(count // 2, LARGEST_DENSE)
-    searched = None if whole else min(_SEARCHED_DIRECTIONS, max(count // 6, 1))
+    searched = None if whole else min(_SEARCHED_DIRECTIONS, max(count // _ROWS_PER_DIRECTION, 1))
     halves = slice(count // 2), slice(count // 2, None)
     confirmed = np.mean(
         [
@@ -113,9 +123,9 @@ def _directions(x: Matrix, g: Matrix, noise: float, searched: int | None) -> Mat
         basis = np.linalg.qr(np.hstack([_leading(x, searched), _leading(g, searched)]))[0]
         x, g = x @ basis, g @ basis
     count, size = x.shape
-    ridge = np.eye(size) * (noise * size / count / 2 + 1e-10)
+    ridge = np.eye(size) * (noise * size / count / 2 + _LEAST_RIDGE)
     stiffness = g.T @ g / count
-    root = np.linalg.cholesky(stiffness + ridge + 1e-13 * np.diag(stiffness.diagonal()))
+    root = np.linalg.cholesky(stiffness + ridge + _RELATIVE_RIDGE * np.diag(stiffness.diagonal()))
     values, vectors = np.linalg.eigh(root.T @ (x.T @ x / count + ridge) @ root)
     half = np.linalg.solve(root.T, vectors * np.abs(values) ** 0.25)
     vectors = np.linalg.eigh(half @ half.T)[1]
@@ -125,6 +135,6 @@ def _directions(x: Matrix, g: Matrix, noise: float, searched: int | None) -> Mat
 def _leading(rows: Matrix, count: int) -> Matrix:
     """Columns that span about the leading principal components, by subspace iteration."""
     weights = np.random.default_rng(0).standard_normal((len(rows), count))
-    for _ in range(3):
+    for _ in range(_SUBSPACE_ITERATIONS):
         weights = np.linalg.qr(rows @ (rows.T @ weights))[0]
     return rows.T @ weights

@@ -31,7 +31,7 @@ from pymc_circular.engine.chain import (
     update_gradient,
 )
 from pymc_circular.engine.grid import snap
-from pymc_circular.engine.metric import Metric, displace, place, whiten, whiten_gradient
+from pymc_circular.engine.metric import Metric, displace, kick, place, whiten
 from pymc_circular.engine.schedule import implements
 from pymc_circular.engine.stream import CHOICES, fill_normal, fill_uniform, uniforms
 from pymc_circular.engine.vectors import add_scaled, copy, dot
@@ -100,18 +100,6 @@ def _choose_path(hmc: HMC, chain: Chain, careful: bool) -> _Path:
 
 
 @compiled
-def _kick(metric: Metric, gradient: Floats, work: Floats, time: float, cap: float) -> bool:
-    """Push the momentum; return whether the force had to be capped."""
-    momentum, force = work[0], work[1]
-    whiten_gradient(metric, gradient, force)
-    norm = math.sqrt(dot(force, force))
-    # Where the gradient is of no use the particle coasts, rather than freezing the chain.
-    if math.isfinite(norm):
-        add_scaled(momentum, time * (cap / norm if norm > cap else 1.0), force)
-    return not norm <= cap
-
-
-@compiled
 def _drift(metric: Metric, chain: Chain, path: _Path, work: Floats, step: int) -> None:
     momentum, z = work[0], work[2]
     if path.w > 0 and step == path.steps - 1:
@@ -140,9 +128,9 @@ class _Ending(NamedTuple):
 def _integrate(metric: Metric, chain: Chain, path: _Path, gradient: Floats, lp: float) -> _Ending:
     """From the proposal, with the momentum in the scratch space; both are moved in place."""
     work = as_matrix(chain.scratch, 3, len(metric.coordinates))
-    momentum, worst = work[0], 0.0
+    momentum, force, worst = work[0], work[1], 0.0
     energy = dot(momentum, momentum) / 2 - lp
-    capped = _kick(metric, gradient, work, path.half_kick, path.force_cap)
+    capped = kick(metric, gradient, momentum, force, path.half_kick, path.force_cap)
     for step in range(path.steps):
         _drift(metric, chain, path, work, step)
         lp = density_and_gradient(chain)
@@ -154,7 +142,7 @@ def _integrate(metric: Metric, chain: Chain, path: _Path, gradient: Floats, lp: 
         if worst > path.hopeless:
             return _Ending(lp, math.inf, worst)
         time = path.half_kick if step == path.steps - 1 else 2 * path.half_kick
-        capped |= _kick(metric, chain.proposal_gradient, work, time, path.force_cap)
+        capped |= kick(metric, chain.proposal_gradient, momentum, force, time, path.force_cap)
     error = dot(momentum, momentum) / 2 - lp - energy
     return _Ending(lp, error, max(worst, error) if not math.isnan(error) else math.inf)
 

@@ -15,10 +15,10 @@ from pymc_circular.engine.chain import (
     move_to_proposal,
     update_gradient,
 )
-from pymc_circular.engine.metric import Metric, displace, whiten_gradient
+from pymc_circular.engine.metric import Metric, displace, kick
 from pymc_circular.engine.schedule import implements
 from pymc_circular.engine.stream import CHOICES, fill_normal, uniforms
-from pymc_circular.engine.vectors import add_scaled, copy, dot
+from pymc_circular.engine.vectors import copy, dot
 from pymc_circular.kernels.hmc import DIVERGENT_ENERGY
 from pymc_circular.native import Floats, Ints, as_matrix, compiled, unpack
 
@@ -49,11 +49,7 @@ class Refresh(NamedTuple):
 
 @compiled
 def _half_kick(update: Langevin, gradient: Floats, momentum: Floats, force: Floats) -> None:
-    whiten_gradient(update.metric, gradient, force)
-    norm = math.sqrt(dot(force, force))
-    if math.isfinite(norm):
-        shrink = update.force_cap / norm if norm > update.force_cap else 1.0
-        add_scaled(momentum, shrink * update.scale[0] / 2, force)
+    kick(update.metric, gradient, momentum, force, update.scale[0] / 2, update.force_cap)
 
 
 @implements(Langevin)

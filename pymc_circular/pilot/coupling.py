@@ -12,6 +12,7 @@ from pymc_circular.execution.scheduler import Call, Job
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.sampler import Draws, Sampler, geometry_of
 from pymc_circular.pilot.trials import STAGE_SHARE, Trials
+from pymc_circular.steps.closing import RAREST_CLOSING
 from pymc_circular.steps.design import Design
 
 Pairs = Sequence[tuple[Floats, Floats]]
@@ -19,9 +20,14 @@ _CLOSE = -6.0  # the log distance from which on chains have nothing more to show
 _SHORTEST_STRETCH = 6  # between two looks at the distance, each of which costs a call
 _SHORTEST_TRIAL, _TRIAL_CORRELATION_TIMES = 20, 6  # chains that contract have clearly done so
 _LONGEST_TRIAL = 300  # for automatic steps; a user's own may need a good part of the circle
-_RAREST_GRID, _RAREST_AUTOMATIC_GRID = 0.002, 0.01  # in case the rate was measured far too low
+_RAREST_AUTOMATIC_GRID = 0.01  # in case the rate was measured far too low
 _FEWEST_GRIDS = 20  # in a circle
 _FREQUENT_GRID = 1 / 3  # for updates that stop contracting at some distance, like Metropolis
+_CONTRACTION_TRIALS_PER_CIRCLE, _MEETING_TRIALS_PER_CIRCLE = (
+    4,
+    2,
+)  # slower would fail the run anyway
+_FEWEST_MEETINGS = 0.5  # counted if there was none, so that the mean is large but finite
 
 
 class Contraction(NamedTuple):
@@ -34,7 +40,7 @@ def _contract(
     engine: Engine, transition: Transition, metric: Metric, key: Key, pair: Matrix, limit: int
 ) -> Contraction:
     def log_distance(a: Floats, b: Floats) -> float:
-        squares = np.square(metric.stretched((a - b)[metric.coordinates] / metric.scale, -1))
+        squares = np.square(metric.whitened_offsets((a - b)[metric.coordinates]))
         return max(0.5 * float(np.log(squares.mean() + 1e-300)), 2 * _CLOSE)
 
     (a, b), time, evaluations = pair, 0, 0
@@ -68,7 +74,7 @@ def meeting_times(
 def mean_meeting_time(times: Sequence[int | None], limit: int) -> float:
     """The estimate for exponential times with censoring."""
     met = sum(time is not None for time in times)
-    return sum(limit if time is None else time for time in times) / max(met, 0.5)
+    return sum(limit if time is None else time for time in times) / max(met, _FEWEST_MEETINGS)
 
 
 def _grid_share(rate: float, size: int) -> float:
@@ -77,7 +83,7 @@ def _grid_share(rate: float, size: int) -> float:
     A grid that fails leaves chains a whole cell apart in some coordinate, about √size times too
     far for the next to succeed, so they must be given the time to contract in between.
     """
-    return float(np.clip(rate / (0.5 * np.log(size) + 0.5), _RAREST_GRID, 1.0))
+    return float(np.clip(rate / (0.5 * np.log(size) + 0.5), RAREST_CLOSING, 1.0))
 
 
 def add_grids(
@@ -95,7 +101,11 @@ def add_grids(
         for a, b in seen.pairs()
     ]
     usual = int(_TRIAL_CORRELATION_TIMES * seen.correlation_time) + _SHORTEST_TRIAL
-    wanted = min(usual, _LONGEST_TRIAL) if design.automatic else length // 4 + 1
+    wanted = (
+        min(usual, _LONGEST_TRIAL)
+        if design.automatic
+        else length // _CONTRACTION_TRIALS_PER_CIRCLE + 1
+    )
     limit = trials.allow(wanted, STAGE_SHARE)
     rate = yield from contraction_rate(trials, transition, geometry.metric, pairs, limit)
     share = _grid_share(rate, sampler.size)
@@ -107,7 +117,7 @@ def add_grids(
         return closed(max(share, _RAREST_AUTOMATIC_GRID))
     share = max(share, _FEWEST_GRIDS / length)
     options = [closed(s) for s in sorted({min(share, _FREQUENT_GRID), _FREQUENT_GRID})]
-    limit = trials.allow(length // 2 + 1) if len(options) > 1 else 0
+    limit = trials.allow(length // _MEETING_TRIALS_PER_CIRCLE + 1) if len(options) > 1 else 0
     costs = []
     for option in options if limit else ():
         times = yield from meeting_times(trials, option, 2 * pairs, limit)

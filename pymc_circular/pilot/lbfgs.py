@@ -34,7 +34,8 @@ _FIRST_ITERATIONS, _MORE_ITERATIONS = 8, 4  # in each round, since scales change
 _ROUNDS_OF_GRACE = 3  # before a climb below the floor must halve its deficit in every round
 _MEMORY, _SMALL_MEMORY, _LARGE_SIZE = 24, 6, 1000  # pairs kept, which cost time on large targets
 _SUFFICIENT_GAIN, _STILL_STEEP = 1e-4, 0.9  # the usual constants of Wolfe's conditions
-_LINE_SEARCH_TRIES = 30
+_LINE_SEARCH_TRIES = 30  # enough to cross twenty orders of magnitude
+_LEAST_SHRINKING, _EXTENSION = 0.1, 5  # a parabola fitted far out can ask for a step of nearly 0
 
 
 class Climb(NamedTuple):
@@ -155,9 +156,9 @@ def _ascend(climb: Climb, chain: Chain) -> float:
         if not lp >= start + _SUFFICIENT_GAIN * length * slope:
             long = length
             vertex = length * slope / (2 * (start + length * slope - lp))
-            length = (short + long) / 2 if short else length * max(vertex, 0.1)
+            length = (short + long) / 2 if short else length * max(vertex, _LEAST_SHRINKING)
         elif end_slope > _STILL_STEEP * slope and long == math.inf:
-            short, length = length, 5 * length
+            short, length = length, _EXTENSION * length
         else:
             break
     if not lp > start:

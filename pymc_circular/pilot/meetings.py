@@ -43,7 +43,7 @@ def time_meetings(
 ) -> Job[tuple[Transition, Meetings]]:
     """Where the density is straight, trajectories keep their distance, and a heavy tail holds
     them for long. An independence proposal cures both, if it is accepted often enough.
-    ."""
+    """
     main, rng = p0.regions[0], trials.rng
     homes = [main] * _PAIRS + list(p0.regions[1:_PAIRS])
     partners = main.draws[rng.integers(len(main.draws), size=len(homes))]

@@ -30,6 +30,12 @@ _HALVINGS = 8  # of a typical point's distance from its peak, before the peak it
 _SUSPICIOUSLY_NARROW = 1e-3  # relative to the position
 _NUDGES, _NUDGE = 4, 1e-14  # relative: some tens of units in the last place
 _ROUGH = 0.1  # a change in the log density that so small a move cannot truly make
+_HOPELESS, _HOPELESS_PER_DIMENSION = (
+    30,
+    6,
+)  # nats; a peak's mass ignores correlation, which hides some
+_SETTLING_SWEEPS = 2  # of the last turn, which are left out of the entropy
+_ATYPICAL, _ATYPICAL_PER_DIMENSION = 5, 2  # nats; a normal's draws lie half a nat down for each
 
 
 class Peak(NamedTuple):
@@ -43,8 +49,7 @@ class Peak(NamedTuple):
 
 
 def hopeless_margin(size: int) -> float:
-    """A peak's measure of mass ignores correlation, which can hide a few nats a dimension."""
-    return 30 + 6 * size
+    return _HOPELESS + _HOPELESS_PER_DIMENSION * size
 
 
 def find_peaks(
@@ -91,7 +96,9 @@ def climb(
             cost = peak.evaluations + run.evaluations + 1
             peak = Peak(run.end, peak.scale, engine.density(run.end), False, cost)
             # Without it a mixture would seem best with one component empty and all labels sure.
-            entropy = joint_entropy(np.delete(run.states[2:], continuous, axis=1)).nats
+            entropy = joint_entropy(
+                np.delete(run.states[_SETTLING_SWEEPS:], continuous, axis=1)
+            ).nats
         if len(continuous):
             peak = _ascend(engine, key, peak, continuous, floor, verify=turn == len(turns) - 1)
         if len(continuous) and discrete:
@@ -141,8 +148,7 @@ def typical_point(
     """A draw from the metric around a peak, but not far down a tail; and the evaluations taken."""
     point = peak.copy()
     point[metric.coordinates] += metric.offsets(rng.standard_normal(len(metric.centre)))
-    # A normal's draws lie half a nat below its mode for each dimension; this is far lower.
-    floor = engine.density(peak) - 2 * len(metric.centre) - 5
+    floor = engine.density(peak) - _ATYPICAL_PER_DIMENSION * len(metric.centre) - _ATYPICAL
     for halvings in range(_HALVINGS):
         if engine.density(point) > floor:
             return point, halvings + 2

@@ -17,13 +17,14 @@ _WORTHWHILE = 1.1  # a smaller gain is within that noise
 _INDEPENDENT_JUMP = 1.0  # half that between independent draws: nothing more is to be gained
 # Meeting counts as mixing of this many times the contraction rate, plus this share of the jump.
 _JUMP_PER_RATE, _JUMP_WITHOUT_CONTRACTION = 8, 0.25
+_EMPHASIS = 4.0  # the power of the mean: the slowest coordinates decide, but not one alone
 
 
 def _jump(draws: Draws, spread: Floats) -> float:
     """The mean squared jump of the slowest coordinates, in their standard deviations."""
     chains = draws.by_chain[..., spread > 0]
     jumps = np.square(np.diff(chains, axis=1)).mean(axis=(0, 1)) / spread[spread > 0] ** 2
-    return float(np.mean(jumps**-4.0) ** -0.25) if jumps.all() else 0.0
+    return float(np.mean(jumps**-_EMPHASIS) ** (-1 / _EMPHASIS)) if jumps.all() else 0.0
 
 
 def choose_path_length(trials: Trials, sampler: Sampler, seen: Draws) -> Job[tuple[Sampler, float]]:

@@ -27,6 +27,9 @@ _MOST_STEPS = 32  # most chains soon reach the main region, and should do so che
 _STILL_TO_CLIMB = 100  # how many times lower a peak may be if it is not yet a mode
 _FAR_WIDER = 100  # than the main region: more than the rounds' steps could cross
 _STIFLED = 4  # a step this many times below the main region's calls for another metric
+_SAME_MODE = 1.0  # a whitened distance within which two climbs have found one mode
+_APPROACH = 3  # one row in so many is of a chain that is still arriving
+_RISE = 3.0  # nats, beyond the root of the size by which the log density varies within a mode
 
 
 class _Candidate(NamedTuple):
@@ -47,7 +50,7 @@ def _distinct(peaks: Sequence[Peak], metric: Metric) -> list[Peak]:
             continue
         if peak.at_mode:
             z = metric.whitened(peak.position)
-            if np.linalg.norm(modes - z, axis=1).min() < 1:
+            if np.linalg.norm(modes - z, axis=1).min() < _SAME_MODE:
                 continue
             modes.append(z)
         kept.append(peak)
@@ -84,8 +87,7 @@ def _may_be_an_outskirt(region: Region, main: Region) -> bool:
 
 
 def _is_rising(lp: Floats, size: int) -> bool:
-    """By more than the log density varies within a mode."""
-    return bool(lp[-1] - lp[len(lp) // 2] > 3 + np.sqrt(size))
+    return bool(lp[-1] - lp[len(lp) // 2] > _RISE + np.sqrt(size))
 
 
 def find_regions(
@@ -101,7 +103,7 @@ def find_regions(
         (run,) = yield from trials.run_chains(
             candidate.sampler.transition(), [candidate.position], iterations, keep, _ADAPTATION
         )
-        late = slice(len(run.lp) // 3, None)
+        late = slice(len(run.lp) // _APPROACH, None)
         if not are_separate(main.draws, run.states[late], geometry, discrete):
             return []
         own = candidate.sampler.hmc.metric

@@ -21,6 +21,9 @@ _SEPARATION = 4.0  # in standard deviations, beyond which a region's own draws d
 _LABEL_SPREAD = 0.2  # added to an integer's, so that another value of a sure one is separate
 # In log mass. The second is about one draw of a default run.
 _FAR_LIGHTER, _NEGLIGIBLE = 12.0, 8.0
+_DOUBT_PER_DIMENSION = 0.1  # in log mass, for correlations that a short chain cannot show
+_ROWS_PER_DRAW = 4  # kept rows that are worth one independent draw
+_LEVEL_NATS, _LEVEL_SPREADS = 3, 2  # within a mode the log density varies as the root of its size
 
 
 class Region(NamedTuple):
@@ -50,16 +53,17 @@ class Region(NamedTuple):
             width = np.where(still, np.minimum(1 / np.abs(force).max(axis=0), 1.0), width)
         width = np.where(np.isfinite(width) & (width > 0), width, 1.0)
         entropy = joint_entropy(np.delete(states, metric.coordinates, axis=1))
-        volume = sum(np.log(factors).sum() for factors in (metric.scale, metric.lengths, width))
+        volume = metric.log_volume + np.log(width).sum()
         log_mass = float(lp.mean() + volume + entropy.nats)
-        doubt = np.sqrt(len(width)) + 0.1 * len(width) + entropy.doubt
-        error = gap / 2 + lp.std() / np.sqrt(len(lp) / 4) + entropy.doubt
+        doubt = np.sqrt(len(width)) + _DOUBT_PER_DIMENSION * len(width) + entropy.doubt
+        error = gap / 2 + lp.std() / np.sqrt(len(lp) / _ROWS_PER_DRAW) + entropy.doubt
         kept = states[:: max(1, len(states) // _DRAWS_KEPT)].copy()
         return cls(kept, states.mean(axis=0), log_mass, doubt, error, lp.mean(), metric, width)
 
     def is_level_with(self, other: "Region") -> bool:
         """A mirror image is; a funnel's neck is far higher, and a long tail far lower."""
-        return bool(abs(self.height - other.height) < 3 + 2 * np.sqrt(len(self.centre)))
+        margin = _LEVEL_NATS + _LEVEL_SPREADS * np.sqrt(len(self.centre))
+        return bool(abs(self.height - other.height) < margin)
 
     def is_negligible_beside(self, other: "Region") -> bool:
         deficit = other.log_mass - self.log_mass

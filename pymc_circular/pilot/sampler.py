@@ -20,6 +20,7 @@ from pymc_circular.steps.automatic import companions
 _ENTRIES_KEPT = 8_000_000  # of one stretch's draws, to bound its memory
 _FEWEST_ROWS, _MOST_ROWS = 8, 256  # for each chain: enough for a spread, and for a dense metric
 _HIGHEST_CORRELATION = 0.999  # keeps the correlation time of a stuck coordinate finite
+_FEWEST_LAGS = 4  # in a chain, for the correlation at that lag to be worth reading
 
 
 def with_scales(schedule: Schedule, runs: Sequence[Run]) -> Schedule:
@@ -55,8 +56,7 @@ class Sampler:
 
     def transition(self) -> Transition:
         gradient_free = self.difference_steps is not None
-        continuous = companions(self.hmc, gradient_free, bool(self.wrap)) if self.size else ()
-        continuous += (self.wrap,) if self.wrap else ()
+        continuous = companions(self.hmc, gradient_free, self.wrap) if self.size else ()
         return Transition(Schedule((*self.discrete.updates, *continuous)), self.difference_steps)
 
     def with_hmc(self, **changes: object) -> "Sampler":
@@ -102,7 +102,7 @@ class Draws:
         changes = (chains[:, 1:] != chains[:, :-1]).sum(axis=(0, 1))[moving]
         noise = np.sqrt(2 * math.log(len(moving)) / np.maximum(changes, 1))
         longest, lag = 1.0, 1
-        while lag == 1 or (4 * lag <= chains.shape[1] and lag * self.thin < longest / 2):
+        while lag == 1 or (_FEWEST_LAGS * lag <= chains.shape[1] and lag * self.thin < longest / 2):
             jumps = chains[:, lag:] - chains[:, :-lag]
             squares = np.einsum("ijk,ijk->k", jumps, jumps) / math.prod(jumps.shape[:2])
             found = np.maximum(1 - squares[moving] / self.spread[moving] ** 2 / 2, 0.0)

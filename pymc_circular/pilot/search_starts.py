@@ -15,7 +15,9 @@ _JITTER_RADII = (2.0, 2.0, 5.0, 2.0, 15.0, 5.0)  # unconstrained: Stan's radius,
 _FROM_PRIOR = (False, True, False, True, False)  # a prior knows the scale, but may be vague
 _SEARCH_ATTEMPTS = 200  # of whole states, at every width and from the prior
 _REPAIRS_PER_ELEMENT, _FEWEST_REPAIRS, _MOST_REPAIRS = 200, 2000, 100_000  # then of parts of one
-_WIDEST_REPAIR = 10  # the log of the largest move
+_LOG_REPAIR_SIZES = (-10 / 3, 10)  # from breaking a tie to crossing to a far bound
+_SEARCH_WIDTHS = 20  # each √2 times the last, to about 700
+_JOINT_SHARE = 0.2  # of repairs move all suspects, since a constraint may be on their sum or least
 
 
 def search_starts(
@@ -46,7 +48,7 @@ def _search(
     target: Target, points: Points, dispersal: Dispersal, rng: np.random.Generator
 ) -> Floats:
     for attempt in range(_SEARCH_ATTEMPTS):
-        jitter = rng.uniform(-1, 1, target.layout.size) * 2 ** (attempt % 20 / 2)
+        jitter = rng.uniform(-1, 1, target.layout.size) * 2 ** (attempt % _SEARCH_WIDTHS / 2)
         start = points.from_prior(rng) if attempt % 2 else target.layout.initial + jitter
         if (found := dispersal.repair(start, rng)) is not None:
             return found
@@ -76,9 +78,8 @@ def _mend_terms(target: Target, dispersal: Dispersal, rng: np.random.Generator) 
     for _ in range(int(np.clip(_REPAIRS_PER_ELEMENT * size, _FEWEST_REPAIRS, _MOST_REPAIRS))):
         if not len(suspects := np.unique(owners[faults[blanket.terms]])):
             break
-        # One element or all of them, since a constraint may be on their sum or their least.
-        chosen = suspects if rng.random() < 0.2 else rng.choice(suspects, 1)
-        moved, distance = best.copy(), np.exp(rng.uniform(-_WIDEST_REPAIR / 3, _WIDEST_REPAIR))
+        chosen = suspects if rng.random() < _JOINT_SHARE else rng.choice(suspects, 1)
+        moved, distance = best.copy(), np.exp(rng.uniform(*_LOG_REPAIR_SIZES))
         shift = distance * rng.choice([-1, 1]) * rng.uniform(0.5, 1, len(chosen))
         moved[chosen] = shift + (best if rng.random() < 0.5 else target.layout.initial)[chosen]
         found = broken(moved := dispersal.confine(moved))

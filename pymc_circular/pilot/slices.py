@@ -13,7 +13,7 @@ import numpy as np
 from pymc_circular.engine.engine import Engine
 from pymc_circular.native import Floats, Ints
 
-_DEPTH = 1.0
+_DEPTH = 1.0  # nats: a slice this deep holds most of the mass along its line
 _NORMAL_WIDTH = 2 * math.sqrt(2 * _DEPTH)  # of the slice at a standard normal's mode
 _PRECISION = 2.0  # the ratio to which an end is bracketed
 _WIDEST = 1e12  # times the position, or absolutely: an improper density has no end

@@ -18,7 +18,7 @@ from pymc_circular.pilot.trials import STAGE_SHARE, Trials
 from pymc_circular.pilot.verification import FRESH_STEP, verify_metric, verify_step
 from pymc_circular.steps.automatic import QUARTER_TURN, tuned_hmc
 
-_CHAINS = 4
+_CHAINS = 4  # enough to show a chain that is stuck, and to keep cores busy
 _FIRST_WINDOW, _LONGEST_WINDOW = 12, 1536  # a normal needs two windows; past the last, few improve
 _APPROACH = 0.3  # the share of the first window in which chains are still arriving
 _MOST_STEPS = 128  # in a trajectory; warm-up takes half as many, since its metric is still poor
@@ -32,6 +32,9 @@ _FEWEST_DRAWS, _DRAWS_PER_MISFIT = (
 _SIZE_NEEDING_ALL = 100  # smaller targets need fewer draws, as the root of their size
 _WALL_SHARE = 0.4  # of trajectories: more would waste them, fewer would make them very short
 _DIFFERENCE_STEP = 0.02  # in scales: over a simulator's rounding, yet with little bias
+_BRISK_ITERATIONS = 24  # longer windows adapt the step more gently, in proportion
+_TRANSFORMED = 4  # a fit this many times better says that the old metric's step size is no guide
+_MOST_WALLED = 0.99  # keeps the shortening finite if every trajectory met a wall
 
 
 def warm_up(
@@ -49,7 +52,7 @@ def warm_up(
         first = draws is None
         limited = sampler.with_hmc(max_steps=min(_FEWEST_STEPS_ALLOWED + length, _MOST_STEPS // 2))
         # A chain that adapts freely shrinks its step on the way down a neck, and stays there.
-        rate = min(1.0, 2 * _FIRST_WINDOW / length)
+        rate = min(1.0, _BRISK_ITERATIONS / length)
         sampler, draws = yield from observe(
             trials, limited, starts, iterations, rate, _APPROACH * first
         )
@@ -98,7 +101,7 @@ def _refit(sampler: Sampler, draws: Draws) -> tuple[Sampler, float]:
         metric = fit_metric(hmc.metric, *rows)
         before, after = (np.nan_to_num(mismatch(m, *rows), nan=1) for m in (hmc.metric, metric))
     step = float(hmc.scale[0])
-    if before > 4 * after + 1:  # the old metric's step size says little about the new one's
+    if before > _TRANSFORMED * after + 1:
         step = max(step, FRESH_STEP)
     sampler = replace(sampler.with_hmc(metric=metric, scale=np.array([step])), misfit=float(after))
     return sampler, float((before + _MISFIT_FLOOR) / (after + _MISFIT_FLOOR))
@@ -109,6 +112,6 @@ def _avoid_walls(sampler: Sampler, share: float) -> tuple[Sampler, float]:
 
     Returns the factor by which it was shortened too.
     """
-    hazard = -math.log1p(-min(share, 0.99)) / -math.log1p(-_WALL_SHARE)
+    hazard = -math.log1p(-min(share, _MOST_WALLED)) / -math.log1p(-_WALL_SHARE)
     path_length = min(sampler.hmc.path_length / max(hazard, 0.5), QUARTER_TURN)
     return sampler.with_hmc(path_length=path_length), sampler.hmc.path_length / path_length

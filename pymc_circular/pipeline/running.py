@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_circular.circle.circle import Circle, Plan
+from pymc_circular.circle.circle import Circle, Plan, default_max_coalescence
 from pymc_circular.density.function import UndefinedError
 from pymc_circular.density.recorder import entry_positions
 from pymc_circular.engine.engine import Engine, Keep, Key, Transition
@@ -37,7 +37,7 @@ def plan_circles(request: Request, compiled: CompiledModel, tuning: Tuning) -> P
         seed=request.seed,
         draws=request.draws,
         starts=request.starts,
-        max_coalescence=(request.draws * tuning.thin - 1) // 2 if limit is None else limit,
+        max_coalescence=limit or default_max_coalescence(request.draws * tuning.thin),
         parallel=request.parallel,
         # By then a start that has not met is censored, so more stages would gain nothing.
         max_restarts=request.starts // 2 + 1 if restarts is None else restarts,

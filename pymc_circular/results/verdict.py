@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_circular.circle.circle import default_max_coalescence
 from pymc_circular.results import bounds
 from pymc_circular.results.panels import Element
 from pymc_circular.results.stored import Run, read_run
@@ -20,6 +21,7 @@ _ENOUGH_STARTS = 5
 _ENOUGH_STARTS_PER_REGION = 4
 
 # A suggested circle lasts this many mean meeting times, within these multiples of the failed one.
+# It is fewer than the pilot asks for, whose estimate rests on far fewer starts.
 _MEETINGS_PER_CIRCLE = 25
 _LEAST_GROWTH, _MOST_GROWTH = 4, 20
 
@@ -192,7 +194,7 @@ def _remedies_in_settings(run: Run) -> list[str]:
         if _was_cut_short(run):
             found.append(
                 f"More time for each start: max_coalescence={run.max_coalescence} is below the "
-                f"default of {(run.transitions - 1) // 2}."
+                f"default of {default_max_coalescence(run.transitions)}."
             )
         if widest == 0:
             found.append("A RefreshMomentum step at the end of the schedule.")
@@ -222,7 +224,7 @@ def _is_slow(run: Run) -> bool:
 
 
 def _was_cut_short(run: Run) -> bool:
-    return run.max_coalescence < (run.transitions - 1) // 2
+    return run.max_coalescence < default_max_coalescence(run.transitions)
 
 
 def _longer_circle(run: Run) -> str:

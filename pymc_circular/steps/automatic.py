@@ -9,6 +9,7 @@ from pymc_circular.engine.schedule import Schedule, Update
 from pymc_circular.kernels.hmc import HMC
 from pymc_circular.kernels.independence import Independence
 from pymc_circular.kernels.random_walk import SWEEP, RandomWalk
+from pymc_circular.kernels.wrap_angles import WrapAngles
 
 QUARTER_TURN = math.pi / 2  # takes a standard normal to an independent draw
 _TARGET_ACCEPT = 0.87  # above the usual: a rejection parts chains that had come close
@@ -16,6 +17,7 @@ _CAREFUL_SHARE = 0.15  # enough to come down a slope or enter a neck, at little 
 _DIVERGENT_ENERGY = 500.0  # below PyMC's: under the force cap an error grows only as a power
 LARGEST_INDEPENDENT = 16  # in more dimensions an independence proposal is seldom accepted
 _SWEEP_WIDTH, _SWEEPS = 1.5, 3  # in conditional scales; few sweeps already draw chains together
+_CUT_SHORT = QUARTER_TURN / 2  # a shorter path leaves chains over 70% as far apart as they were
 
 
 def tuned_hmc(metric: Metric, target_accept: float | None) -> HMC:
@@ -33,15 +35,15 @@ def tuned_hmc(metric: Metric, target_accept: float | None) -> HMC:
     )
 
 
-def companions(hmc: HMC, gradient_free: bool, has_angles: bool) -> tuple[Update, ...]:
+def companions(hmc: HMC, gradient_free: bool, wrap: WrapAngles | None) -> tuple[Update, ...]:
     """`hmc`, then whatever makes up for its weaknesses on this target."""
     metric, updates = hmc.metric, list[Update]([hmc])
     # Differences can be misled by a rough density; an independence proposal cannot.
-    if gradient_free and not has_angles and len(metric.coordinates) <= LARGEST_INDEPENDENT:
+    if gradient_free and wrap is None and len(metric.coordinates) <= LARGEST_INDEPENDENT:
         updates.append(Independence(metric))
     # Walls have cut the path too short to draw chains together, but seldom stop a single move.
-    if hmc.path_length < QUARTER_TURN / 2:
+    if hmc.path_length < _CUT_SHORT:
         scales = metric.conditional_scales(metric.coordinates)
         sweep = RandomWalk(metric, _SWEEP_WIDTH * scales, on_grid=True, mode=SWEEP)
         updates.append(Schedule((sweep,), repeats=_SWEEPS))
-    return tuple(updates)
+    return (*updates, wrap) if wrap else tuple(updates)

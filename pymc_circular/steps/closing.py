@@ -13,6 +13,13 @@ from pymc_circular.kernels.quantile_gibbs import QuantileGibbs
 from pymc_circular.kernels.random_walk import RandomWalk
 from pymc_circular.steps.context import Context
 
+RAREST_CLOSING = 0.002  # as a share of transitions: twice in a circle of default length
+_MOST_PASSES = 8  # equality spreads by one update in each, and longer dependencies are rare
+_WIDEST_GRID, _GRID_AT_EVERY_STEP = (
+    0.5,
+    0.12,
+)  # whitened widths that cost a few percent of acceptance
+
 
 def can_meet(schedule: Schedule, context: Context) -> bool:
     """Follow which entries of two close states could be equal, with all luck on our side."""
@@ -20,7 +27,7 @@ def can_meet(schedule: Schedule, context: Context) -> bool:
     equal = np.zeros(size + context.momentum_size, dtype=bool)
     equal[context.target.layout.discrete] = True
     updates = list(schedule.leaves())
-    for update in updates * (min(len(updates), 8) + 1):
+    for update in updates * (min(len(updates), _MOST_PASSES) + 1):
         _follow(update, equal, size, context)
         if equal.all():
             return True
@@ -49,7 +56,9 @@ def with_trajectory_grids(schedule: Schedule, share: float) -> Schedule:
         if not (isinstance(update, HMC) and update.matched):
             return update
         # The jitter costs acceptance, so the more often it is used the finer it is.
-        w = min(0.5, 0.12 / math.sqrt(share)) / math.sqrt(len(update.metric.coordinates))
+        w = min(_WIDEST_GRID, _GRID_AT_EVERY_STEP / math.sqrt(share)) / math.sqrt(
+            len(update.metric.coordinates)
+        )
         return update._replace(grid_share=share, w=w)
 
     return schedule.map(change)
@@ -64,7 +73,7 @@ def with_closing_updates(
     closing: list[Update] = [RandomWalk(metric, w, on_grid=True)]
     if len(slots):
         # Refreshing more often than the momentum decays by itself would undo its persistence.
-        share = min(share, max(1 - _persistence(schedule), 0.002))
+        share = min(share, max(1 - _persistence(schedule), RAREST_CLOSING))
         closing.append(Refresh(slots))
     return Schedule((*schedule.updates, Schedule(tuple(closing), probability=share)))
 

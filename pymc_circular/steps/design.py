@@ -29,7 +29,7 @@ from pymc_circular.steps.metropolis import integer_grid
 _FEW, _MANY = 32, 1024
 _LARGEST_TABLE = 2**22  # values times elements
 _LISTED_PER_TRANSITION = 12  # on average, where they are listed now and then
-_INTEGER_REPEATS, _LEAP_SHARE = 5, 0.2
+_INTEGER_REPEATS, _LEAP_SHARE = 5, 0.2  # a walk then keeps pace with one trajectory
 _JUMP_REACH, _JUMPS = 2.0**16, 6  # about one jump in thirty lands in a given component
 
 
@@ -126,13 +126,12 @@ class Design:
             v.discrete and v not in self.left_out for v in self.target.variables
         ):
             discrete = self._discrete_updates(context, self.left_out)
-        rest: tuple[Update, ...] = ()
         angles = self.target.layout.angles
+        wrap = WrapAngles.around(geometry.metric, angles) if len(angles) else None
+        rest: tuple[Update, ...] = (wrap,) if wrap else ()
         if continuous := [variable for variable in self.left_out if not variable.discrete]:
             gradient_free = any(variable in self.target.gradient_free for variable in continuous)
-            rest = companions(automatic_hmc(context, continuous), gradient_free, bool(len(angles)))
-        if len(angles):
-            rest += (WrapAngles.around(geometry.metric, angles),)
+            rest = companions(automatic_hmc(context, continuous), gradient_free, wrap)
         return Schedule((*discrete.updates, *self._requested(context).updates, *rest))
 
     def closed(self, schedule: Schedule, geometry: Geometry, share: float) -> Schedule:

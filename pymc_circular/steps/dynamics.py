@@ -17,6 +17,11 @@ from pymc_circular.steps.base import BASIC_STATS, TRAJECTORY_STATS, CoupledStep
 from pymc_circular.steps.context import Context
 from pymc_circular.validation import flag, positive
 
+_FIRST_STEP = 0.5  # in units of the narrowest scale: stable, and near enough to adapt from
+_ACCEPT = 0.85  # above the usual: a rejection parts chains that had come close
+_NEARLY_ALL = 0.99  # for where a rejection is dear, or would be an error that goes uncorrected
+_MOST_STEPS, _UNLIMITED_STEPS = 1024, 2**40  # as in NUTS, unless the user set both numbers
+
 
 def automatic_hmc(context: Context, variables: Sequence[Variable]) -> HMC:
     metric = context.geometry.block_metric(coordinates_of(variables))
@@ -74,10 +79,10 @@ class CoupledHMC(CoupledStep):
         widest = max(float(context.geometry.spread[coordinates].max()), float(scales.max()))
         return HMC(
             metric=Metric.identity(coordinates),
-            scale=np.array([step or 0.5 * float(scales.min())]),
+            scale=np.array([step or _FIRST_STEP * float(scales.min())]),
             path_length=time or QUARTER_TURN * widest,
-            target_accept=0.0 if step else context.target_accept or 0.85,
-            max_steps=2**40 if step and time else 1024,
+            target_accept=0.0 if step else context.target_accept or _ACCEPT,
+            max_steps=_UNLIMITED_STEPS if step and time else _MOST_STEPS,
             varied=time is None,
         )
 
@@ -148,7 +153,7 @@ class CoupledLangevin(CoupledStep):
         coordinates = coordinates_of(variables)
         update = Langevin(
             metric=Metric.identity(coordinates),
-            scale=np.array([self._step_size or 0.5]),
+            scale=np.array([self._step_size or _FIRST_STEP]),
             slots=context.slots[coordinates],
             persistence=self._persistence,
             corrected=self._corrected,
@@ -156,7 +161,11 @@ class CoupledLangevin(CoupledStep):
         if self._step_size is not None:
             return update
         # A rejection reverses a persistent momentum, so it must be rarer than a refreshment.
-        aim = max(0.85, min(0.99, (1 + self._persistence) / 2)) if self._corrected else 0.99
+        aim = (
+            max(_ACCEPT, min(_NEARLY_ALL, (1 + self._persistence) / 2))
+            if self._corrected
+            else _NEARLY_ALL
+        )
         return update._replace(
             metric=context.geometry.block_metric(coordinates),
             target_accept=context.target_accept or aim,

@@ -12,7 +12,7 @@ from pymc_circular.kernels.quantile_gibbs import QuantileGibbs
 from pymc_circular.steps.base import CoupledStep, is_discrete
 from pymc_circular.steps.context import Context
 
-_MOST_VALUES = 100_000
+_MOST_VALUES = 100_000  # each costs an evaluation in every transition
 
 
 def finite_gibbs(context: Context, variables: Sequence[Variable]) -> FiniteGibbs:

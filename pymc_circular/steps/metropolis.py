@@ -16,6 +16,8 @@ from pymc_circular.steps.context import Context
 from pymc_circular.validation import positive
 
 _MODES = {"joint": JOINT, "sweep": SWEEP, "random": RANDOM}
+_FIRST_WIDTH = 2  # in standard deviations: wide cells mix best, and also hold two chains most often
+_ACCEPT_JOINT, _ACCEPT_SINGLE, _ACCEPT_INTEGER = 0.3, 0.45, 0.5  # near the best for a random walk
 
 
 def integer_grid(context: Context, variables: Sequence[Variable], w: float | None) -> IntegerGrid:
@@ -23,8 +25,8 @@ def integer_grid(context: Context, variables: Sequence[Variable], w: float | Non
     blanket = context.target.neighbourhood(variables).blanket
     if w is not None:
         return IntegerGrid(blanket, np.full(len(blanket.coordinates), w))
-    first_guess = np.maximum(2 * context.geometry.spread[blanket.coordinates], 1.0)
-    return IntegerGrid(blanket, first_guess, target_accept=0.5)
+    first_guess = np.maximum(_FIRST_WIDTH * context.geometry.spread[blanket.coordinates], 1.0)
+    return IntegerGrid(blanket, first_guess, target_accept=_ACCEPT_INTEGER)
 
 
 class _RandomWalkStep(CoupledStep):
@@ -51,11 +53,10 @@ class _RandomWalkStep(CoupledStep):
             return RandomWalk(metric, scale, self._on_grid, self._mode)
         if joint:
             metric = context.geometry.block_metric(coordinates)
-            scale = np.array([2 / math.sqrt(count)])
+            scale = np.array([_FIRST_WIDTH / math.sqrt(count)])
         else:
-            scale = 2 * context.geometry.metric.conditional_scales(coordinates)
-        # Wide cells mix best and also hold two chains most often.
-        aim = 0.3 if joint and count > 2 else 0.45
+            scale = _FIRST_WIDTH * context.geometry.metric.conditional_scales(coordinates)
+        aim = _ACCEPT_JOINT if joint and count > 2 else _ACCEPT_SINGLE
         return RandomWalk(metric, scale, self._on_grid, self._mode, aim)
 
 

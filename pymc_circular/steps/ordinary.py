@@ -19,6 +19,8 @@ from pymc_circular.steps.shared_model import SharedModel
 
 _TALLIED = Keep(lp=False, states=True)
 _REFITS = (25, 75, 175, 375, 775, 1575, 3175)  # tuning iterations after which the metric changes
+_EARLY_RATE, _LATE_RATE = 1.0, 0.3  # of adaptation; after the third refit the metric changes little
+_RATE_HALVES_AFTER = 16  # iterations of a window, so that the scales settle before it ends
 
 
 @dataclass
@@ -111,7 +113,9 @@ class OrdinaryChain:
         memory = self.memory
         # The rate falls within each window, and rises again when the metric changes.
         since = memory.iterations - max(i for i in (0, *_REFITS) if i <= memory.iterations)
-        rate = (1.0 if memory.iterations < _REFITS[2] else 0.3) / (1 + since / 16)
+        rate = (_EARLY_RATE if memory.iterations < _REFITS[2] else _LATE_RATE) / (
+            1 + since / _RATE_HALVES_AFTER
+        )
         run = self._run(key, state, replace(_TALLIED, gradients=self._step.uses_gradient), rate)
         memory.scales = run.scales
         memory.iterations += 1

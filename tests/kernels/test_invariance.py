@@ -1,9 +1,11 @@
+import importlib
+import pkgutil
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 
-from pymc_circular import CoupledLangevin
+from pymc_circular import CoupledLangevin, kernels
 from pymc_circular.engine import schedule
 from pymc_circular.engine.chain import Chain, current_density, density, move_to_proposal
 from pymc_circular.engine.stream import uniforms
@@ -92,6 +94,8 @@ def test_the_harness_catches_a_wrong_update(fault):
 
 
 def test_the_catalogue_has_every_kernel():
+    for module in pkgutil.iter_modules(kernels.__path__):
+        importlib.import_module(f"{kernels.__name__}.{module.name}")
     updates = [schedule.Schedule((case.update(bench()),)) for case in CASES.values()]
     tested = {type(leaf) for update in updates for leaf in update.leaves()}
     shipped = {kind for kind in schedule.kinds() if kind.__module__.startswith("pymc_circular")}
