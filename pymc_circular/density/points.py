@@ -82,35 +82,42 @@ class Points:
 
     def from_initvals(self, initvals: Any) -> Floats:
         """As `pm.sample` reads them: variables that are left out get their default values."""
-        overrides = self._by_name(initvals, "`initvals`", lenient=True)
+        given, layout = self._by_name(initvals, "`initvals`", lenient=True), self._layout
         # Given on both scales, the unconstrained value is the one that rounding has not spoilt.
         exact = {
-            v: overrides.pop(v.value_name)
-            for v in self._layout.variables
-            if v.value_name != v.name and not _is_strategy(overrides.get(v.value_name, ""))
+            v.value_name: given.pop(v.value_name)
+            for v in layout.variables
+            if v.value_name != v.name and not _is_strategy(given.get(v.value_name, ""))
         }
-        for variable, value in exact.items():
-            overrides.pop(variable.name, None)
-            overrides[variable.value_name] = np.asarray(value, dtype=variable.dtype)
-        for name, value in overrides.items():
-            if name in self._shapes and not _is_strategy(value):
-                overrides[name] = self._shaped(name, value, "`initvals`")
+        overrides = {
+            v.name: value if _is_strategy(value) else self._shaped(v.name, value, "`initvals`")
+            for v in layout.variables
+            if (value := given.get(v.name, given.get(v.value_name))) is not None
+        } | self._constrained(exact)
         # PyMC cannot transform an array that is given for a variable of `pymc.dims`.
         if named := {name: overrides.pop(name) for name in self._with_named_dims(overrides)}:
             point = point_function(self._model, overrides=overrides, return_transformed=False)(0)
-            return self.from_constrained(point | named, "`initvals`")
-        point = point_function(self._model, overrides=overrides)(0)
-        position = self._layout.flatten(point | {v.value_name: x for v, x in exact.items()})
-        for (
-            v
-        ) in self._layout.variables:  # a default that has no finite image is not the user's fault
-            if (
-                v.name not in overrides
-                and v not in exact
-                and not np.isfinite(position[v.span]).all()
-            ):
-                position[v.span] = self._layout.initial[v.span]
+            arrays = self._unconstrain(*((point | named)[v.name] for v in layout.variables))
+            point = {v.value_name: x for v, x in zip(layout.variables, arrays, strict=True)}
+        else:
+            point = point_function(self._model, overrides=overrides)(0)
+        position = layout.flatten(point | exact)
+        for v in layout.variables:  # a default that has no finite image is not the user's fault
+            is_default = v.name not in overrides and v.name not in named
+            if is_default and not np.isfinite(position[v.span]).all():
+                position[v.span] = layout.initial[v.span]
         return self._checked(position, "`initvals`")
+
+    def _constrained(self, unconstrained: dict[str, Any]) -> dict[str, np.ndarray]:
+        """By variable, since PyMC cannot read the name of every transform."""
+        if not unconstrained:
+            return {}
+        graph, variables = self._target.graph, self._layout.variables
+        names = [v.name for v in variables if v.value_name in unconstrained]
+        defaults = zip(variables, self._layout.arrays(self._layout.initial), strict=True)
+        position = self._layout.flatten({v.value_name: x for v, x in defaults} | unconstrained)
+        values = graph.evaluate(graph.of_model([self._model[name] for name in names]), position)
+        return dict(zip(names, values, strict=True))
 
     def _with_named_dims(self, values: Mapping[str, Any]) -> list[str]:
         names = [rv.name for rv in self._model.free_RVs if hasattr(rv.type, "dims")]

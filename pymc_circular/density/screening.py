@@ -12,13 +12,14 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_circular.density.graph import Expression, ModelGraph
 from pymc_circular.density.indexing import indices_of
+from pymc_circular.density.internals import READING_OPS
 from pymc_circular.density.interpreter import fixed_values, interpret
 from pymc_circular.density.layout import Variable
 from pymc_circular.density.support import definition_of
@@ -82,16 +83,19 @@ def _has_atoms(x: Expression, named: Collection[Expression]) -> bool:
             return True
     if isinstance(op, pm.SymbolicRandomVariable):  # mixed, cut or joined from distributions
         return any(_has_atoms(part, named) for part in parts if _is_distribution(part))
-    if isinstance(op, Scan | RandomVariable):
+    if isinstance(op, Scan) or any(isinstance(part.type, RandomType) for part in inputs):
         return False
-    scalar_op = op.scalar_op if isinstance(op, Elemwise) else None
+    is_elementwise = type(op).__name__.endswith("Elemwise")  # that of `pymc.dims` too
+    scalar_op = op.scalar_op if is_elementwise else None
     if isinstance(scalar_op, ps.Switch):
         return any(_has_atoms(branch, named) for branch in inputs[1:])
     if isinstance(scalar_op, _FLATTENING):
         return len(parts) == 1 or any(_has_atoms(part, named) for part in parts)
     if scalar_op is not None:
         return all(_has_atoms(part, named) for part in parts)
-    return any(_has_atoms(part, named) for part in parts if part.dtype.startswith("float"))
+    real = [part for part in parts if part.dtype.startswith("float")]
+    is_lookup = isinstance(op, READING_OPS) and not real
+    return is_lookup or any(_has_atoms(part, named) for part in real)
 
 
 def refuse_placeholders(graph: ModelGraph, rvs: Collection[Expression]) -> None:

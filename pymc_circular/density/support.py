@@ -85,7 +85,8 @@ def is_unordered(rv: Any) -> bool:
 
 def is_angle(transform: Any) -> bool:
     """Whether the unconstrained scale repeats every turn."""
-    return isinstance(getattr(transform, "tensor_transform", transform), CircularTransform)
+    last = getattr(transform, "transform_list", [transform])[-1]
+    return isinstance(last, CircularTransform)
 
 
 def has_fixed_total(rv: Any) -> bool:

@@ -99,8 +99,24 @@ def _has_wide_node(outputs: Sequence[Expression]) -> bool:
     return additions + 1 >= _FEWEST or any(len(node.inputs) >= _FEWEST for node in nodes)
 
 
+def _applies(node: Any, scalar_op: type) -> bool:
+    op = getattr(node, "op", None)
+    return isinstance(op, Elemwise) and isinstance(op.scalar_op, scalar_op)
+
+
 def _is_addition(node: Any) -> bool:
-    return isinstance(getattr(getattr(node, "op", None), "scalar_op", None), ps.Add)
+    return _applies(node, ps.Add) and not _may_overflow(node)
+
+
+def _may_overflow(node: Any) -> bool:
+    """Whether it is a sum of exponentials, or something else that is best kept as a logarithm."""
+    if type(getattr(node.op, "core_op", node.op)).__name__ in ("Softmax", "Det", "Prod"):
+        return True
+    if not (isinstance(node.op, Sum) or _applies(node, ps.Add)):
+        return False
+    sources = [x.owner for x in node.inputs]
+    sources = [s.inputs[0].owner if s and isinstance(s.op, DimShuffle) else s for s in sources]
+    return all(_applies(source, ps.Exp) for source in sources)
 
 
 def _has_fixed_shape(x: Expression) -> bool:
@@ -188,6 +204,8 @@ class _Merger:
         self._forms: dict[Expression, int] = {}  # equal for alike expressions
         self._form_numbers: dict[Hashable, int] = {}
         self._depths: Counter[Expression] = Counter()
+        # Left as they are, up to their logarithm, which PyTensor then makes stable.
+        self._fragile: set[Expression] = set()
         self._flattened: dict[tuple[Expression, ...], _Flat] = {}
         offset = 0
         for x in inputs:
@@ -223,7 +241,10 @@ class _Merger:
             self._new.update(
                 zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True)
             )
-        if merged is None and _has_fixed_shape(out):
+        if _may_overflow(node) or not self._fragile.isdisjoint(node.inputs):
+            if not _applies(node, ps.Log):
+                self._fragile.update(node.outputs)
+        elif merged is None and _has_fixed_shape(out):
             self._classify(node)
 
     def _classify(self, node: Any) -> None:

@@ -66,7 +66,9 @@ def find_peaks(
     peaks.sort(key=lambda peak: -peak.log_mass)
     if len(angles := target.layout.angles):
         centre = (peaks[0].position[angles] + TURN / 2) % TURN - TURN / 2
+        columns = np.searchsorted(common[0], angles)
         for peak in peaks:
+            peak.scale[columns] = np.minimum(peak.scale[columns], TURN / 2)  # a slice may not end
             peak.position[angles] -= TURN * np.rint((peak.position[angles] - centre) / TURN)
     return peaks
 
@@ -165,6 +167,6 @@ def _is_rounding_error(engine: Engine, position: Floats, continuous: Ints) -> bo
     nudged = np.tile(position, (_NUDGES, 1))
     irregular = np.sin(np.outer(range(_NUDGES), 1 + continuous))
     nudged[:, continuous] *= 1 + _NUDGE * irregular
-    levels = sorted(map(engine.density, nudged))
+    levels = sorted(lp for lp in map(engine.density, nudged) if lp > -np.inf)  # a wall is no error
     # A single jump may be a real step in the density, against which the climb came to rest.
     return sum(not higher - lower < _ROUGH for lower, higher in itertools.pairwise(levels)) > 1

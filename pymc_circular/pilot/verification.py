@@ -35,6 +35,9 @@ def verify_metric(trials: Trials, sampler: Sampler, draws: Draws) -> Job[Sampler
     believed = hmc.metric.conditional_scales(coordinates)
     calls = [Call(measure_slices, (end, coordinates, believed)) for end in draws.ends]
     errors = np.log([slices.scale / believed for slices in (yield from trials.gather(calls))])
+    if sampler.wrap:  # an angle's slice may go round for ever
+        turning = np.searchsorted(coordinates, sampler.wrap.coordinates)
+        errors[:, turning] = np.minimum(errors[:, turning], 0.0)
     least_error = np.maximum(errors.min(axis=0), -errors.max(axis=0))
     if least_error.max() < np.log(_WRONG_SCALE):
         return sampler

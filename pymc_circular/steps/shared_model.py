@@ -46,7 +46,7 @@ class SharedModel:
         model = self._model
         source = (len(model.named_vars), self._with_gradient, len(self._persistent))
         if self._context is None or source != self._built_from or not self._follow_data():
-            roots = model.basic_RVs + model.potentials
+            roots = model.basic_RVs + model.potentials + list(model.rvs_to_values.values())
             shared = [x for x in graph_inputs(roots) if isinstance(x, SharedVariable)]
             data = [x for x in shared if not isinstance(x.type, RandomType)]
             self._context, self._data = None, {x: x.get_value() for x in data}

@@ -37,6 +37,7 @@ WITH_ATOMS = {
     "spike and slab": custom(lambda z: pt.switch(pm.Bernoulli.dist(0.5), z, 0.0)),
     "mixture": lambda: pm.Mixture("x", [0.5, 0.5], [normal(), pm.Censored.dist(normal(), 0, 1)]),
     "imputed": imputed_censored,
+    "looked up": custom(lambda z: TABLE[pm.Categorical.dist([0.5, 0.5])]),
 }
 WITHOUT = {
     "transformed": custom(lambda z: pt.exp(2 * z)),
@@ -151,6 +152,13 @@ def test_angles_meet_and_follow_their_law(compass, own_step):
     for i, (mean, kappa) in enumerate([(np.pi, 40.0), (1.0, 0.5)]):
         assert_mean(np.cos(angle[..., i] - mean), special.i1(kappa) / special.i0(kappa))
         assert_mean(np.sin(angle[..., i] - mean), 0)
+
+
+def test_an_angle_is_known_by_its_last_transform():
+    with pm.Model() as model:
+        pm.Normal("x")
+        pm.VonMises("angle", 0, 1, transform=pm.distributions.transforms.circular)
+    assert Target(model).layout.angles.tolist() == [1]
 
 
 def test_an_angle_cannot_be_tabulated(compass):

@@ -141,3 +141,21 @@ def test_many_scalars_and_labels_are_sampled_rightly():
     for i in (0, 17, 39):
         assert_mean(draws[f"x{i}"], 0.5 + i / (2 + i % 3))
         assert_mean(draws[f"z{i}"], (i + 10) / 61)
+
+
+FRAGILE = {
+    "sum of exponentials": lambda x: pt.log(pt.exp(x).sum()),
+    "logsumexp": pm.math.logsumexp,
+    "softmax": lambda x: pm.logp(pm.Categorical.dist(logit_p=x), 1),
+}
+
+
+@pytest.mark.parametrize("term", FRAGILE.values(), ids=FRAGILE)
+def test_merging_keeps_logarithms_of_sums_stable(term):
+    def density(count):
+        with pm.Model() as model:
+            for i in range(count):
+                pm.Potential(f"p{i}", term(pm.Flat(f"x{i}", shape=2)))
+        return Target(model).density(np.tile([-900.0, -1800.0], count))
+
+    assert density(12) == pytest.approx(12 * density(1)) == pytest.approx(-12 * 900)

@@ -45,6 +45,20 @@ def test_initvals_may_be_any_point_that_pymc_or_arviz_gave(named, point):
     np.testing.assert_allclose(position, [*range(6), 1])
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_the_models_own_point_is_accepted_whatever_its_transforms():
+    dims = pytest.importorskip("pymc.dims")
+    with pm.Model(coords={"row": [1, 2]}) as model:
+        pm.HalfNormal("soft", default_transform=pm.distributions.transforms.log_exp_m1)
+        pm.Uniform("below", 0, pm.HalfNormal("bound"))
+        dims.HalfNormal("labelled", dims=("row",))
+    points = Points(Target(model, with_gradient=False))
+    point = {name: value + 0.5 for name, value in model.initial_point().items()}
+    np.testing.assert_array_equal(points.from_initvals(point), np.hstack(list(point.values())))
+    mixed = points.from_initvals({"bound_log__": np.log(8.0), "below": 2.0})
+    np.testing.assert_allclose(mixed[1:3], np.log([8, 1 / 3]))
+
+
 def test_a_misspelt_name_is_still_an_error(named):
     with pytest.raises(ValueError, match=r"'outer::sigm'.*Did you mean 'outer::sigma'"):
         sample(named, initvals={"table": TABLE, "outer::sigm": 1.0})
@@ -83,7 +97,7 @@ def test_a_step_sees_data_that_changes_at_every_draw_and_compiles_twice(kind, mo
     built = []
     monkeypatch.setattr(shared_model, "Target", lambda *a: built.append(a) or Target(*a))
     with pm.Model() as model:
-        pm.Normal("x", pm.Data("centre", np.zeros(2)))
+        pm.Normal("y", pm.Flat("x", shape=2), observed=pm.Data("centre", np.zeros(2)), shape=2)
         step, point = kind(rng=0), model.initial_point()
         for centre in range(30):
             pm.set_data({"centre": np.full(2, centre / 2)})
