@@ -8,6 +8,11 @@ import pymc as pm
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
 
+def registered_step_methods() -> list[Any]:
+    """Other packages add theirs to either list, of which PyMC 5 has only the first."""
+    return [*pm.STEP_METHODS, *getattr(pm.sampling.mcmc, "STEP_METHODS", ())]
+
+
 def to_dataset(values: dict[str, np.ndarray], **options: Any) -> Any:
     from pymc.backends.arviz import dict_to_dataset
 

@@ -17,6 +17,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import SpecifyShape
 
+from pymc_circular._compat import registered_step_methods
 from pymc_circular.density.graph import Expression, ModelGraph
 from pymc_circular.density.indexing import indices_of
 from pymc_circular.density.internals import READING_OPS
@@ -100,8 +101,9 @@ def _has_atoms(x: Expression, named: Collection[Expression]) -> bool:
 
 def refuse_placeholders(graph: ModelGraph, rvs: Collection[Expression]) -> None:
     """A level density is a flat prior, unless another package's step method claims the variable."""
-    registered = [*pm.STEP_METHODS, *pm.sampling.mcmc.STEP_METHODS]  # packages add to either
-    foreign = [step for step in registered if not step.__module__.startswith("pymc.")]
+    foreign = [
+        step for step in registered_step_methods() if not step.__module__.startswith("pymc.")
+    ]
     for number, variable in enumerate(graph.layout.variables):
         rv = graph.model[variable.name]
         owners = [s for s in foreign if max(s._competence(rv, True)) >= Competence.IDEAL]
