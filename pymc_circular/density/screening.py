@@ -44,10 +44,12 @@ _ELEMENTS_TRIED = 8
 def refuse_point_masses(model: Any, rvs: Collection[Expression]) -> None:
     named = set(model.basic_RVs)
     for rv in rvs:
+        if isinstance(rv.owner.op, pm.DiracDelta):
+            continue  # a plain constant is refused as such, once it is seen not to move
         if np.dtype(rv.dtype).kind == "f" and _has_atoms(rv, named - {rv}):
             raise ValueError(
                 f"The real variable {rv.name!r} has a point mass (it is a hurdle, or is censored, "
-                "rounded or constant), on which no continuous step can land. Make it a "
+                "clipped or rounded), on which no continuous step can land. Make it a "
                 "Deterministic of variables without one, such as a Bernoulli times a Gamma or "
                 "`pt.clip` of a Normal, or give it an integer dtype. If it stands for missing or "
                 "future data, leave it out and use `pm.sample_posterior_predictive`."

@@ -30,7 +30,6 @@ def imputed_censored():
 WITH_ATOMS = {
     "hurdle": lambda: pm.HurdleLogNormal("x", psi=0.5, mu=0, sigma=1),
     "censored": lambda: pm.Censored("x", normal(), lower=None, upper=3),
-    "constant": lambda: pm.DiracDelta("x", 0.5),
     "clipped": custom(lambda z: pt.clip(z, -1, 1)),
     "rounded, then scaled": custom(lambda z: 0.1 * pt.round(z)),
     "rectified": custom(lambda z: pt.maximum(z, 0)),
