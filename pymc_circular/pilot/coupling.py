@@ -23,10 +23,7 @@ _LONGEST_TRIAL = 300  # for automatic steps; a user's own may need a good part o
 _RAREST_AUTOMATIC_GRID = 0.01  # in case the rate was measured far too low
 _FEWEST_GRIDS = 20  # in a circle
 _FREQUENT_GRID = 1 / 3  # for updates that stop contracting at some distance, like Metropolis
-_CONTRACTION_TRIALS_PER_CIRCLE, _MEETING_TRIALS_PER_CIRCLE = (
-    4,
-    2,
-)  # slower would fail the run anyway
+_CONTRACTION_TRIALS_PER_CIRCLE, _MEETING_TRIALS_PER_CIRCLE = 4, 2  # slower would fail the run
 _FEWEST_MEETINGS = 0.5  # counted if there was none, so that the mean is large but finite
 
 

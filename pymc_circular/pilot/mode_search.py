@@ -30,10 +30,7 @@ _HALVINGS = 8  # of a typical point's distance from its peak, before the peak it
 _SUSPICIOUSLY_NARROW = 1e-3  # relative to the position
 _NUDGES, _NUDGE = 4, 1e-14  # relative: some tens of units in the last place
 _ROUGH = 0.1  # a change in the log density that so small a move cannot truly make
-_HOPELESS, _HOPELESS_PER_DIMENSION = (
-    30,
-    6,
-)  # nats; a peak's mass ignores correlation, which hides some
+_HOPELESS, _HOPELESS_PER_DIMENSION = 30, 6  # nats; correlation hides some of a peak's mass
 _SETTLING_SWEEPS = 2  # of the last turn, which are left out of the entropy
 _ATYPICAL, _ATYPICAL_PER_DIMENSION = 5, 2  # nats; a normal's draws lie half a nat down for each
 
@@ -132,14 +129,13 @@ def _ascend(
     engine.give_back((chain, packed))
     doubted = np.flatnonzero(settings.best_doubt)
     if verify and len(doubted) and log_mass - np.log(scale).sum() > floor:
-        guess, slices = (
-            scale[doubted],
-            measure_slices(engine, position, continuous[doubted], scale[doubted]),
-        )
+        guess = scale[doubted]
+        slices = measure_slices(engine, position, continuous[doubted], guess)
         # Up a slope a slice reaches across the mode, and is too wide as well.
         is_slope = settings.best_doubt[doubted] == TOO_WIDE
         scale[doubted] = np.where(is_slope, np.minimum(guess, slices.scale), slices.scale)
-        log_mass += np.log(scale[doubted] / guess).sum()
+        # At the bottom of a neck the density is vast, and any width that we could state too wide.
+        log_mass += np.log(scale[doubted] / guess).sum() if slices.is_resolved else -np.inf
         at_mode, evaluations = False, evaluations + slices.evaluations
     return Peak(position, scale, log_mass, bool(at_mode), evaluations)
 

@@ -23,6 +23,7 @@ _NEGLIGIBLE = 0.05  # an end this near, beside the other one's distance, need no
 
 class Slices(NamedTuple):
     scale: Floats
+    is_resolved: bool  # False if some slice is narrower than can be measured
     evaluations: int
 
 
@@ -37,16 +38,17 @@ def measure_slices(engine: Engine, position: Floats, coordinates: Ints, guess: F
         lp, moved[coordinate] = engine.density(moved), position[coordinate]
         return lp >= floor
 
-    ends = np.empty((len(coordinates), 2))
+    ends, is_resolved = np.empty((len(coordinates), 2)), True
     for k, i in enumerate(coordinates.tolist()):
         size = abs(position[i])
         least, most = max(_NARROWEST * size, np.finfo(float).tiny ** 0.25), _WIDEST * max(size, 1)
         first = min(max(float(guess[k]), least), most)
         up = _reach(lambda h: is_inside(i, h), first, least, most)  # noqa: B023
-        least = max(least, _NEGLIGIBLE * up)
-        down = _reach(lambda h: is_inside(i, -h), max(first, up), least, most)  # noqa: B023
+        enough = max(least, _NEGLIGIBLE * up)
+        down = _reach(lambda h: is_inside(i, -h), max(first, up), enough, most)  # noqa: B023
+        is_resolved &= max(up, down) > least
         ends[k] = -down, up
-    return Slices((ends[:, 1] - ends[:, 0]) / _NORMAL_WIDTH, evaluations)
+    return Slices((ends[:, 1] - ends[:, 0]) / _NORMAL_WIDTH, is_resolved, evaluations)
 
 
 def _reach(is_inside: Callable[[float], bool], first: float, least: float, most: float) -> float:

@@ -19,11 +19,8 @@ _STUCK_STEP, _STUCK_ACCEPTANCE = 0.03, 0.2  # no posterior needs such steps unde
 _WRONG_SCALE = 10.0  # a factor that the slices' own error and a varying scale seldom explain
 _SMALL_STEP, _STEP_GROWTH = 0.25, 3.0  # a step that is truly needed fails clearly at three times
 _TOLERATED_LOSS = 0.05  # in acceptance: about the noise of a trial
-_SHORTEST_TRIAL, _LONGEST_TRIAL, _TRIAL_SHARE = (
-    16,
-    64,
-    0.1,
-)  # the last is of the budget that is left
+_SHORTEST_TRIAL, _LONGEST_TRIAL = 16, 64  # enough to tell an acceptance to about that
+_TRIAL_SHARE = 0.1  # of the budget that is left
 
 
 def verify_metric(trials: Trials, sampler: Sampler, draws: Draws) -> Job[Sampler]:

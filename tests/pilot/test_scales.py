@@ -10,7 +10,7 @@ from pymc_circular import coalescence_summary
 from pymc_circular.density.target import Target
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.execution.scheduler import drive
-from pymc_circular.pilot.mode_search import Peak
+from pymc_circular.pilot.mode_search import Peak, find_peaks
 from pymc_circular.pilot.slices import measure_slices
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.warmup import warm_up
@@ -83,6 +83,16 @@ def test_warm_up_throws_a_wrong_scale_away(kinked, error):
     np.testing.assert_allclose(np.log(sampler.hmc.metric.scale), np.log(truth), atol=1)
     assert sampler.hmc.scale[0] > 0.05
     assert trials.evaluations < 200_000
+
+
+def test_the_bottom_of_a_neck_is_not_the_heaviest_peak():
+    with pm.Model() as model:
+        pm.Normal("x", pm.Normal("mean"), pt.sqrt(pm.Exponential("variance", 1)), shape=15)
+    target, rng = Target(model), np.random.default_rng(0)
+    starts = [target.layout.initial, *rng.normal(size=(4, 17))]
+    job = find_peaks(Trials(0, lambda value: value, None), target, Schedule(()), starts)
+    (peaks,) = drive(ShuffledExecutor(target.engine), [job], lambda: None)
+    assert peaks[0].position[1] > -15
 
 
 @pytest.mark.filterwarnings("ignore::pymc_circular.CoalescenceWarning")
