@@ -9,8 +9,9 @@ PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
 
 def registered_step_methods() -> list[Any]:
-    """Other packages add theirs to either list, of which PyMC 5 has only the first."""
-    return [*pm.STEP_METHODS, *getattr(pm.sampling.mcmc, "STEP_METHODS", ())]
+    """Other packages add theirs in any of three places. Asking PyMC 6 for the first would warn."""
+    places = pm, pm.step_methods, pm.sampling.mcmc
+    return [method for place in places for method in vars(place).get("STEP_METHODS", ())]
 
 
 def to_dataset(values: dict[str, np.ndarray], **options: Any) -> Any:
