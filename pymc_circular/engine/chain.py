@@ -23,6 +23,10 @@ STATUS = np.dtype(
         ("gradient_is_current", "i8"),
         ("adaptation_rate", "f8"),  # zero in a circle
         ("evaluations", "i8"),
+        # Addresses, all zero unless the state is mapped to the model's position by a transport.
+        ("workspace", "i8"),
+        ("place_position", "i8"),
+        ("pull_back_gradient", "i8"),
     ]
 )
 # What the updates did since the tally was last cleared. Fields add up across updates.
@@ -51,6 +55,7 @@ class Chain(NamedTuple):
     proposal: Floats
     proposal_gradient: Floats
     scratch: Floats
+    mapped: Floats  # under a transport, the position last given to the model, then its log Jacobian
     status: Annotated[Any, record_type(STATUS)]
     tally: Annotated[Any, record_type(TALLY)]
     signals: Annotated[Any, record_type(SIGNALS)]
@@ -61,8 +66,14 @@ class Chain(NamedTuple):
 
 @compiled
 def call_model(chain: Chain, function: int, argument: Floats, out: Floats) -> None:
-    entry = chain.functions[function]
-    call(entry.address, (address_of(argument), address_of(out), entry.constants))
+    """The one way to the model, so that kernels need not know of a transport."""
+    entry, status, address = chain.functions[function], chain.status, address_of(argument)
+    if status.workspace:
+        call(status.place_position, (status.workspace, address))
+        address = address_of(chain.mapped)
+    call(entry.address, (address, address_of(out), entry.constants))
+    if status.workspace and function == DENSITY:
+        call(status.pull_back_gradient, (status.workspace, address_of(out)))
 
 
 @compiled

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -12,6 +12,7 @@ from pymc_circular.engine import schedule as schedules
 from pymc_circular.engine.chain import DENSITY, FUNCTION, SIGNALS, STATUS, TALLY, Chain
 from pymc_circular.engine.loop import NEVER, OUTCOME, Loop, Records, Trail, run_loop
 from pymc_circular.engine.schedule import Schedule, is_tunable
+from pymc_circular.engine.transport import Transport, place_position, pull_back_gradient
 from pymc_circular.native import Floats, Ints, Matrix, Packed, isolated
 
 _DEFAULT_DIFFERENCE_STEP = 1e-4
@@ -53,9 +54,13 @@ class Transition:
 
     schedule: Schedule
     difference_steps: Floats | None = None
+    transport: Transport | None = None  # from the state to the model's position
 
     def load(self) -> None:
         run_loop.load()
+        if self.transport:
+            place_position.load()
+            pull_back_gradient.load()
         for kind in {Schedule, *map(type, self.schedule.leaves())}:
             schedules.load(kind)
 
@@ -65,12 +70,16 @@ class Transition:
         return Packed(self.schedule), self.schedule.scratch_size()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Transition, (self.schedule, self.difference_steps)  # addresses do not travel
+        # Addresses do not travel.
+        return Transition, (self.schedule, self.difference_steps, self.transport)
+
+    def state_at(self, position: Floats) -> Floats:
+        return self.transport.to_state(position) if self.transport else position
 
     def with_own_scales(self) -> "Transition":
         """A copy whose scales a run may adapt in place."""
         own = self.schedule.map(lambda u: u._replace(scale=u.scale.copy()) if is_tunable(u) else u)
-        return Transition(own, self.difference_steps)
+        return replace(self, schedule=own)
 
 
 @dataclass(frozen=True)
@@ -106,6 +115,17 @@ class Run(NamedTuple):
 
 # Every early offset, then a geometric sequence.
 _TRAIL_OFFSETS = np.unique(np.floor(1.35 ** np.arange(64)).astype(np.int64) - 1)
+
+
+def _attach(transport: Transport, chain: Chain) -> Packed:
+    workspace = Packed(transport.workspace(chain.mapped))
+    chain.status["workspace"] = workspace.address
+    for entry, name in (
+        (place_position, "place_position"),
+        (pull_back_gradient, "pull_back_gradient"),
+    ):
+        chain.status[name] = entry.load().address
+    return workspace
 
 
 class Engine:
@@ -179,6 +199,7 @@ class Engine:
             proposal=isolated(self.size),
             proposal_gradient=isolated(self.size + 1),
             scratch=isolated(scratch_size),
+            mapped=isolated(self.size + 1),
             status=isolated(1, STATUS).reshape(()),
             tally=isolated(1, TALLY).reshape(()),
             signals=self.signals,
@@ -226,6 +247,7 @@ class Engine:
         (packed_schedule, scratch), steps = transition.packed, transition.difference_steps
         borrowed = [self.borrow(x, key, scratch, steps) for x in (start, partner) if x is not None]
         chains, packed_chains = zip(*borrowed, strict=True)
+        workspaces = [_attach(transition.transport, c) for c in chains if transition.transport]
         loop = Loop(
             schedule_function=schedules.load(Schedule),
             schedule_settings=packed_schedule.address,
@@ -238,6 +260,7 @@ class Engine:
             outcome=np.array((NEVER, 0, 0), dtype=OUTCOME),
         )
         run_loop(Packed(loop), packed_chains[0])
+        del workspaces  # which had to outlive the loop
         self.raise_if_stopped()
 
         meeting, rows, points = loop.outcome.item()

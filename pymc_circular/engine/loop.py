@@ -78,6 +78,8 @@ def _record(records: Records, chain: Chain, row: int) -> None:
         copy(records.gradients[row], chain.gradient)
     if len(records.draws):
         call_model(chain, records.recorder, chain.state, records.draws[row])
+        if chain.status.workspace and len(records.lp):  # a draw's density is the model's own
+            records.lp[row] -= chain.mapped[len(chain.mapped) - 1]
 
 
 @compiled

@@ -142,3 +142,13 @@ def as_matrix(typing_context: Any, array: Any, rows: Any, columns: Any) -> Any:
         return _read(context, builder, kind, iter([data, args[1], args[2]]))
 
     return kind(array, types.int64, types.int64), generate
+
+
+@intrinsic
+def as_vector(typing_context: Any, address: Any, length: Any) -> Any:
+    kind = _numba_type(Floats)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _read(context, builder, kind, iter(args))
+
+    return kind(types.int64, types.int64), generate
