@@ -1,0 +1,281 @@
+"""Fit the conditional laws of a layer's elements, in the form of `engine.transport`, to scores.
+
+If z is standard normal given its parents, its score is -z. So the sum of the two is a residual
+that vanishes at any point at all, and a few poor draws can give an exact fit. Each element's
+residuals are made small by the method of Levenberg and Marquardt.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_circular.engine import transport as form
+from pymc_circular.engine.vectors import copy, dot
+from pymc_circular.native import Entry, Floats, Ints, Matrix, Packed, compiled, unpack
+
+# A warped z may be normal without being standard. The metric sees to that, so these two are fitted
+# and then left out of the map.
+LOG_PRECISION_OF_Z, SHIFT_OF_Z, ALL_PREDICTORS = range(form.PREDICTORS, form.PREDICTORS + 3)
+TAILS = (form.LEFT_TAIL, form.RIGHT_TAIL)
+CONSTANT = 0  # the slot that holds ones
+EXACT = 1e-16  # a mean loss that is only rounding
+
+# The log power that suits Cauchy tails. None is above 0: beyond the draws, stretching a tail that
+# seems light could make it heavy.
+_HEAVIEST_TAIL = math.log(0.01)
+_OUTLIER = 2.0  # the scale of Cauchy's loss: far down a neck, a first fit misses by thousands
+_CAUTION = 0.003  # a ridge, times the squared residuals, for coefficients that they hardly fix
+_LONGEST_STEP = 1.5  # in a log: a factor that is thrown far down has no slope to come back by
+_FIRST_DAMPING, _DAMPING_FACTOR = 1e-3, 8.0  # the usual ones
+_LEAST_DAMPING, _MOST_DAMPING = 1e-11, 10.0  # short steps that still fail show a minimum
+_STALLED = 0.005  # a step that lowers the loss by less than this share is the last
+_DIFFERENCE = 1e-6  # for the warp's derivatives
+
+
+class Term(NamedTuple):
+    predictor: int
+    first: int = CONSTANT  # slots
+    second: int = CONSTANT
+
+
+class Layer(NamedTuple):
+    """Standardised draws. Each element has its own parent in each slot."""
+
+    table: Matrix  # (coordinate, draw), and then a row of ones and a row of zeros
+    scores: Matrix
+    elements: Ints
+    slots: np.ndarray  # (element, slot): rows of the table
+
+    def part(self, chosen: np.ndarray) -> "Layer":
+        return self._replace(elements=self.elements[chosen], slots=self.slots[chosen])
+
+    def at(self, draws: np.ndarray) -> "Layer":
+        table, scores = (np.ascontiguousarray(rows[:, draws]) for rows in (self.table, self.scores))
+        return self._replace(table=table, scores=scores)
+
+    def features(self, terms: list[Term]) -> np.ndarray:
+        """(element, term, draw)"""
+        _, first, second = map(list, zip(*terms, strict=True))
+        return self.table[self.slots[:, first]] * self.table[self.slots[:, second]]
+
+
+class Fit(NamedTuple):
+    terms: list[Term]  # which all elements share
+    coefficients: Matrix  # (element, term)
+    has_second: np.ndarray  # for each element, whether it has a second normal factor
+    loss: Floats  # of each element, when it was last solved
+
+    def with_terms(self, terms: list[Term]) -> "Fit":
+        """Terms that are new begin at zero."""
+        known = dict(zip(self.terms, self.coefficients.T, strict=True))
+        columns = [known.get(term, np.zeros(len(self.loss))) for term in terms]
+        return self._replace(terms=terms, coefficients=np.column_stack(columns))
+
+    @property
+    def has_parents(self) -> bool:
+        return any(term.first != CONSTANT for term in self.terms)
+
+    @property
+    def is_warped(self) -> bool:
+        return Term(form.LEFT_TAIL) in self.terms
+
+
+class _Problem(NamedTuple):
+    table: Matrix
+    scores: Matrix
+    elements: Ints
+    predictors: Ints  # of each term
+    parents: Ints  # (element, term, 2), flattened
+    has_second: Ints
+    is_warped: bool
+    means_only: bool  # whether all other coefficients are held
+    iterations: int
+    coefficients: Matrix  # solved in place
+    loss: Floats
+    # For each element, or for one after another: the residuals' slope by each predictor, and then
+    # the residuals. All are weighted, so that least squares on them is robust.
+    slopes: Matrix
+    jacobian: Matrix  # the rest is workspace
+    information: Matrix
+    root: Matrix
+    vectors: Matrix
+    point: Floats
+
+
+def _solved(
+    fit: Fit, layer: Layer, iterations: int, is_warped: bool, kept: int, means_only: bool = False
+) -> _Problem:
+    terms, count, draws = np.array(fit.terms), len(fit.terms), layer.table.shape[1]
+    problem = _Problem(
+        *layer[:3],
+        predictors=terms[:, 0].copy(),
+        parents=layer.slots[:, terms[:, 1:]].ravel(),
+        has_second=fit.has_second.astype(np.int64),
+        is_warped=is_warped,
+        means_only=means_only,
+        iterations=iterations,
+        coefficients=fit.coefficients.copy(),
+        loss=np.empty(len(layer.elements)),
+        slopes=np.zeros((kept * (ALL_PREDICTORS + 1), draws)),
+        jacobian=np.empty((count, draws)),
+        information=np.empty((count, count)),
+        root=np.empty((count, count)),
+        vectors=np.empty((2, count)),
+        point=np.empty(ALL_PREDICTORS),
+    )
+    packed = Packed(problem)
+    _solve(packed, packed)
+    return problem
+
+
+def solve(fit: Fit, layer: Layer, iterations: int, means_only: bool = False) -> Fit:
+    problem = _solved(fit, layer, iterations, fit.is_warped, 1, means_only)
+    return fit._replace(coefficients=problem.coefficients, loss=problem.loss)
+
+
+def linearise(fit: Fit, layer: Layer, tails: bool = False) -> tuple[Matrix, np.ndarray]:
+    """The residuals, and their slopes by each predictor; `tails` asks for a warp's in any case."""
+    problem = _solved(fit, layer, 0, tails or fit.is_warped, len(layer.elements))
+    rows = problem.slopes.reshape(len(layer.elements), ALL_PREDICTORS + 1, -1)
+    rows[~np.isfinite(problem.loss)] = 0.0
+    return rows[:, -1], rows[:, :-1]
+
+
+@compiled
+def robust_loss(residual: float) -> float:
+    """The square of a small residual. Uncompiled, it takes arrays too."""
+    return _OUTLIER**2 * np.log1p((residual / _OUTLIER) ** 2)
+
+
+@compiled
+def _warped(y: float, push: float, power: float, width: float) -> tuple[float, float, float]:
+    """The residual, and its derivatives by `push` and by the log precision of z."""
+    z, slope, curvature = form.unwarp(y, power)
+    value, score = z / width, (push * slope + curvature) * width
+    return value + score, slope * width, value - score
+
+
+@compiled
+def _parents(problem: _Problem, e: int, k: int) -> tuple[int, int]:
+    at = 2 * (e * len(problem.predictors) + k)
+    return problem.parents[at], problem.parents[at + 1]
+
+
+@compiled
+def _evaluate(problem: _Problem, e: int, coefficients: Floats, out: Matrix) -> float:
+    """The loss. `out` holds the predictors, until each draw's are replaced by their slopes."""
+    values, scores = problem.table[problem.elements[e]], problem.scores[problem.elements[e]]
+    for k in range(ALL_PREDICTORS):
+        start = -math.inf if k == form.LOG_SECOND and not problem.has_second[e] else 0.0
+        for n in range(len(values)):
+            out[k, n] = start
+    for k in range(len(coefficients)):
+        (i, j), predictor = _parents(problem, e, k), out[problem.predictors[k]]
+        a, b, factor = problem.table[i], problem.table[j], coefficients[k]
+        for n in range(len(values)):
+            predictor[n] += factor * a[n] * b[n]
+
+    p, total, size = problem.point, 0.0, 0.0
+    left, right = math.exp(out[form.LEFT_TAIL, 0]), math.exp(out[form.RIGHT_TAIL, 0])
+    width = math.exp(-out[LOG_PRECISION_OF_Z, 0])
+    for n in range(len(values)):
+        for k in range(ALL_PREDICTORS):
+            p[k] = out[k, n]
+        mean, scale, of_mean = form.conditional(p)
+        y, push = (values[n] - mean) / scale, scores[n] * scale
+        residual, by_y, by_push, by_tail, by_width = y + push, 1.0, 1.0, 0.0, 0.0
+        if problem.is_warped:
+            power, step = left if y < 0 else right, _DIFFERENCE * (1 + abs(y))
+            residual, by_push, by_width = _warped(y, push, power, width)
+            by_y = (_warped(y + step, push, power, width)[0] - residual) / step
+            by_tail = (
+                _warped(y, push, power * (1 + _DIFFERENCE), width)[0] - residual
+            ) / _DIFFERENCE
+            residual += p[SHIFT_OF_Z]
+        loss, weight = robust_loss(residual), 1 / math.sqrt(1 + (residual / _OUTLIER) ** 2)
+        by_mean, by_precision = -weight * by_y / scale, weight * (by_y * y - by_push * push) / 2
+        for k in range(len(of_mean)):
+            out[k, n] = by_mean * of_mean[k]
+        out[form.LOG_FIRST, n] += by_precision * (1 - of_mean[form.MEAN_SECOND])
+        out[form.LOG_SECOND, n] += by_precision * of_mean[form.MEAN_SECOND]
+        out[form.LEFT_TAIL, n] = weight * by_tail * (y < 0)
+        out[form.RIGHT_TAIL, n] = weight * by_tail * (y >= 0)
+        out[LOG_PRECISION_OF_Z, n], out[SHIFT_OF_Z, n] = weight * by_width, weight
+        out[ALL_PREDICTORS, n] = weight * residual
+        total, size = total + loss, size + by_mean**2 + by_precision**2
+    return total / len(values) + EXACT if math.isfinite(total + size) else math.inf
+
+
+@compiled
+def _normal_equations(problem: _Problem, e: int, slopes: Matrix) -> None:
+    jacobian, residuals, descent = problem.jacobian, slopes[ALL_PREDICTORS], problem.vectors[0]
+    caution = _CAUTION * dot(residuals, residuals) + EXACT
+    for k in range(len(descent)):
+        (i, j), predictor = _parents(problem, e, k), problem.predictors[k]
+        a, b, column, slope = problem.table[i], problem.table[j], jacobian[k], slopes[predictor]
+        for n in range(len(column)):
+            column[n] = slope[n] * a[n] * b[n]
+        descent[k], at = -dot(column, residuals), problem.coefficients[e, k]
+        is_held = problem.means_only != 0 and not form.MEAN <= predictor <= form.MEAN_CROSS
+        if form.LEFT_TAIL <= predictor <= form.RIGHT_TAIL:  # it may press on its limit
+            is_held |= at <= _HEAVIEST_TAIL if descent[k] < 0 else at >= 0
+        if is_held:
+            descent[k] = 0.0
+            for n in range(len(column)):
+                column[n] = 0.0
+        for j in range(k + 1):
+            problem.information[k, j] = dot(column, jacobian[j])
+        problem.information[k, k] += caution
+
+
+@compiled
+def _propose(problem: _Problem, e: int, damping: float, step: Floats) -> None:
+    """Fill `step` with the coefficients one damped step on, by Cholesky's method."""
+    root = problem.root
+    for k in range(len(step)):
+        for j in range(k):
+            root[k, j] = (problem.information[k, j] - dot(root[k][:j], root[j][:j])) / root[j, j]
+        row = root[k][:k]
+        root[k, k] = math.sqrt(problem.information[k, k] * (1 + damping) - dot(row, row))
+        step[k] = (problem.vectors[0, k] - dot(row, step[:k])) / root[k, k]
+    for k in range(len(step) - 1, -1, -1):
+        step[k] /= root[k, k]
+        for j in range(k):
+            step[j] -= root[k, j] * step[k]
+    for k in range(len(step)):
+        predictor = problem.predictors[k]
+        if not form.MEAN <= predictor <= form.MEAN_CROSS:
+            step[k] = min(max(step[k], -_LONGEST_STEP), _LONGEST_STEP)
+        step[k] += problem.coefficients[e, k]
+        if form.LEFT_TAIL <= predictor <= form.RIGHT_TAIL:
+            step[k] = min(max(step[k], _HEAVIEST_TAIL), 0.0)
+
+
+@Entry
+def _solve(address: int, _: int) -> None:
+    problem = unpack(address, _Problem)
+    for e in range(len(problem.elements)):
+        first = e * (ALL_PREDICTORS + 1) % len(problem.slopes)
+        slopes, damping = problem.slopes[first : first + ALL_PREDICTORS + 1], _FIRST_DAMPING
+        loss, moved = _evaluate(problem, e, problem.coefficients[e], slopes), True
+        for _ in range(problem.iterations):
+            if not 2 * EXACT < loss < math.inf or damping > _MOST_DAMPING:
+                break
+            if moved:
+                _normal_equations(problem, e, slopes)
+            tried = problem.vectors[1]
+            _propose(problem, e, damping, tried)
+            before, after = loss, _evaluate(problem, e, tried, slopes)
+            moved = after < before
+            if moved:
+                copy(problem.coefficients[e], tried)
+                loss = after
+                if after > (1 - _STALLED) * before:
+                    break
+            damping = (
+                max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)
+                if moved
+                else damping * _DAMPING_FACTOR
+            )
+        problem.loss[e] = loss

@@ -1,0 +1,249 @@
+"""Choose the terms that a layer's elements share, by stepwise regression on score tests."""
+
+import math
+
+import numpy as np
+
+from pymc_circular.engine import transport as form
+from pymc_circular.geometry.conditional_fit import (
+    CONSTANT,
+    EXACT,
+    LOG_PRECISION_OF_Z,
+    SHIFT_OF_Z,
+    TAILS,
+    Fit,
+    Layer,
+    Term,
+    linearise,
+    solve,
+)
+from pymc_circular.native import Floats, Matrix
+
+PLAIN = [Term(form.LOG_FIRST), Term(form.MEAN)]
+_SECOND_FACTOR = [Term(form.LOG_SECOND), Term(form.MEAN_SECOND)]
+_WARP = [Term(k) for k in (*TAILS, LOG_PRECISION_OF_Z, SHIFT_OF_Z)]
+NORMAL_MAD = 0.6745  # the median absolute deviation of a standard normal
+_STEEP = 8  # times the usual size of the scores
+_SEARCHED = 12  # elements of a layer, on which its terms are chosen
+_MOST_ADDITIONS = 16  # a hierarchy with a regression in its mean needs about ten
+_ITERATIONS, _FINAL_ITERATIONS = 6, 20  # enough to judge the next term, and to make a fit exact
+_ROWS_PER_DRAW = 2.5  # successive residuals are correlated, and their tails are heavy
+_WORTHWHILE = 0.04  # the least share of the loss for which a term is evaluated in every gradient
+_DECISIVE = 0.4  # a share that one element alone can claim a term with
+_GOOD_ENOUGH, _STRICTER = 0.01, 4  # below this loss a term must save up to that many times more
+_SOLVED = 100 * EXACT
+_NEGLIGIBLE = 1e-4  # a loss that needs no further term
+_WORTH_A_WARP = 0.03  # the least loss for one, since it doubles the cost of an element
+_PRODUCT_HANDICAP = 0.5  # products extrapolate worse than simpler terms
+_RARE_HANDICAP = 0.9  # in a tie, the mean of a factor is the likelier place for a term
+_ALL_PRODUCTS = 12  # with more slots, only those in use are multiplied
+_COLLINEAR, _RIDGE = 1e-6, 1e-9  # a term with less of its own is one that the fit has already
+_SECOND_SHARE = 0.2  # of the precision, with which a second factor begins
+_FAR_WORSE = 3.0  # than the best quarter of the elements: perhaps a local minimum
+
+
+def fit_layer(layer: Layer) -> Fit:
+    """Draws far down a neck can make a good fit exact, but would mislead the search for one."""
+    steepness = np.median(np.abs(layer.scores[layer.elements]), axis=0)
+    is_mild = steepness <= _STEEP * np.median(steepness)
+    mild = layer if is_mild.all() else layer.at(is_mild)
+    # From the nearest to normal to the furthest, so that every kind of element is heard.
+    spreads = mild.table[layer.elements].std(axis=1) * mild.scores[layer.elements].std(axis=1)
+    places = np.unique(np.linspace(0, len(spreads) - 1, _SEARCHED).round().astype(int))
+    searched = np.sort(np.argsort(spreads)[places])
+    fit = _search(_plain(mild.part(searched)), mild.part(searched))
+    if mild is not layer:
+        fit = _search(fit, layer.part(searched))
+    if fit.terms == PLAIN:
+        return fit
+    if len(searched) < len(spreads):
+        fit = _rescued(solve(_like(fit, mild, even=True), mild, _FINAL_ITERATIONS), mild)
+    return _without_fading_factors(solve(fit, layer, _FINAL_ITERATIONS), layer)
+
+
+def _search(fit: Fit, layer: Layer) -> Fit:
+    """Tails come last: a varying scale makes them look heavy."""
+    fit, tails = solve(fit, layer, _ITERATIONS), False
+    refused: set[Term] = set()
+    for _ in range(_MOST_ADDITIONS):
+        term = _best_addition(fit, layer, refused, tails)
+        if term is None and not tails and fit.loss.mean() > _WORTH_A_WARP:
+            term = _best_addition(fit, layer, refused, tails := True)
+        if term is None:
+            break
+        added = _WARP if term.predictor in TAILS else [term]
+        if term.predictor == form.LOG_SCALED and Term(form.MEAN_FIRST) not in fit.terms:
+            added = [term, Term(form.MEAN_FIRST)]  # which only now differs from the plain mean
+        if term.predictor == form.MEAN_FIRST and term.second:
+            fit = _released(fit, term)
+        fit = solve(fit.with_terms([*fit.terms, *added]), layer, _ITERATIONS * len(added))
+        if term.predictor == form.LOG_FIRST and not fit.has_second.any():
+            fit = solve(_with_second_factor(fit), layer, 2 * _ITERATIONS)
+        fit = _rescued(fit, layer)
+        while needless := _least_useful(fit, layer):
+            refused.add(needless)
+            fit = solve(fit.with_terms([t for t in fit.terms if t != needless]), layer, _ITERATIONS)
+    return fit
+
+
+def _plain(layer: Layer) -> Fit:
+    """The scale that balances spread and score, by medians since both may have heavy tails."""
+    scores = layer.scores[layer.elements]
+    pull = np.median(scores, axis=1)
+    precision = np.median(np.abs(scores - pull[:, None]), axis=1)
+    precision /= np.median(np.abs(layer.table[layer.elements]), axis=1)
+    coefficients = np.column_stack([np.log(precision), pull / precision])
+    return Fit(PLAIN, coefficients, np.zeros(len(pull), dtype=bool), np.full(len(pull), np.inf))
+
+
+def _with_second_factor(fit: Fit) -> Fit:
+    fit = fit.with_terms([*fit.terms, *_SECOND_FACTOR])
+    fit.coefficients[:, -2] = fit.coefficients[:, 0] + math.log(_SECOND_SHARE)
+    fit.coefficients[:, 0] += math.log(1 - _SECOND_SHARE)
+    return fit._replace(has_second=np.ones_like(fit.has_second))
+
+
+def _like(found: Fit, layer: Layer, even: bool) -> Fit:
+    """A start for other elements, with the typical exponents and tails.
+
+    Their factors begin with `even` shares, or else with the typical ones.
+    """
+    fit, typical = _plain(layer).with_terms(found.terms), np.median(found.coefficients, axis=0)
+    for k, term in enumerate(found.terms):
+        if term not in PLAIN and term.predictor not in form.MEANS:
+            fit.coefficients[:, k] = typical[k]
+    scores = np.abs(layer.scores[layer.elements])
+    fit.coefficients[:, 0] = 2 * np.log(np.median(scores, axis=1) / NORMAL_MAD)
+    if has_second := found.has_second.any():
+        second = found.terms.index(Term(form.LOG_SECOND))
+        ratio = 0.0 if even else np.median(found.coefficients[:, second] - found.coefficients[:, 0])
+        fit.coefficients[:, 0] -= np.logaddexp(0, ratio)
+        fit.coefficients[:, second] = fit.coefficients[:, 0] + ratio
+    fit = fit._replace(has_second=np.full(len(fit.loss), has_second))
+    return solve(fit, layer, _ITERATIONS, means_only=True)
+
+
+def _released(fit: Fit, product: Term) -> Fit:
+    """Before a mean's first product, put its other parents out of reach of its exponent.
+
+    A regression's slope is a ratio of scales, which must not multiply the intercept as well.
+    """
+    own = [term for term in fit.terms if term.predictor == form.MEAN_FIRST]
+    if any(term.second for term in own):
+        return fit
+    fit = fit.with_terms([term for term in fit.terms if term.predictor != form.LOG_SCALED])
+    for term in (term for term in own if term.first not in (CONSTANT, *product[1:])):
+        others = [Term(k, term.first) for k in (form.MEAN, form.MEAN_SECOND)]
+        value = fit.coefficients[:, fit.terms.index(term)]
+        fit = fit.with_terms([t for t in dict.fromkeys([*fit.terms, *others]) if t != term])
+        for other, sign in zip(others, (1, -1), strict=True):
+            fit.coefficients[:, fit.terms.index(other)] += sign * value
+    return fit
+
+
+def _improved(fit: Fit, places: np.ndarray, other: Fit, is_better: np.ndarray) -> Fit:
+    for ours, theirs in zip(fit[1:], other[1:], strict=True):
+        ours[places[is_better]] = theirs[is_better]
+    return fit
+
+
+def _rescued(fit: Fit, layer: Layer) -> Fit:
+    """Begin again with the elements that fit far worse than the best."""
+    best = np.argsort(fit.loss)[: 1 + len(fit.loss) // 4]
+    poor = np.flatnonzero(fit.loss > max(_FAR_WORSE * fit.loss[best[-1]], _GOOD_ENOUGH))
+    if not (len(poor) and fit.has_second.any()):
+        return fit
+    start = _like(fit._replace(coefficients=fit.coefficients[best]), layer.part(poor), even=False)
+    again = solve(start, layer.part(poor), _FINAL_ITERATIONS)
+    return _improved(fit, poor, again, again.loss < fit.loss[poor])
+
+
+def _without_fading_factors(fit: Fit, layer: Layer) -> Fit:
+    """A second factor that the draws do not call for would still rule a far tail."""
+    if not fit.has_second.any():
+        return fit
+    alone = solve(fit._replace(has_second=~fit.has_second), layer, _FINAL_ITERATIONS)
+    is_enough = alone.loss < (1 + _WORTHWHILE) * fit.loss + _SOLVED
+    return _improved(fit, np.arange(len(fit.loss)), alone, is_enough)
+
+
+def _information(fit: Fit, layer: Layer, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The residuals' Jacobian, and the inverse of its square."""
+    jacobian = slopes[:, [term.predictor for term in fit.terms]] * layer.features(fit.terms)
+    square = jacobian @ jacobian.swapaxes(1, 2)
+    unit = (np.einsum("ekk->ek", square) + EXACT) ** -0.5
+    units = unit[:, :, None] * unit[:, None]
+    scaled = np.nan_to_num(square * units) + _RIDGE * np.eye(len(fit.terms))
+    return jacobian, np.linalg.inv(scaled) * units
+
+
+def _merit(shares: Matrix, loss: Floats, layer: Layer, rivals: int) -> Floats:
+    """Of terms that save these shares of each element's loss; above 1 they are worth having."""
+    draws, chance = layer.table.shape[1] / _ROWS_PER_DRAW, 2 * math.log(rivals) + 2
+    shares = shares * np.maximum(loss / (loss + _GOOD_ENOUGH), 1 / _STRICTER)[:, None]
+    shares = np.nan_to_num(shares) * (loss > _NEGLIGIBLE)[:, None]
+    together = shares.mean(axis=0) / max((1 + chance / len(loss)) / draws, _WORTHWHILE)
+    alone = shares.max(axis=0) / max((chance + 2 * math.log(len(loss))) / draws, _DECISIVE)
+    return np.maximum(together, alone)
+
+
+def _on_offer(fit: Fit, slots: range, tails: bool) -> tuple[list[Term], dict[int, int]]:
+    """Features, the simplest first, and how many of them each predictor may choose from."""
+    used = sorted({slot for term in fit.terms for slot in term[1:]} - {CONSTANT})
+    factors = slots if len(slots) <= _ALL_PRODUCTS else used
+    products = {(j, j) for j in slots} | {(a, b) for a in factors for b in factors if a < b}
+    features = [Term(0), *(Term(0, j) for j in slots), *(Term(0, *p) for p in sorted(products))]
+    linear = [form.LOG_FIRST, form.MEAN, form.LOG_SCALED]
+    curved = [form.MEAN_FIRST]
+    if fit.has_second.any():
+        linear += [form.LOG_SECOND, form.LOG_CROSS]
+        curved += [form.MEAN_SECOND, form.MEAN_CROSS]
+    counts = dict.fromkeys(linear, 1 + len(slots)) | dict.fromkeys(curved, len(features))
+    return features, counts | dict.fromkeys(TAILS if tails and not fit.is_warped else (), 1)
+
+
+def _best_addition(fit: Fit, layer: Layer, refused: set[Term], tails: bool) -> Term | None:
+    if fit.loss.max() < _NEGLIGIBLE:
+        return None
+    residuals, slopes = linearise(fit, layer, tails)
+    jacobian, inverse = _information(fit, layer, slopes)
+    explained = (inverse @ (jacobian @ residuals[..., None])).swapaxes(1, 2) @ jacobian
+    basis = np.concatenate([residuals[:, None] - explained, jacobian], axis=1)
+    total = np.square(residuals).sum(axis=1)[:, None] + EXACT
+    features, counts = _on_offer(fit, range(1, layer.slots.shape[1]), tails)
+    offered = layer.features(features).swapaxes(1, 2)
+    squares, terms, shares = np.square(offered), [], []
+    for predictor, count in counts.items():
+        slope = slopes[:, predictor, None]
+        overlap = (basis * slope) @ offered[..., :count]
+        whole = (np.square(slope) @ squares[..., :count])[:, 0]
+        own = whole - (overlap[:, 1:] * (inverse @ overlap[:, 1:])).sum(axis=1)
+        shares.append(np.where(own > _COLLINEAR * whole, overlap[:, 0] ** 2 / own / total, 0.0))
+        terms += [Term(predictor, a, b) for _, a, b in features[:count]]
+    merit = _merit(np.hstack(shares), fit.loss, layer, len(terms))
+    best, highest = None, 1.0
+    for k in np.flatnonzero(merit > 1):
+        term = terms[k]
+        handicap = _PRODUCT_HANDICAP if term.second else 1.0
+        handicap *= _RARE_HANDICAP if term.predictor in (form.MEAN, form.MEAN_CROSS) else 1.0
+        if handicap * merit[k] > highest and term not in refused and term not in fit.terms:
+            best, highest = term, handicap * merit[k]
+    return best
+
+
+def _least_useful(fit: Fit, layer: Layer) -> Term | None:
+    """A term that later ones have made needless, by Wald's test."""
+    is_fixed = [term in (*PLAIN, *_SECOND_FACTOR, *_WARP) for term in fit.terms]
+    if all(is_fixed):
+        return None
+    _, inverse = _information(fit, layer, linearise(fit, layer)[1])
+    saved = np.square(fit.coefficients) / np.einsum("ekk->ek", inverse) / layer.table.shape[1]
+    loss = fit.loss + _SOLVED
+    merit = _merit(
+        saved / (saved + loss[:, None]),
+        loss + saved[:, np.logical_not(is_fixed)].min(axis=1),
+        layer,
+        1,
+    )
+    merit[is_fixed] = np.inf
+    return fit.terms[merit.argmin()] if merit.min() < 1 / 2 else None
