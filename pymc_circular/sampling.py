@@ -35,6 +35,7 @@ def sample_circular(
     max_coalescence: int | None = None,
     step: Any = None,
     tune: int | None = None,
+    reparameterize: bool = True,
     method: Literal["parallel", "sequential"] = "parallel",
     client: Any = None,
     max_restarts: int | None = None,
@@ -84,6 +85,9 @@ def sample_circular(
     tune : int, optional
         The pilot's budget, in iterations of one of its runs; never burn-in. Default: as many as
         it needs.
+    reparameterize : bool
+        Whether the pilot may fit a nonlinear change of coordinates, as funnels, ridges and heavy
+        tails need. It fits none if `step` is given. Results are always in the model's variables.
     method : "parallel" or "sequential"
         Run a circle's segments at once, or in order. Both give the same result to the bit.
     client : dask.distributed.Client, optional
@@ -184,6 +188,7 @@ def sample_circular(
         initvals=arguments.initial_values(initvals, chains),
         var_names=stored,
         target_accept=target_accept,
+        reparameterize=flag("reparameterize", reparameterize),
         options=arguments.result_options(idata_kwargs, model, stored),
     )
     if request.thin is not None:

@@ -5,6 +5,7 @@ import numpy as np
 from pymc_circular.density.target import Target
 from pymc_circular.engine.engine import Key, Transition
 from pymc_circular.engine.schedule import Schedule
+from pymc_circular.engine.transport import Transport
 from pymc_circular.kernels.finite_gibbs import FiniteGibbs
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.constraints import refuse_pinned, refuse_tied
@@ -51,15 +52,27 @@ class Dispersal:
         position = self.shuffled(position, rng)
         return position if self._shuffle and self.is_possible(position) else None
 
-    def towards(self, anchor: Floats, position: Floats, rng: np.random.Generator) -> Floats:
-        """`position` if it is possible, or else the first of its halvings towards `anchor`."""
+    def towards(
+        self,
+        anchor: Floats,
+        position: Floats,
+        rng: np.random.Generator,
+        transport: Transport | None = None,
+    ) -> Floats:
+        """`position` if it is possible, or else the first of its halvings towards `anchor`.
+
+        Those two are in the coordinates of any `transport`, and the result is in the model's.
+        """
+        to_model = transport.to_model if transport else np.asarray
         offset = position - anchor
         offset[~np.isfinite(offset)] = 0.0
         for halving in range(_HALVINGS):
-            found = self.repair(anchor + offset * 0.5 ** (halving * (1 + halving / 8)), rng)
+            found = self.repair(
+                to_model(anchor + offset * 0.5 ** (halving * (1 + halving / 8))), rng
+            )
             if found is not None:
                 return found
-        return anchor
+        return to_model(anchor)
 
     def refuse_pinned(self, states: Matrix) -> None:
         """Raise if a constraint leaves a continuous element no room to move."""

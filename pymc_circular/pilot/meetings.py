@@ -47,7 +47,8 @@ def time_meetings(
     main, rng = p0.regions[0], trials.rng
     homes = [main] * _PAIRS + list(p0.regions[1:_PAIRS])
     partners = main.draws[rng.integers(len(main.draws), size=len(homes))]
-    pairs = [(p0.around(r, dispersal, rng), y) for r, y in zip(homes, partners, strict=True)]
+    starts = [transition.state_at(p0.around(home, dispersal, rng)) for home in homes]
+    pairs = list(zip(starts, partners, strict=True))
 
     def timed(transition: Transition, wanted: float) -> Job[Meetings]:
         limit = trials.allow(int(wanted))

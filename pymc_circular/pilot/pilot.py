@@ -39,8 +39,8 @@ def run_pilot(
     announce("Pilot: tuning")
     sampler, seen, regions = yield from _tune_in_heaviest_region(trials, design, peaks)
     if len(design.target.layout.discrete):
-        dispersal.refuse_frozen(seen.states, trials.rng)
-    p0 = StartDistribution(tuple(regions), seen.spread)
+        dispersal.refuse_frozen(sampler.to_model(seen.states), trials.rng)
+    p0 = StartDistribution(tuple(regions), seen.spread, sampler.transport)
 
     announce("Pilot: measuring contraction")
     time = seen.correlation_time
@@ -52,28 +52,30 @@ def run_pilot(
     if design.needs_closing:
         length = draws * (thin or 1)
         transition = yield from add_grids(trials, design, transition, sampler, seen, length)
+    thin_needed = 0
     if thin is None:
         transition, meetings = yield from time_meetings(
             trials, transition, p0, dispersal, sampler, time, design.automatic
         )
-        thin = choose_thin(meetings, sampler, time, draws, design.target.is_cheap)
+        thin, thin_needed = choose_thin(meetings, sampler, time, draws, design.target.is_cheap)
     cost = trials.iterations, trials.evaluations + dispersal.evaluations
-    return Tuning(transition.schedule, transition.difference_steps, thin, p0, *cost)
+    return Tuning(transition.schedule, transition.difference_steps, thin, p0, *cost, thin_needed)
 
 
 def _tune_in_heaviest_region(
     trials: Trials, design: Design, peaks: list[Peak]
 ) -> Job[tuple[Sampler, Draws, list[Region]]]:
     """A peak's mass is a rough guess, so the first may lose its place once all are sampled."""
-    target, discrete = design.target, design.discrete_updates
+    discrete = design.target.layout.discrete
     for _ in range(_WARM_UPS):
-        sampler, seen = yield from warm_up(trials, target, discrete, peaks[0], design.target_accept)
-        regions = yield from find_regions(trials, sampler, seen, peaks, target.layout.discrete)
+        sampler, seen = yield from warm_up(trials, design, peaks[0])
+        regions = yield from find_regions(trials, sampler, seen, peaks, discrete)
         main, heaviest = regions[0], max(regions, key=lambda region: region.log_mass)
         lead = heaviest.log_mass - main.log_mass
         if lead < _CLEARLY_HEAVIER + max(heaviest.doubt, main.doubt) or not trials.has_budget:
             break
         scale = heaviest.metric.conditional_scales(heaviest.metric.coordinates) * heaviest.width
         heavier = peaks[0]._replace(position=heaviest.draws[-1], scale=scale, at_mode=False)
-        peaks = [heavier, peaks[0]._replace(position=seen.ends[0], at_mode=False), *peaks[1:]]
+        lighter = peaks[0]._replace(position=sampler.to_model(seen.ends[0]), at_mode=False)
+        peaks = [heavier, lighter, *peaks[1:]]
     return sampler, seen, regions

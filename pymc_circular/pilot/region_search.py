@@ -10,6 +10,7 @@ from pymc_circular.engine.engine import Keep, Run
 from pymc_circular.engine.metric import Metric
 from pymc_circular.execution.scheduler import Job, together
 from pymc_circular.native import Floats, Ints
+from pymc_circular.pilot.coordinates import Coordinates, unmapped
 from pymc_circular.pilot.mode_search import Peak, hopeless_margin
 from pymc_circular.pilot.regions import Region, are_separate
 from pymc_circular.pilot.sampler import Draws, Sampler, geometry_of
@@ -94,8 +95,47 @@ def find_regions(
     trials: Trials, sampler: Sampler, seen: Draws, peaks: Sequence[Peak], discrete: Ints
 ) -> Job[list[Region]]:
     """The main region, then each other that held a chain and is not clearly negligible."""
-    metric, geometry = sampler.hmc.metric, geometry_of(sampler, seen)
-    main = Region.around(seen.states, seen.gradients, seen.lp, metric)
+    main = Region.around(seen.states, seen.gradients, seen.lp, sampler.hmc.metric)
+    if sampler.transport is None:
+        away = _distinct(peaks, main.metric)
+        return [main, *(yield from _other_regions(trials, sampler, seen, main, away, discrete))]
+    # A map leads chains out of its own region's necks, but may misjudge any other region.
+    plain, draws = yield from unmapped(trials, Coordinates(sampler, seen))
+    away = _distinct(peaks, plain.hmc.metric)
+    away = yield from _not_drawn_in(trials, sampler, seen, main, away, discrete)
+    same = Region.around(draws.states, draws.gradients, draws.lp, plain.hmc.metric)
+    same = same._replace(log_mass=main.log_mass, error=main.error)
+    return [main, *(yield from _other_regions(trials, plain, draws, same, away, discrete))]
+
+
+def _not_drawn_in(
+    trials: Trials, sampler: Sampler, seen: Draws, main: Region, peaks: list[Peak], discrete: Ints
+) -> Job[list[Peak]]:
+    """The peaks from which the main region's own sampler does not come back to it."""
+    transition, geometry = (
+        sampler.with_hmc(max_steps=_MOST_STEPS).transition(),
+        geometry_of(sampler, seen),
+    )
+    away = [(peak, transition.state_at(peak.position)) for peak in peaks]
+    for number in range(_ROUNDS):
+        if not away:
+            break
+        iterations = max(trials.allow(_SHORTEST_FIRST << number, _ROUND_SHARE), _SHORTEST_ROUND)
+        keep = Keep(thin=-(-iterations // _ROWS), states=True)
+        runs = yield from trials.run_chains(transition, [z for _, z in away], iterations, keep)
+        away = [
+            (peak, run.end)
+            for (peak, _), run in zip(away, runs, strict=True)
+            if not np.isfinite(run.lp[-1])
+            or are_separate(main.draws, run.states[len(run.lp) // _APPROACH :], geometry, discrete)
+        ]
+    return [peak for peak, _ in away]
+
+
+def _other_regions(
+    trials: Trials, sampler: Sampler, seen: Draws, main: Region, peaks: list[Peak], discrete: Ints
+) -> Job[list[Region]]:
+    geometry = geometry_of(sampler, seen)
 
     def follow(candidate: _Candidate, iterations: int) -> Job[list[tuple[_Candidate, Region]]]:
         """The list is empty unless the chain stayed away, and may matter."""
@@ -114,7 +154,7 @@ def find_regions(
 
     # A chain that the main metric fails gets its own, which costs less than retries would.
     brisk = sampler.with_hmc(max_steps=_MOST_STEPS, retries=False)
-    pending = [_candidate_at(peak, brisk) for peak in _distinct(peaks, metric)]
+    pending = [_candidate_at(peak, brisk) for peak in peaks]
     length, others = int(np.clip(2 * seen.correlation_time, _SHORTEST_FIRST, _LONGEST_FIRST)), []
     group = max(_FEWEST_AT_ONCE, _ENTRIES_AT_ONCE // (_ROWS * len(main.centre)))
     for number in range(_ROUNDS + _FURTHER_ROUNDS):
@@ -138,8 +178,8 @@ def find_regions(
             else:
                 others.append(region)
 
-    regions = [main]
+    regions: list[Region] = []
     for region in sorted(others, key=lambda region: -region.log_mass):
-        if all(are_separate(x.draws, region.draws, geometry, discrete) for x in regions[1:]):
+        if all(are_separate(x.draws, region.draws, geometry, discrete) for x in regions):
             regions.append(region)
     return regions

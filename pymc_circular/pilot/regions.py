@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_circular.engine.metric import Metric
+from pymc_circular.engine.transport import Transport
 from pymc_circular.geometry.geometry import Geometry
 from pymc_circular.native import Floats, Ints, Matrix
 from pymc_circular.pilot.dispersal import Dispersal
@@ -93,25 +94,28 @@ def are_separate(a: Matrix, b: Matrix, geometry: Geometry, discrete: Ints) -> bo
 
 
 class StartDistribution(NamedTuple):
-    """p0. Its first region is the main one."""
+    """p0, which gives positions in the model's coordinates. Its first region is the main one."""
 
     regions: tuple[Region, ...]
     spread: Floats  # of every coordinate, in the main region
+    transport: Transport | None = None  # the main region, and no other, is in its coordinates
 
     def draw(self, dispersal: Dispersal, rng: np.random.Generator) -> Floats:
         return self.around(self.regions[rng.integers(len(self.regions))], dispersal, rng)
 
     def around(self, region: Region, dispersal: Dispersal, rng: np.random.Generator) -> Floats:
-        metric, discrete = region.metric, dispersal.discrete
+        metric, discrete, is_main = region.metric, dispersal.discrete, region is self.regions[0]
         draw = region.draws[rng.integers(len(region.draws))]
-        if region is not self.regions[0] and rng.random() < _UNDISPERSED_SHARE:
+        if not is_main and rng.random() < _UNDISPERSED_SHARE:
             return draw
         start = region.centre + _DRAW_FACTOR * (draw - region.centre)
         noise = _NOISE_FACTOR * rng.standard_normal(len(draw))
-        width = 1.0 if region is self.regions[0] else region.width
+        width = 1.0 if is_main else region.width
         start[metric.coordinates] += metric.offsets(noise[metric.coordinates] * width)
         start[discrete] += noise[discrete] * np.maximum(self.spread[discrete], _LEAST_SPREAD)
-        start = dispersal.towards(draw, start, rng)
+        transport = self.transport if is_main else None
+        start = transport.confined(start, region.draws) if transport else start
+        start = dispersal.towards(draw, start, rng, transport)
         if len(discrete) and rng.random() < _SHUFFLED_SHARE:
             shuffled = dispersal.shuffled(start, rng)
             start = shuffled if dispersal.is_possible(shuffled) else start

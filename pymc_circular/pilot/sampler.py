@@ -1,5 +1,6 @@
 """The automatic transition while it is being tuned, and the draws by which it is judged."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +10,7 @@ import numpy as np
 
 from pymc_circular.engine.engine import Keep, Run, Transition
 from pymc_circular.engine.schedule import Schedule
+from pymc_circular.engine.transport import Transport
 from pymc_circular.execution.scheduler import Job
 from pymc_circular.geometry.geometry import Geometry
 from pymc_circular.kernels.hmc import HMC
@@ -39,6 +41,7 @@ class Sampler:
     wrap: WrapAngles | None = None
     retry_cost: float = 1.0  # the factor by which retries were seen to lengthen trajectories
     misfit: float = 0.0  # of the metric to the draws that it was fitted to
+    transport: Transport | None = None  # under one, states and the metric are in its coordinates
 
     @property
     def size(self) -> int:
@@ -57,7 +60,11 @@ class Sampler:
     def transition(self) -> Transition:
         gradient_free = self.difference_steps is not None
         continuous = companions(self.hmc, gradient_free, self.wrap) if self.size else ()
-        return Transition(Schedule((*self.discrete.updates, *continuous)), self.difference_steps)
+        schedule = Schedule((*self.discrete.updates, *continuous))
+        return Transition(schedule, self.difference_steps, self.transport)
+
+    def to_model(self, states: Matrix) -> Matrix:
+        return self.transport.to_model(states) if self.transport else states
 
     def with_hmc(self, **changes: object) -> "Sampler":
         return replace(self, hmc=self.hmc._replace(**changes))  # type: ignore[arg-type]
@@ -80,6 +87,13 @@ class Draws:
         self.lp: Floats = np.concatenate([run.lp[first:] for run in runs])
         self.tallies = np.concatenate([run.tallies[first:] for run in runs])
         self.spread: Floats = self.states.std(axis=0)
+
+    def elsewhere(self, states: Matrix, gradients: Matrix, ends: Matrix) -> "Draws":
+        """The same draws in other coordinates; the last column of `gradients` is the density."""
+        other = copy.copy(self)
+        other.states, other.spread, other.ends = states, states.std(axis=0), list(ends)
+        other.gradients, other.lp = gradients[:, :-1], gradients[:, -1]
+        return other
 
     @property
     def by_chain(self) -> np.ndarray:

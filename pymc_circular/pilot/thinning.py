@@ -1,6 +1,7 @@
 """Stage 7: choose the transitions for each stored draw, and so the length of the circle."""
 
 import math
+from typing import NamedTuple
 
 from pymc_circular.pilot.meetings import Meetings
 from pymc_circular.pilot.sampler import Sampler
@@ -10,6 +11,7 @@ _LONGEST_PER_CIRCLE = 10  # N over the longest time seen, in case the times have
 _CENSORED_PER_CIRCLE = 4  # N over a trial's length, if no pair met: a longer circle seldom helps
 # Past these a target needs another form, and the user should hear so without a long wait.
 _LONGEST_CIRCLE, _MOST_STEPS = 200_000, 400_000
+_FEWEST_MEETINGS = 6  # mean times in a circle: a pass needs about 10, and the mean is rough
 _USUAL_DRAWS = 1000  # whoever asks for more still needs each to be worth keeping
 _DRAWS_PER_CORRELATION_TIME = 1.3  # more would be nearly repeats
 # The less normal a target is, the slower are its tails, which a short pilot hardly sees. Beside
@@ -18,9 +20,15 @@ _TAIL_ALLOWANCE, _TAIL_ALLOWANCE_IF_DISCRETE = 3, 1
 _FEW_STEPS = 12  # for each draw; a cheap density's run is then mostly fixed costs
 
 
+class Length(NamedTuple):
+    thin: int
+    # If no affordable circle could pass, the `thin` that might; the run is then kept short.
+    thin_needed: int = 0
+
+
 def choose_thin(
     meetings: Meetings, sampler: Sampler, correlation_time: float, draws: int, is_cheap: bool
-) -> int:
+) -> Length:
     """Enough that starts meet in a small part of the circle, and that few draws are wasted."""
     needed = max(_MEETINGS_PER_CIRCLE * meetings.mean, _LONGEST_PER_CIRCLE * meetings.longest)
     if meetings.limit and not meetings.longest:
@@ -34,4 +42,7 @@ def choose_thin(
     if is_cheap and sampler.size and not has_discrete and thin * sampler.steps < _FEW_STEPS:
         thin *= 2
     affordable = min(_LONGEST_CIRCLE, _MOST_STEPS / sampler.cost) / draws
-    return max(1, min(thin, int(affordable * max(1, draws / _USUAL_DRAWS))))
+    most = max(1, int(affordable * max(1, draws / _USUAL_DRAWS)))
+    if _FEWEST_MEETINGS * meetings.mean > most * draws:
+        return Length(1, math.ceil(_MEETINGS_PER_CIRCLE * meetings.mean / draws))
+    return Length(max(1, min(thin, most)))

@@ -36,6 +36,9 @@ class Trials:
     def has_budget(self) -> bool:
         return self._budget is None or self.iterations < self._budget
 
+    def could_allow(self, iterations: int, share: float) -> bool:
+        return self._budget is None or iterations <= share * (self._budget - self.iterations)
+
     def allow(self, iterations: int, share: float = 1.0) -> int:
         """Book up to `iterations`, taking no more than a share of the budget that is left."""
         if self._budget is not None:

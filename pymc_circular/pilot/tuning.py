@@ -10,6 +10,7 @@ from pymc_circular.engine.blanket import Blanket
 from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.metric import Metric
 from pymc_circular.engine.schedule import Schedule
+from pymc_circular.engine.transport import Transport
 from pymc_circular.native import Floats
 from pymc_circular.pilot.regions import Region, StartDistribution
 
@@ -23,10 +24,12 @@ class Tuning(NamedTuple):
     starts: StartDistribution | None  # None if no pilot ran
     iterations: int = 0  # what the pilot cost
     evaluations: int = 0
+    thin_needed: int = 0  # unless 0, the pilot expects the run to fail, and has kept it short
 
     @property
     def transition(self) -> Transition:
-        return Transition(self.schedule, self.difference_steps)
+        transport = self.starts.transport if self.starts else None
+        return Transition(self.schedule, self.difference_steps, transport)
 
 
 def write_tuning(tuning: Tuning, file: IO[bytes]) -> None:
@@ -46,7 +49,7 @@ def write_tuning(tuning: Tuning, file: IO[bytes]) -> None:
 
 def read_tuning(file: IO[bytes]) -> Tuning:
     """Runs no code from the file: it can only fill in the package's own named tuples."""
-    kinds = (Tuning, StartDistribution, Region, Metric, Blanket, *schedule.kinds())
+    kinds = (Tuning, StartDistribution, Region, Metric, Transport, Blanket, *schedule.kinds())
     by_name: dict[str, Any] = {kind.__name__: kind for kind in kinds}
 
     with np.load(file, allow_pickle=False) as stored:

@@ -23,11 +23,15 @@ _SHORTEST_TRIAL, _LONGEST_TRIAL = 16, 64  # enough to tell an acceptance to abou
 _TRIAL_SHARE = 0.1  # of the budget that is left
 
 
+def is_stuck(sampler: Sampler, draws: Draws) -> bool:
+    step = min(sampler.hmc.scale[0], sampler.hmc.path_length, draws.per_trajectory("step_size"))
+    return step <= _STUCK_STEP or draws.per_trajectory("trajectories_accepted") <= _STUCK_ACCEPTANCE
+
+
 def verify_metric(trials: Trials, sampler: Sampler, draws: Draws) -> Job[Sampler]:
     """If the chains were stuck, and slices at all their ends contradict the metric, begin again."""
     hmc, coordinates = sampler.hmc, sampler.hmc.metric.coordinates
-    step = min(hmc.scale[0], hmc.path_length, draws.per_trajectory("step_size"))
-    if step > _STUCK_STEP and draws.per_trajectory("trajectories_accepted") > _STUCK_ACCEPTANCE:
+    if sampler.transport or not is_stuck(sampler, draws):  # a map that sticks is dropped whole
         return sampler
     believed = hmc.metric.conditional_scales(coordinates)
     calls = [Call(measure_slices, (end, coordinates, believed)) for end in draws.ends]

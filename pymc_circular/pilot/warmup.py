@@ -7,28 +7,33 @@ import numpy as np
 
 from pymc_circular.density.layout import coordinates_of
 from pymc_circular.density.target import Target
-from pymc_circular.engine.schedule import Schedule
 from pymc_circular.execution.scheduler import Job
 from pymc_circular.geometry.metric_fit import fit_metric, mismatch
 from pymc_circular.kernels.wrap_angles import WrapAngles
+from pymc_circular.pilot.coordinates import Coordinates
 from pymc_circular.pilot.laplace import first_metric
 from pymc_circular.pilot.mode_search import Peak, typical_point
+from pymc_circular.pilot.reparameterise import (
+    SPENT,
+    Attempts,
+    reparameterise,
+    wants_map,
+)
 from pymc_circular.pilot.sampler import Draws, Sampler, observe
 from pymc_circular.pilot.trials import STAGE_SHARE, Trials
 from pymc_circular.pilot.verification import FRESH_STEP, verify_metric, verify_step
 from pymc_circular.steps.automatic import QUARTER_TURN, tuned_hmc
+from pymc_circular.steps.design import Design
 
 _CHAINS = 4  # enough to show a chain that is stuck, and to keep cores busy
 _FIRST_WINDOW, _LONGEST_WINDOW = 12, 1536  # a normal needs two windows; past the last, few improve
+_FIRST_MAPPED_WINDOW = 48  # shorter ones hold too few draws to fit a map to
 _APPROACH = 0.3  # the share of the first window in which chains are still arriving
 _MOST_STEPS = 128  # in a trajectory; warm-up takes half as many, since its metric is still poor
 _FEWEST_STEPS_ALLOWED = 8  # and one more for each iteration of the window
 _WORTHWHILE_GAIN = 1.5  # a window that improved the fit by less is the last, if it was long enough
 _MISFIT_FLOOR = 0.05  # below this, a better fit no longer speeds the sampler
-_FEWEST_DRAWS, _DRAWS_PER_MISFIT = (
-    40,
-    400,
-)  # independent ones: a normal's gradients tell all at once
+_FEWEST_DRAWS, _DRAWS_PER_MISFIT = 40, 400  # independent ones; a normal's gradients tell all
 _SIZE_NEEDING_ALL = 100  # smaller targets need fewer draws, as the root of their size
 _WALL_SHARE = 0.4  # of trajectories: more would waste them, fewer would make them very short
 _DIFFERENCE_STEP = 0.02  # in scales: over a simulator's rounding, yet with little bias
@@ -37,10 +42,9 @@ _TRANSFORMED = 4  # a fit this many times better says that the old metric's step
 _MOST_WALLED = 0.99  # keeps the shortening finite if every trajectory met a wall
 
 
-def warm_up(
-    trials: Trials, target: Target, discrete: Schedule, peak: Peak, target_accept: float | None
-) -> Job[tuple[Sampler, Draws]]:
+def warm_up(trials: Trials, design: Design, peak: Peak) -> Job[tuple[Sampler, Draws]]:
     """Refit the metric after each window, until more draws would not repay their cost."""
+    target, discrete, target_accept = design.target, design.discrete_updates, design.target_accept
     metric = yield from first_metric(trials, peak, coordinates_of(target.continuous))
     sampler = _around_metric(target, Sampler(discrete, tuned_hmc(metric, target_accept)))
     # From a mode itself, few trajectories are accepted; from far down a tail, few return.
@@ -48,6 +52,7 @@ def warm_up(
     starts = [start for start, _ in near]
     trials.evaluations += sum(cost for _, cost in near)
     length, draws = _FIRST_WINDOW, None
+    attempts = Attempts() if design.may_reparameterise else SPENT
     while iterations := trials.allow(length, STAGE_SHARE):
         first = draws is None
         limited = sampler.with_hmc(max_steps=min(_FEWEST_STEPS_ALLOWED + length, _MOST_STEPS // 2))
@@ -67,9 +72,18 @@ def warm_up(
                 sampler = yield from verify_step(trials, sampler, draws, iterations)
             else:
                 gain = math.inf
+        if length >= _LONGEST_WINDOW or iterations < length:
+            break
+        now, is_early = Coordinates(sampler, draws), length < _FIRST_MAPPED_WINDOW
+        if not is_early and trials.could_allow(2 * length, STAGE_SHARE):
+            (sampler, draws), attempts = yield from reparameterise(trials, target, now, attempts)
+        if sampler.transport is not now.sampler.transport:  # a guess too, until it has been run
+            sampler, starts = _around_metric(target, sampler), draws.ends
+            length *= 2 - attempts.fits % 2  # at every other fit
+            continue
         enough = _CHAINS * iterations / draws.correlation_time >= _draws_wanted(sampler)
         settled = not first and max(gain, shortening) < _WORTHWHILE_GAIN and enough
-        if settled or length >= _LONGEST_WINDOW or iterations < length:
+        if settled and not (is_early and wants_map(target, now, attempts)):
             break
         length, starts = 2 * length, draws.ends
     assert draws is not None

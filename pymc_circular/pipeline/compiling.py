@@ -43,7 +43,13 @@ class CompiledModel(NamedTuple):
 def compile_model(request: Request) -> CompiledModel:
     began = time.perf_counter()
     chooses = request.start_from == "pilot" or request.thin is None
-    design = Design(request.model, request.steps, request.target_accept, pilot=chooses)
+    design = Design(
+        request.model,
+        request.steps,
+        request.target_accept,
+        pilot=chooses,
+        reparameterise=request.reparameterize,
+    )
     target, needs_pilot = design.target, chooses or design.needs_tuning
     points = Points(target)
     positions = [points.from_initvals(values) for values in request.initvals]

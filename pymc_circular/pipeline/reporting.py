@@ -29,6 +29,8 @@ def build_result(
         "sampling_time": seconds,
         "gradient_evaluations": tuning.evaluations + circles.evaluations,
     }
+    if tuning.thin_needed:
+        attributes["thin_needed"] = tuning.thin_needed
     result["sample_stats"].attrs.update(result["posterior"].attrs | attributes)
     result["posterior"].attrs.update(attributes)
     return result

@@ -29,4 +29,5 @@ class Request:
     initvals: list[Any]
     var_names: list[str] | None
     target_accept: float | None
+    reparameterize: bool
     options: dict[str, Any]

@@ -18,6 +18,7 @@ from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.starts import draw_starts
 from pymc_circular.progress import Progress
 
+_BRIEF_LOOK = 10  # so that starts which will not meet cost no more than the circle
 _PROBE_KEY = Key(0, 2**62)
 
 
@@ -30,6 +31,10 @@ class Circles(NamedTuple):
 
 def plan_circles(request: Request, compiled: CompiledModel, tuning: Tuning) -> Plan:
     limit, restarts = request.max_coalescence, request.max_restarts
+    length = request.draws * tuning.thin
+    if tuning.thin_needed:  # only enough to show what fails
+        limit = limit or max(1, default_max_coalescence(length) // _BRIEF_LOOK)
+        restarts = restarts or 0
     traced = entry_positions(compiled.traced)
     return Plan(
         transition=tuning.transition,
@@ -37,7 +42,7 @@ def plan_circles(request: Request, compiled: CompiledModel, tuning: Tuning) -> P
         seed=request.seed,
         draws=request.draws,
         starts=request.starts,
-        max_coalescence=limit or default_max_coalescence(request.draws * tuning.thin),
+        max_coalescence=limit or default_max_coalescence(length),
         parallel=request.parallel,
         # By then a start that has not met is censored, so more stages would gain nothing.
         max_restarts=request.starts // 2 + 1 if restarts is None else restarts,
@@ -60,6 +65,7 @@ def run_circles(
     circles = []
     for chain in range(request.chains):
         starts = draw_starts(request, compiled, tuning.starts, dispersal, chain)
+        starts = plan.transition.state_at(starts)
         circles.append(Circle(plan, shared, chain, starts, draws[chain]))
         if chain == 0:
             executor.require(Call(_short_run, (plan.transition, starts[0])))

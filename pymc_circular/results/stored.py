@@ -38,6 +38,7 @@ class Run:
     method: str
     wrap: bool
     start_regions: int
+    thin_needed: int = 0  # unless 0, the pilot foresaw failure and kept the run short
 
     @property
     def counted(self) -> np.ndarray:
@@ -110,6 +111,7 @@ def read_run(idata: Any) -> Run:
         method=str(stats.attrs["method"]),
         wrap=bool(stats.attrs["wrap"]),
         start_regions=int(stats.attrs["start_regions"]),
+        thin_needed=int(stats.attrs.get("thin_needed", 0)),
     )
 
 

@@ -110,6 +110,11 @@ def concerns(run: Run) -> list[Concern]:
 def _account_of_failure(run: Run) -> list[str]:
     """Sentences on what failed, where, and in which variables."""
     sentences = [as_sentence(outcome(run)), "The draws may not represent the posterior."]
+    if run.thin_needed:
+        sentences.append(
+            "The pilot's trials met too slowly for a default run to pass, so this one was kept "
+            "short."
+        )
     if run.chains.size > 1:
         affected = run.chains[run.failed_chains]
         sentences.append(f"Chains affected: {_listing([str(chain) for chain in affected])}.")
@@ -124,8 +129,8 @@ def _remedies(run: Run) -> list[str]:
     """Sentences on what to try after a failure, with what the evidence favours first."""
     longer = f"A longer circle: {_longer_circle(run)}."
     reparameterise = (
-        "A reparameterisation, such as a non-centred form for hierarchical terms or standardised "
-        "predictors: chains meet slowly where the posterior's scale varies."
+        "A reparameterisation by hand, or firmer priors on those variables: chains meet slowly "
+        "where the posterior's shape varies in a way that the pilot has not mapped."
     )
     signs = _signs_of_modes(run)
     modes = (
@@ -224,7 +229,7 @@ def _is_slow(run: Run) -> bool:
 
 
 def _was_cut_short(run: Run) -> bool:
-    return run.max_coalescence < default_max_coalescence(run.transitions)
+    return not run.thin_needed and run.max_coalescence < default_max_coalescence(run.transitions)
 
 
 def _longer_circle(run: Run) -> str:
@@ -233,9 +238,11 @@ def _longer_circle(run: Run) -> str:
     mean = run.times[run.counted].sum() / max(meetings, 1)
     wanted = math.ceil(_MEETINGS_PER_CIRCLE * mean / run.transitions)
     growth = min(max(wanted, _LEAST_GROWTH), _MOST_GROWTH)
+    growth = max(growth, math.ceil(run.thin_needed / run.thin))
+    or_more = " or more" if wanted > growth or run.thin_needed else ""
     return (
         f"thin={run.thin * growth} with draws={run.transitions // run.thin}, for "
-        f"{run.transitions * growth} transitions{' or more' if wanted > growth else ''}"
+        f"{run.transitions * growth} transitions{or_more}"
     )
 
 

@@ -50,6 +50,7 @@ class Design:
         target_accept: float | None,
         pilot: bool,
         close: bool = True,
+        reparameterise: bool = False,
     ) -> None:
         """`pilot` says that one will run whatever the steps need."""
         check_ownership(steps, model)
@@ -77,6 +78,9 @@ class Design:
             or self.needs_closing
             or any(not v.discrete or not self._is_listed(v) for v in self.left_out)
         )
+        # A user's steps stay in the model's variables, and finite differences need a fixed scale.
+        has_scores = bool(self.target.continuous) and not self.target.gradient_free
+        self.may_reparameterise = reparameterise and self.automatic and has_scores
         self.has_momentum = self._context.momentum_size > 0
 
     def _requested(self, context: Context) -> Schedule:

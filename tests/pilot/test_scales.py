@@ -14,6 +14,7 @@ from pymc_circular.pilot.mode_search import Peak, find_peaks
 from pymc_circular.pilot.slices import measure_slices
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.warmup import warm_up
+from pymc_circular.steps.design import Design
 from tests.circle.rig import ShuffledExecutor
 from tests.pipeline.checks import assert_mean, draws_of, sample
 
@@ -78,8 +79,9 @@ def test_warm_up_throws_a_wrong_scale_away(kinked, error):
     truth = np.array([1e-4, 1, 1e4])
     peak = Peak(np.array([5.0, 0, 0]), truth * error, 0.0, False, 0)
     trials = Trials(0, lambda value: value, None)
-    job = warm_up(trials, kinked, Schedule(()), peak, None)
-    ((sampler, _),) = drive(ShuffledExecutor(kinked.engine), [job], lambda: None)
+    design = Design(kinked.model, [], None, pilot=True)
+    job = warm_up(trials, design, peak)
+    ((sampler, _),) = drive(ShuffledExecutor(design.target.engine), [job], lambda: None)
     np.testing.assert_allclose(np.log(sampler.hmc.metric.scale), np.log(truth), atol=1)
     assert sampler.hmc.scale[0] > 0.05
     assert trials.evaluations < 200_000

@@ -1,0 +1,162 @@
+"""Within stage 2: change the coordinates, where no metric fits the model's own."""
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_circular.density.layout import Layout, coordinates_of
+from pymc_circular.density.target import Target
+from pymc_circular.execution.scheduler import Call, Job
+from pymc_circular.geometry.conditional_fit import robust_loss
+from pymc_circular.geometry.transport_fit import fit_transport
+from pymc_circular.native import Ints
+from pymc_circular.pilot.coordinates import Coordinates, Points, evaluate_at, mapped, unmapped
+from pymc_circular.pilot.sampler import Draws, Sampler
+from pymc_circular.pilot.trials import Trials
+from pymc_circular.pilot.verification import is_stuck
+
+_FEWEST_ROWS, _MOST_ROWS = 100, 384  # enough to choose a dozen terms; more only slow the fit
+_WORST = 8  # coordinates that make up the strain: a few scales can hold all the rest back
+_STRAIN_FLOOR = 0.02  # below this, a better fit no longer speeds the sampler
+_STRAINED = 0.15  # with less strain, draws are nearly independent
+# Beside a cheap or large model a map is dear, and must be called for by more strain or slow mixing.
+_LARGE, _VERY_STRAINED, _SLOW = 150, 0.6, 4.5
+_ADOPT, _KEEP = 1.6, 1.3  # gains in strain: for a first map, and for a later one or on fresh draws
+_MOST_FITS, _MOST_FAILURES = 8, 2  # a neck is reached in stages, but a misfit seldom mends
+_DESPERATE = 1.0  # a strain at which the run would cost far more than all the fits
+_MOST_WALLED = 0.02  # of trajectories: a wall is no part of the scores, and a map would bend it
+_MOST_COLUMNS = 4  # a short axis lists kinds of effect, such as intercept and slope: a group each
+_PROBE_FACTORS = 1.5, 3.0  # up to the spread of the starts
+_PUSHED = 3  # scales in one probe, on average: all of them at once would be nowhere likely
+_DEEPEST_PROBE = 30  # nats below its draw; no run would go further
+
+
+class Attempts(NamedTuple):
+    fits: int = 0
+    failures: int = 0
+    points: Points | None = None  # of earlier windows, so that a neck once seen is not forgotten
+
+    @property
+    def are_spent(self) -> bool:
+        return self.fits >= _MOST_FITS or self.failures >= _MOST_FAILURES
+
+    def failed(self) -> "Attempts":
+        return self._replace(failures=self.failures + 1)
+
+
+SPENT = Attempts(_MOST_FITS, _MOST_FAILURES)
+
+
+def wants_map(target: Target, now: Coordinates, attempts: Attempts) -> bool:
+    """Whether the model's own coordinates are poor enough for a fit to be tried."""
+    sampler, draws = now
+    if attempts.are_spent or draws.per_trajectory("walls") > _MOST_WALLED:
+        return False
+    is_dear = target.is_cheap or sampler.size > _LARGE
+    limit = _VERY_STRAINED if is_dear and draws.correlation_time < _SLOW else _STRAINED
+    return _strain(sampler, Points(draws.states, draws.gradients)) > limit
+
+
+def reparameterise(
+    trials: Trials, target: Target, now: Coordinates, attempts: Attempts
+) -> Job[tuple[Coordinates, Attempts]]:
+    """Drop a map that fresh draws do not bear out; adopt a new one that fits them far better."""
+    rows = _distinct_rows(now.draws)
+    if now.sampler.transport is None:
+        if len(rows) < _FEWEST_ROWS or not wants_map(target, now, attempts):
+            return now, attempts
+        return _refit(target, now, now, Points.of(now.draws).at(rows), attempts)
+
+    plain = yield from unmapped(trials, now)
+    if is_stuck(*now) or not len(rows):
+        return plain, attempts.failed()
+    points = Points.of(plain.draws).at(rows)
+    if _KEEP * _strain(now.sampler, points) > _strain(plain.sampler, points):
+        return _refit(target, plain, plain, points, attempts.failed())
+    probes, is_near = yield from _probes(trials, now, rows[::2])
+    strain = _strain(now.sampler, points.joined(probes.at(is_near)))
+    points = points.joined(probes)
+    # What the probes show, a long run will find, so the circle's length must allow for it.
+    misfit = max(now.sampler.misfit, strain - _STRAIN_FLOOR)
+    now = now._replace(sampler=replace(now.sampler, misfit=misfit))
+    return _refit(target, now, plain, points, attempts) if strain > _STRAINED else (now, attempts)
+
+
+def _refit(
+    target: Target, held: Coordinates, plain: Coordinates, points: Points, attempts: Attempts
+) -> tuple[Coordinates, Attempts]:
+    """A new map if it beats the coordinates that are `held`."""
+    points = attempts.points.joined(points) if attempts.points else points
+    if attempts.are_spent or len(points.positions) < _FEWEST_ROWS:
+        return held, attempts
+    points = points.at(_spaced(len(points.positions)))
+    attempts = Attempts(attempts.fits + 1, attempts.failures, points)
+    transport = fit_transport(_groups(target.layout), *points)
+    new = mapped(plain, transport) if transport else None
+    gain = _KEEP if held.sampler.transport else _ADOPT
+    strain = _strain(held.sampler, points)
+    if new and gain * _strain(new.sampler, points) < strain:
+        return new, attempts
+    return held, attempts if strain > _DESPERATE else attempts.failed()
+
+
+def _strain(sampler: Sampler, points: Points) -> float:
+    """How far the worst coordinates of the sampler's state are from standard normals."""
+    states, gradients = sampler.transport.pull_back(*points) if sampler.transport else points
+    metric = sampler.hmc.metric
+    with np.errstate(all="ignore"):
+        residuals = metric.whitened(states) + metric.whitened_gradients(gradients)
+        each = robust_loss.py_func(residuals - np.median(residuals, axis=0)).mean(axis=0)
+        strain = np.sqrt(np.square(np.sort(each)[-_WORST:]).mean())
+    return float(strain) + _STRAIN_FLOOR if np.isfinite(strain) else np.inf
+
+
+def _groups(layout: Layout) -> list[Ints]:
+    """Likely parents first: small variables, and among those the constrained, such as scales."""
+    groups = defaultdict(list)
+    for variable in layout.variables:
+        if variable.discrete or not variable.size or variable.offset in layout.angles:
+            continue
+        elements = coordinates_of([variable]).reshape(variable.shape).squeeze()
+        count = min(elements.shape) if elements.ndim > 1 else np.inf
+        if count <= _MOST_COLUMNS:
+            columns = np.moveaxis(elements, elements.shape.index(count), 0)
+        else:
+            columns = elements[None]
+        for number, column in enumerate(columns):
+            is_free = variable.name == variable.value_name
+            groups[variable.size, is_free, number].append(column.ravel())
+    return [np.sort(np.concatenate(groups[rank])) for rank in sorted(groups)]
+
+
+def _distinct_rows(draws: Draws) -> Ints:
+    moved = np.append(True, (draws.states[1:] != draws.states[:-1]).any(axis=1))
+    rows = np.flatnonzero(moved & np.isfinite(draws.gradients).all(axis=1))
+    return rows[_spaced(len(rows))]
+
+
+def _spaced(count: int) -> Ints:
+    return np.linspace(0, count - 1, min(count, _MOST_ROWS)).astype(np.int64)
+
+
+def _probes(trials: Trials, now: Coordinates, rows: Ints) -> Job[tuple[Points, np.ndarray]]:
+    """Draws whose scales are pushed further out, where starts will be and a long run will go.
+
+    Also marks those that are not far down a steep bank.
+    """
+    (sampler, draws), rng = now, trials.rng
+    assert sampler.transport is not None
+    scales, states = sampler.transport.scales, draws.states[rows]
+    is_pushed = rng.random((len(rows), len(scales))) * len(scales) < _PUSHED
+    stretch = is_pushed * (rng.uniform(*_PROBE_FACTORS, (len(rows), 1)) - 1)
+    states[:, scales] += stretch * (states - draws.states.mean(axis=0))[:, scales]
+    positions = sampler.to_model(sampler.transport.confined(states, draws.states[rows]))
+    is_finite = np.isfinite(positions).all(axis=1)
+    positions[~is_finite] = sampler.to_model(draws.states[rows[~is_finite]])
+    (points,) = yield from trials.gather([Call(evaluate_at, (positions,))])
+    _, gradients = sampler.transport.pull_back(*points)
+    is_near = gradients[:, -1] > draws.lp[rows] - _DEEPEST_PROBE
+    is_finite = np.isfinite(gradients).all(axis=1)
+    return points.at(is_finite), is_near[is_finite]
