@@ -18,7 +18,7 @@ def target(kind):
     return register
 
 
-def _from_grid(rng, grid, log_density):
+def from_grid(rng, grid, log_density):
     weights = np.exp(log_density - log_density.max())
     return rng.choice(grid, EXACT, p=weights / weights.sum())
 
@@ -31,7 +31,7 @@ def unequal_modes(rng):
     pm.NormalMixture("y", w=[0.8, 0.2], mu=[x - 2, x + 8], sigma=1, observed=0.0)
     grid, normal = np.linspace(-20, 20, 40_001), stats.norm.pdf
     density = normal(grid, 0, 10) * (0.8 * normal(grid, 2) + 0.2 * normal(grid, -8))
-    return {"x": _from_grid(rng, grid, np.log(density))}
+    return {"x": from_grid(rng, grid, np.log(density))}
 
 
 @target(HARD)
@@ -39,7 +39,7 @@ def mirror_modes(rng):
     pm.Normal("y", pm.Normal("x", 0, 3) ** 2, 0.5, observed=9.0)
     pm.Normal("other", shape=2)
     grid = np.linspace(-5, 5, 100_001)
-    return {"x": _from_grid(rng, grid, -(grid**2) / 18 - 2 * (grid**2 - 9) ** 2)}
+    return {"x": from_grid(rng, grid, -(grid**2) / 18 - 2 * (grid**2 - 9) ** 2)}
 
 
 def _funnel(rng, depth):
@@ -73,7 +73,7 @@ def centred_eight_schools(rng):
         return mean, precision, (fit - np.log(precision)) / 2
 
     grid = np.linspace(0.0005, 100, 100_000)
-    tau = _from_grid(rng, grid, given(grid)[2] - np.log1p(grid**2 / 25))
+    tau = from_grid(rng, grid, given(grid)[2] - np.log1p(grid**2 / 25))
     mean, precision, _ = given(tau)
     return {"tau": tau, "mu": rng.normal(mean, precision**-0.5)}
 
@@ -133,7 +133,7 @@ def centred_groups(rng, groups=85):
     precision = weights.sum(axis=1)
     mean = weights @ y / precision
     fit = np.log(weights).sum(axis=1) - weights @ y**2 + precision * mean**2 - np.log(precision)
-    at = _from_grid(rng, np.arange(len(grid)), fit / 2 - grid**2 / 8)
+    at = from_grid(rng, np.arange(len(grid)), fit / 2 - grid**2 / 8)
     return {"spread": grid[at], "mean": rng.normal(mean[at], precision[at] ** -0.5)}
 
 
