@@ -40,6 +40,29 @@ class Hierarchical:
         return {"mu": pm.Normal("mu", 0, 2), "z": pm.Normal("z", shape=8), **spreads}
 
 
+class Centred:
+    """The same in the centred form, for which the pilot fits a map."""
+
+    name, scalars = "centred", Hierarchical.scalars
+
+    @staticmethod
+    def prior(rng):
+        v = Hierarchical.prior(rng)
+        return {name: v[name] for name in Centred.scalars} | {"theta": v["mu"] + v["tau"] * v["z"]}
+
+    @staticmethod
+    def moments(v):
+        return v["theta"][np.arange(24) // 3], v["sigma"]
+
+    @staticmethod
+    def variables():
+        mu, tau = pm.Normal("mu", 0, 2), pm.HalfNormal("tau")
+        return {
+            "theta": pm.Normal("theta", mu, tau, shape=8),
+            "sigma": pm.LogNormal("sigma", 0, 0.5),
+        }
+
+
 class ChangePoint:
     """A level that changes at an unknown one of 24 times."""
 
@@ -112,10 +135,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--simulations", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", default="", help="models whose name begins with this")
     options = parser.parse_args()
     print("Cells are p-values of a chi-squared test that the ranks are uniform.")
-    for family in (Hierarchical, ChangePoint):
-        report(family, options.simulations, options.seed)
+    for family in (Hierarchical, Centred, ChangePoint):
+        if family.name.startswith(options.only):
+            report(family, options.simulations, options.seed)
 
 
 if __name__ == "__main__":

@@ -30,6 +30,7 @@ class Meetings(NamedTuple):
     longest: int  # of those that met; 0 if none did
     limit: int
     mean_by_contraction: float  # without the independence proposal, which says less of mixing
+    stranded: bool  # whether the start in some other region never came
 
 
 def time_meetings(
@@ -53,11 +54,13 @@ def time_meetings(
     def timed(transition: Transition, wanted: float) -> Job[Meetings]:
         limit = trials.allow(int(wanted))
         times = yield from meeting_times(trials, transition, pairs, limit)
+        stranded = limit > 0 and None in times[_PAIRS:]
         # No affordable circle would join a region from which a trial never came back.
         times = times[:_PAIRS] + [time for time in times[_PAIRS:] if time is not None]
         untried = _UNTRIED_CORRELATION_TIMES * correlation_time
         mean = mean_meeting_time(times, limit) if limit else untried
-        return Meetings(mean, max((t for t in times if t is not None), default=0), limit, mean)
+        longest = max((time for time in times if time is not None), default=0)
+        return Meetings(mean, longest, limit, mean, stranded)
 
     wanted = _SHORTEST_TRIAL + _TRIAL_CORRELATION_TIMES * correlation_time
     plain = yield from timed(

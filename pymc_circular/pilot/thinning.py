@@ -11,6 +11,7 @@ _LONGEST_PER_CIRCLE = 10  # N over the longest time seen, in case the times have
 _CENSORED_PER_CIRCLE = 4  # N over a trial's length, if no pair met: a longer circle seldom helps
 # Past these a target needs another form, and the user should hear so without a long wait.
 _LONGEST_CIRCLE, _MOST_STEPS = 200_000, 400_000
+_MOST_STEPS_IF_STRANDED = 100_000  # such a run will fail; a cheaper one may still show its regions
 _FEWEST_MEETINGS = 6  # mean times in a circle: a pass needs about 10, and the mean is rough
 _USUAL_DRAWS = 1000  # whoever asks for more still needs each to be worth keeping
 _DRAWS_PER_CORRELATION_TIME = 1.3  # more would be nearly repeats
@@ -43,6 +44,7 @@ def choose_thin(
         thin *= 2
     affordable = min(_LONGEST_CIRCLE, _MOST_STEPS / sampler.cost) / draws
     most = max(1, int(affordable * max(1, draws / _USUAL_DRAWS)))
-    if _FEWEST_MEETINGS * meetings.mean > most * draws:
-        return Length(1, math.ceil(_MEETINGS_PER_CIRCLE * meetings.mean / draws))
+    is_dear = min(thin, most) * min(draws, _USUAL_DRAWS) * sampler.cost > _MOST_STEPS_IF_STRANDED
+    if _FEWEST_MEETINGS * meetings.mean > most * draws or (meetings.stranded and is_dear):
+        return Length(1, max(thin, math.ceil(_MEETINGS_PER_CIRCLE * meetings.mean / draws)))
     return Length(max(1, min(thin, most)))

@@ -118,6 +118,14 @@ def test_the_cluster_changes_no_bit(client, steps, settings):
     assert_left_idle(client)
 
 
+def test_a_fitted_map_changes_no_bit_there_either(client):
+    with pm.Model() as model:
+        pm.Normal("x", 0, pm.LogNormal("scale", 0, 2), shape=6)
+    on_threads, on_cluster = (sample(model, 100, client=where) for where in (None, client))
+    assert on_threads["posterior"]["scale"].min() < 0.05  # which only a map reaches so soon
+    assert_same_run(on_threads, on_cluster)
+
+
 def test_the_sequential_method_runs_there_too(client):
     assert_same_run(run_grid(client=client, method="sequential"), run_grid())
 

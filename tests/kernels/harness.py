@@ -137,7 +137,7 @@ class Bench:
     def described(self, step):
         return step._describe(self.context)
 
-    def runner(self, update, differenced=()):
+    def runner(self, update, differenced=(), transport=None):
         """`Engine.run` for one update; `differenced` variables get a crude numerical gradient."""
         engine, steps = self.target.engine, None
         if differenced:
@@ -146,14 +146,21 @@ class Bench:
             engine = Engine(engine.functions, engine.size, self.coordinates(*differenced))
             engine._linked = linked
             steps = np.full(len(engine.differenced), 0.3)
-        return functools.partial(engine.run, Transition(Schedule((update,)), steps))
+        return functools.partial(engine.run, Transition(Schedule((update,)), steps, transport))
 
-    def examine(self, update, differenced=(), *, chains=250, kept=24, thin=12, seed=0):
-        rng, run = np.random.default_rng(seed), self.runner(update, differenced)
+    def examine(
+        self, update, differenced=(), *, chains=250, kept=24, thin=12, seed=0, transport=None
+    ):
+        rng, run = np.random.default_rng(seed), self.runner(update, differenced, transport)
         keep, times = Keep(thin, lp=False, states=True), range(kept * thin + 1)
         starts = exact_states(chains * EFFORT, rng)
+        size = self.target.layout.size
+        if transport:
+            starts[:, :size] = transport.to_state(starts[:, :size])
         states = np.array([run(Key(seed, i), x, times, keep).states for i, x in enumerate(starts)])
         moved = (states != starts[:, None]).any(axis=1).mean(axis=0)
+        if transport:
+            states[..., :size] = transport.to_model(states[..., :size])
         return Verdict(*_largest_departure(_uniforms(states[:, 1:], rng)), moved)
 
 
