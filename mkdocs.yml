@@ -8,6 +8,7 @@ nav:
   - Guide:
       - How it works: how-it-works.md
       - The pilot: pilot.md
+      - Reparameterisation: reparameterisation.md
       - When to use it: when-to-use.md
       - Diagnostics: diagnostics.md
       - Supported models: support.md
