@@ -28,6 +28,8 @@ NO_PARENT = -1
 _OFFSET, _SLOPE, _CURVATURE, _TAPE = range(8, 12)
 # A scale this far below its mean is lost to rounding, and the density in z would be level there.
 _RESOLUTION = 1e-13
+# The density there, or on overflow. A wall would cut off mass in silence; a cliff is a divergence.
+_UNRESOLVED = -1e9
 _FURTHEST = 3  # as starts are spread without a transport
 
 
@@ -209,7 +211,10 @@ def place_position(workspace: int, state_address: int) -> None:
 def pull_back_gradient(workspace: int, gradient_address: int) -> None:
     """Turn the model's gradient and density at the position last placed into the state's."""
     work = unpack(workspace, Workspace)
-    _pull_back(work, as_vector(gradient_address, len(work.position)))
+    gradient, last = as_vector(gradient_address, len(work.position)), len(work.position) - 1
+    _pull_back(work, gradient)
+    if not math.isfinite(work.position[last]):
+        gradient[last] = _UNRESOLVED
 
 
 @Entry

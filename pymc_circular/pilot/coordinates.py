@@ -1,5 +1,6 @@
 """Carry the pilot's draws between the model's coordinates and those of a transport."""
 
+import contextlib
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -72,9 +73,13 @@ def mapped(plain: Coordinates, transport: Transport) -> Coordinates | None:
 
 def _with_metric(sampler: Sampler, draws: Draws) -> Coordinates:
     moved, rows = sampler.hmc.metric.coordinates, (draws.states, draws.gradients)
-    spread = np.where(draws.spread > 0, draws.spread, 1.0)[moved]
+    spread = np.where(np.isfinite(draws.spread) & (draws.spread > 0), draws.spread, 1.0)[moved]
+    metric = Metric.diagonal(moved, draws.states[0, moved], spread)
     with np.errstate(all="ignore"):
-        metric = fit_metric(Metric.diagonal(moved, draws.states[0, moved], spread), *rows)
+        # Draws from all along a deep neck can overflow in the model's coordinates.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            fitted = fit_metric(metric, *rows)
+            metric = fitted if np.isfinite(fitted.log_volume) else metric
         misfit = float(np.nan_to_num(mismatch(metric, *rows), nan=1))
     fresh = sampler.with_hmc(metric=metric, scale=np.array([_FRESH_STEP]), path_length=QUARTER_TURN)
     return Coordinates(replace(fresh, misfit=misfit), draws)

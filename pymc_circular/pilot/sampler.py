@@ -91,7 +91,8 @@ class Draws:
     def elsewhere(self, states: Matrix, gradients: Matrix, ends: Matrix) -> "Draws":
         """The same draws in other coordinates; the last column of `gradients` is the density."""
         other = copy.copy(self)
-        other.states, other.spread, other.ends = states, states.std(axis=0), list(ends)
+        with np.errstate(over="ignore"):
+            other.states, other.spread, other.ends = states, states.std(axis=0), list(ends)
         other.gradients, other.lp = gradients[:, :-1], gradients[:, -1]
         return other
 

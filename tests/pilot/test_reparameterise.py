@@ -105,6 +105,14 @@ def test_no_map_is_fitted_where_a_metric_does_as_well():
     assert tuned(model)[1].transition.transport is None
 
 
+@pytest.mark.filterwarnings("ignore::pymc_circular.CoalescenceWarning")
+def test_a_neck_too_deep_for_floats_is_flagged():
+    with pm.Model() as model:
+        pm.Normal("x", 5, pm.LogNormal("scale", 0, 20), shape=4)
+    result = sample(model, 300, on_failure="warn")
+    assert coalescence_summary(result).loc["all", "status"] != "passed"
+
+
 def test_a_run_that_cannot_pass_is_kept_short_and_says_what_it_would_need():
     with pm.Model() as model:
         pm.Normal("x", 0, pm.LogNormal("scale", 0, 3), shape=150)
