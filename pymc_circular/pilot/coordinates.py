@@ -52,8 +52,6 @@ def evaluate_at(engine: Engine, positions: Matrix) -> Points:
 
 def unmapped(trials: Trials, now: Coordinates) -> Job[Coordinates]:
     sampler, draws = now
-    if sampler.transport is None:
-        return now
     positions, ends = sampler.to_model(draws.states), sampler.to_model(np.array(draws.ends))
     (points,) = yield from trials.gather([Call(evaluate_at, (positions,))])
     return _with_metric(

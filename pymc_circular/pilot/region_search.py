@@ -112,10 +112,8 @@ def _not_drawn_in(
     trials: Trials, sampler: Sampler, seen: Draws, main: Region, peaks: list[Peak], discrete: Ints
 ) -> Job[list[Peak]]:
     """The peaks from which the main region's own sampler does not come back to it."""
-    transition, geometry = (
-        sampler.with_hmc(max_steps=_MOST_STEPS).transition(),
-        geometry_of(sampler, seen),
-    )
+    transition = sampler.with_hmc(max_steps=_MOST_STEPS).transition()
+    geometry = geometry_of(sampler, seen)
     away = [(peak, transition.state_at(peak.position)) for peak in peaks]
     for number in range(_ROUNDS):
         if not away:

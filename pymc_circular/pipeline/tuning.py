@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from pymc_circular.engine.chain import DENSITY
 from pymc_circular.engine.engine import Engine
 from pymc_circular.execution.scheduler import Call, Executor, drive
 from pymc_circular.native import Matrix
+from pymc_circular.pilot.coordinates import evaluate_at
 from pymc_circular.pilot.pilot import run_pilot
 from pymc_circular.pilot.search_starts import search_starts
 from pymc_circular.pilot.trials import Trials
@@ -41,4 +41,4 @@ def tune_sampler(
 
 
 def _densities(engine: Engine, positions: Matrix) -> Matrix:
-    return np.array([engine.call(DENSITY, position) for position in positions])
+    return evaluate_at(engine, positions).gradients
