@@ -6,6 +6,7 @@ from pymc_circular.coupled import run_coupled
 from pymc_circular.results.checks import CoalescenceError, CoalescenceWarning
 from pymc_circular.results.ess import circular_ess
 from pymc_circular.results.plots import plot_circle, plot_coalescence
+from pymc_circular.results.region_plot import plot_regions
 from pymc_circular.results.summary import coalescence_summary
 from pymc_circular.sampling import sample_circular
 from pymc_circular.steps import (
@@ -34,6 +35,7 @@ __all__ = [
     "models",
     "plot_circle",
     "plot_coalescence",
+    "plot_regions",
     "run_coupled",
     "sample_circular",
 ]

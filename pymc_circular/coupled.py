@@ -138,7 +138,7 @@ def _tune(
     dispersal = Dispersal(design.target, design.discrete_updates)
     starts = search_starts(design.target, points, dispersal, positions[:4], trials.rng)
     tuning = yield from run_pilot(
-        trials, design, dispersal, starts, iterations, 1, lambda phase: None
+        trials, design, dispersal, starts, list, iterations, 1, lambda phase: None
     )
     return tuning.transition
 

@@ -111,6 +111,7 @@ class Circle:
             if shared:
                 rows = rows.copy()
                 rows["energy"][0] *= total["trajectories"][first] == 0
+                rows["region"][0] = 0
             total[first : first + len(rows)].view(np.float64)[:] += rows.view(np.float64)
         return total
 

@@ -28,6 +28,17 @@ class Blanket(NamedTuple):
     def largest_group(self) -> int:
         return int(np.diff(self.group_starts).max())
 
+    def without(self, coordinates: Ints) -> "Blanket":
+        kept, counts = ~np.isin(self.coordinates, coordinates), np.diff(self.term_starts)
+        return self._replace(
+            coordinates=self.coordinates[kept],
+            group_starts=np.unique(np.append(0, kept.cumsum())[self.group_starts]),
+            term_starts=np.append(0, counts[kept].cumsum()),
+            terms=self.terms[np.repeat(kept, counts)],
+            lower=self.lower[kept],
+            upper=self.upper[kept],
+        )
+
 
 @compiled
 def _evaluate(blanket: Blanket, chain: Chain, position: Floats) -> bool:

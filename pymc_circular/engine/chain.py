@@ -6,7 +6,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from pymc_circular.engine.vectors import copy
-from pymc_circular.native import Floats, Ints, address_of, call, compiled, record_type
+from pymc_circular.native import Floats, Ints, Matrix, address_of, call, compiled, record_type
 
 # The model's compiled functions are numbered, and the density comes first.
 DENSITY = 0
@@ -23,8 +23,9 @@ STATUS = np.dtype(
         ("gradient_is_current", "i8"),
         ("adaptation_rate", "f8"),  # zero in a circle
         ("evaluations", "i8"),
+        ("address", "i8"),  # of the chain itself
         # Addresses, all zero unless the state is mapped to the model's position by a transport.
-        ("workspace", "i8"),
+        ("transport", "i8"),
         ("place_position", "i8"),
         ("pull_back_gradient", "i8"),
     ]
@@ -41,6 +42,7 @@ TALLY = np.dtype(
         ("n_steps", "f8"),
         ("step_size", "f8"),
         ("energy", "f8"),  # of the first trajectory alone
+        ("region", "f8"),  # before the first transition, counted from 1; 0 if there are none
     ]
 )
 # Shared by every chain of a run, and with the thread that watches them.
@@ -56,6 +58,7 @@ class Chain(NamedTuple):
     proposal_gradient: Floats
     scratch: Floats
     mapped: Floats  # under a transport, the position last given to the model, then its log Jacobian
+    tape: Matrix  # what the transport keeps of that call, for the gradient
     status: Annotated[Any, record_type(STATUS)]
     tally: Annotated[Any, record_type(TALLY)]
     signals: Annotated[Any, record_type(SIGNALS)]
@@ -68,12 +71,12 @@ class Chain(NamedTuple):
 def call_model(chain: Chain, function: int, argument: Floats, out: Floats) -> None:
     """The one way to the model, so that kernels need not know of a transport."""
     entry, status, address = chain.functions[function], chain.status, address_of(argument)
-    if status.workspace:
-        call(status.place_position, (status.workspace, address))
+    if status.transport:
+        call(status.place_position, (status.address, address))
         address = address_of(chain.mapped)
     call(entry.address, (address, address_of(out), entry.constants))
-    if status.workspace and function == DENSITY:
-        call(status.pull_back_gradient, (status.workspace, address_of(out)))
+    if status.transport and function == DENSITY:
+        call(status.pull_back_gradient, (status.address, address_of(out)))
 
 
 @compiled

@@ -12,7 +12,7 @@ from pymc_circular.engine import schedule as schedules
 from pymc_circular.engine.chain import DENSITY, FUNCTION, SIGNALS, STATUS, TALLY, Chain
 from pymc_circular.engine.loop import NEVER, OUTCOME, Loop, Records, Trail, run_loop
 from pymc_circular.engine.schedule import Schedule, is_tunable
-from pymc_circular.engine.transport import Transport, place_position, pull_back_gradient
+from pymc_circular.engine.transport import TAPE_WIDTH, Transport, attachment
 from pymc_circular.native import Floats, Ints, Matrix, Packed, isolated
 
 _DEFAULT_DIFFERENCE_STEP = 1e-4
@@ -57,17 +57,16 @@ class Transition:
     transport: Transport | None = None  # from the state to the model's position
 
     def load(self) -> None:
+        """Compile whatever it needs, on this thread."""
         run_loop.load()
-        if self.transport:
-            place_position.load()
-            pull_back_gradient.load()
-        for kind in {Schedule, *map(type, self.schedule.leaves())}:
-            schedules.load(kind)
+        schedules.load(Schedule)
+        self.packed  # noqa: B018
 
     @cached_property
-    def packed(self) -> tuple[Packed, int]:
-        """The schedule for compiled code, and the scratch space that it needs."""
-        return Packed(self.schedule), self.schedule.scratch_size()
+    def packed(self) -> tuple[Packed, int, Ints]:
+        """For compiled code: the schedule, the scratch space that it needs, and the transport."""
+        schedule = Packed(self.schedule)
+        return schedule, self.schedule.scratch_size(), attachment(self.transport, schedule)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Addresses do not travel.
@@ -115,17 +114,6 @@ class Run(NamedTuple):
 
 # Every early offset, then a geometric sequence.
 _TRAIL_OFFSETS = np.unique(np.floor(1.35 ** np.arange(64)).astype(np.int64) - 1)
-
-
-def _attach(transport: Transport, chain: Chain) -> Packed:
-    workspace = Packed(transport.workspace(chain.mapped))
-    chain.status["workspace"] = workspace.address
-    for entry, name in (
-        (place_position, "place_position"),
-        (pull_back_gradient, "pull_back_gradient"),
-    ):
-        chain.status[name] = entry.load().address
-    return workspace
 
 
 class Engine:
@@ -200,6 +188,7 @@ class Engine:
             proposal_gradient=isolated(self.size + 1),
             scratch=isolated(scratch_size),
             mapped=isolated(self.size + 1),
+            tape=np.empty((self.size, TAPE_WIDTH)),
             status=isolated(1, STATUS).reshape(()),
             tally=isolated(1, TALLY).reshape(()),
             signals=self.signals,
@@ -225,6 +214,7 @@ class Engine:
         chain.state[:] = state
         chain.gradient[:] = chain.proposal_gradient[:] = 0.0
         chain.status[()], chain.tally[()] = (*key, *_BLANK_STATUS), _BLANK_TALLY
+        chain.status["address"] = packed.address
         chain.difference_steps[:] = _DEFAULT_DIFFERENCE_STEP if steps is None else steps
         return chain, packed
 
@@ -244,10 +234,14 @@ class Engine:
         """Apply the transitions at `times` to `start`, stopping early if it meets `partner`."""
         if adaptation_rate:
             transition = transition.with_own_scales()
-        (packed_schedule, scratch), steps = transition.packed, transition.difference_steps
+        (packed_schedule, scratch, transport), steps = (
+            transition.packed,
+            transition.difference_steps,
+        )
         borrowed = [self.borrow(x, key, scratch, steps) for x in (start, partner) if x is not None]
         chains, packed_chains = zip(*borrowed, strict=True)
-        workspaces = [_attach(transition.transport, c) for c in chains if transition.transport]
+        for status in (chain.status for chain in chains if transition.transport):
+            status["transport"], status["place_position"], status["pull_back_gradient"] = transport
         loop = Loop(
             schedule_function=schedules.load(Schedule),
             schedule_settings=packed_schedule.address,
@@ -260,7 +254,6 @@ class Engine:
             outcome=np.array((NEVER, 0, 0), dtype=OUTCOME),
         )
         run_loop(Packed(loop), packed_chains[0])
-        del workspaces  # which had to outlive the loop
         self.raise_if_stopped()
 
         meeting, rows, points = loop.outcome.item()

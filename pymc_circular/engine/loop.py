@@ -5,7 +5,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from pymc_circular.engine.chain import TALLY, Chain, call_model, current_density, update_gradient
-from pymc_circular.engine.vectors import copy
+from pymc_circular.engine.vectors import copy, identical
 from pymc_circular.native import (
     Entry,
     Floats,
@@ -60,14 +60,6 @@ class Loop(NamedTuple):
 
 
 @compiled
-def _identical(a: Floats, b: Floats) -> bool:
-    for i in range(len(a)):
-        if np.float64(a[i]).view(np.int64) != np.float64(b[i]).view(np.int64):
-            return False
-    return True
-
-
-@compiled
 def _record(records: Records, chain: Chain, row: int) -> None:
     if len(records.lp):
         records.lp[row] = current_density(chain)
@@ -78,7 +70,7 @@ def _record(records: Records, chain: Chain, row: int) -> None:
         copy(records.gradients[row], chain.gradient)
     if len(records.draws):
         call_model(chain, records.recorder, chain.state, records.draws[row])
-        if chain.status.workspace and len(records.lp):  # a draw's density is the model's own
+        if chain.status.transport and len(records.lp):  # a draw's density is the model's own
             records.lp[row] -= chain.mapped[len(chain.mapped) - 1]
 
 
@@ -88,6 +80,7 @@ def _bank_tally(out: Any, tally: Any) -> None:
     out.trajectories, out.trajectories_accepted = tally.trajectories, tally.trajectories_accepted
     out.divergences, out.n_steps = tally.divergences, tally.n_steps
     out.step_size, out.energy, out.walls = tally.step_size, tally.energy, tally.walls
+    out.region, tally.region = tally.region, 0.0
     tally.proposals = tally.accepted = tally.trajectories = tally.trajectories_accepted = 0.0
     tally.divergences = tally.n_steps = tally.step_size = tally.energy = tally.walls = 0.0
 
@@ -99,7 +92,7 @@ def run_loop(settings: int, chain_address: int) -> None:
     records, trail, outcome = loop.records, loop.trail, loop.outcome
     for offset in range(loop.transitions + 1):
         time = loop.first + offset
-        if loop.partner and outcome.meeting == NEVER and _identical(chain.state, partner.state):
+        if loop.partner and outcome.meeting == NEVER and identical(chain.state, partner.state):
             outcome.meeting = offset
         met, at_row = outcome.meeting != NEVER, time % records.thin == 0
         # After a meeting the row in hand is completed, so that its tally is one chain's alone.

@@ -49,6 +49,9 @@ def _link(updates: tuple[Update, ...], parent: Packed) -> np.ndarray:
     )
 
 
+Updates = Annotated[tuple[Update, ...], record_type(_LINK)[::1], _link]
+
+
 class Schedule(NamedTuple):
     """With the given probability, apply `updates` in order, `repeats` times.
 
@@ -56,7 +59,7 @@ class Schedule(NamedTuple):
     number their updates alike.
     """
 
-    updates: Annotated[tuple[Update, ...], record_type(_LINK)[::1], _link]
+    updates: Updates
     repeats: int = 1
     probability: float = 1.0
 

@@ -5,6 +5,11 @@ import numpy as np
 
 def draw_statistics(tallies: np.ndarray) -> dict[str, np.ndarray]:
     """Under ArviZ's names; a statistic is left out if no update of the run has it."""
+    regions = {"region": tallies["region"].astype(np.int64) - 1} if tallies["region"].any() else {}
+    return _of_moves(tallies) | regions
+
+
+def _of_moves(tallies: np.ndarray) -> dict[str, np.ndarray]:
     trajectories = np.maximum(tallies["trajectories"], 1)
     if tallies["trajectories"].any():
         return {

@@ -13,19 +13,30 @@ times up to two earlier elements. The warp draws in each heavy tail (after Jones
 """
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from pymc_circular.engine.chain import Chain
 from pymc_circular.engine.vectors import copy
-from pymc_circular.native import Entry, Floats, Ints, Matrix, Packed, as_vector, compiled, unpack
+from pymc_circular.native import (
+    Entry,
+    Floats,
+    Ints,
+    Matrix,
+    Packed,
+    as_vector,
+    compiled,
+    packed_as,
+    unpack,
+)
 
 LOG_FIRST, LOG_SECOND, LOG_SCALED, LOG_CROSS = range(4)
 MEANS = MEAN, MEAN_FIRST, MEAN_SECOND, MEAN_CROSS = range(4, 8)
 LEFT_TAIL, RIGHT_TAIL, PREDICTORS = 8, 9, 10  # a tail's predictor is the log of its power
 NO_PARENT = -1
 # On the tape, a row holds the derivatives of an element's mean by its predictors, and then these.
-_OFFSET, _SLOPE, _CURVATURE, _TAPE = range(8, 12)
+_OFFSET, _SLOPE, _CURVATURE, TAPE_WIDTH = range(8, 12)
 # A scale this far below its mean is lost to rounding, and the density in z would be level there.
 _RESOLUTION = 1e-13
 # The density there, or on overflow. A wall would cut off mass in silence; a cliff is a divergence.
@@ -79,14 +90,12 @@ class Transport(NamedTuple):
         )
         return confined
 
-    def workspace(self, position: Floats) -> "Workspace":
-        return Workspace(self, position, np.empty((len(self.elements), _TAPE)))
-
     def _convert(self, rows: Matrix, gradients: Matrix | None, forwards: bool) -> "_Rows":
         size = len(self.centre)
         own = np.empty((0, 0)) if gradients is None else np.array(gradients, order="C")
         job = _Rows(np.array(rows, order="C").reshape(-1, size), own, forwards)
-        _convert_rows(Packed(self.workspace(np.empty(size + 1))), Packed(job))
+        work = Workspace(self, np.empty(size + 1), np.empty((len(self.elements), TAPE_WIDTH)))
+        _convert_rows(Packed(work), Packed(job))
         return job
 
 
@@ -199,22 +208,58 @@ def _pull_back(work: Workspace, gradient: Floats) -> None:
     gradient[len(gradient) - 1] += position[len(position) - 1]
 
 
+@compiled
+def _workspace(chain: Chain) -> Workspace:
+    return Workspace(unpack(chain.status.transport, Transport), chain.mapped, chain.tape)
+
+
 @Entry
-def place_position(workspace: int, state_address: int) -> None:
-    work = unpack(workspace, Workspace)
+def place_position(chain_address: int, state_address: int) -> None:
+    work = _workspace(unpack(chain_address, Chain))
     state = as_vector(state_address, len(work.position) - 1)
     copy(work.position[: len(state)], state)
     _place(work, state, np.bool_(True))
 
 
 @Entry
-def pull_back_gradient(workspace: int, gradient_address: int) -> None:
+def pull_back_gradient(chain_address: int, gradient_address: int) -> None:
     """Turn the model's gradient and density at the position last placed into the state's."""
-    work = unpack(workspace, Workspace)
+    work = _workspace(unpack(chain_address, Chain))
     gradient, last = as_vector(gradient_address, len(work.position)), len(work.position) - 1
     _pull_back(work, gradient)
     if not math.isfinite(work.position[last]):
         gradient[last] = _UNRESOLVED
+
+
+def attachment(transport: Transport | None, owner: Packed) -> Ints:
+    """The three addresses by which a chain's status names a transport."""
+    if transport is None:
+        return np.zeros(3, dtype=np.int64)
+    owner.owned.append(packed := Packed(transport))
+    entries = place_position.load(), pull_back_gradient.load()
+    return np.array([packed.address, *(entry.address for entry in entries)], dtype=np.int64)
+
+
+Attachment = Annotated[Transport | None, packed_as(Ints), attachment]
+
+
+@compiled
+def attach(chain: Chain, addresses: Ints) -> None:
+    status = chain.status
+    status.transport = addresses[0]
+    status.place_position, status.pull_back_gradient = addresses[1], addresses[2]
+
+
+@compiled
+def convert(address: int, chain: Chain, point: Floats, to_model: bool) -> float:
+    """In place, by the transport at an address, if any; returns the log Jacobian there."""
+    if not address:
+        return 0.0
+    copy(chain.mapped[: len(point)], point)
+    _place(Workspace(unpack(address, Transport), chain.mapped, chain.tape), point, to_model)
+    if to_model:
+        copy(point, chain.mapped)
+    return chain.mapped[len(point)]
 
 
 @Entry

@@ -7,13 +7,16 @@ with private_hooks_of("Numba"):
     from pymc_circular.native.integers import high_product
     from pymc_circular.native.packing import (
         Floats,
+        IntMatrix,
         Ints,
         Matrix,
         Packed,
+        addresses_of,
         as_matrix,
         as_vector,
         data_address,
         isolated,
+        packed_as,
         record_type,
         unpack,
     )
@@ -22,10 +25,12 @@ with private_hooks_of("Numba"):
 __all__ = [
     "Entry",
     "Floats",
+    "IntMatrix",
     "Ints",
     "Matrix",
     "Packed",
     "address_of",
+    "addresses_of",
     "as_matrix",
     "as_vector",
     "call",
@@ -34,6 +39,7 @@ __all__ = [
     "digest_of",
     "high_product",
     "isolated",
+    "packed_as",
     "record_type",
     "source_digest",
     "unpack",

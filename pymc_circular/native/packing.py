@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 Floats = Annotated[NDArray[np.float64], types.float64[::1]]
 Ints = Annotated[NDArray[np.int64], types.int64[::1]]
 Matrix = Annotated[NDArray[np.float64], types.float64[:, ::1]]
+IntMatrix = Annotated[NDArray[np.int64], types.int64[:, ::1]]
 
 _CACHE_LINE = 128
 _WORD = ir.IntType(64)
@@ -44,6 +45,11 @@ def isolated(length: int, dtype: Any = np.float64) -> np.ndarray:
 
 def record_type(dtype: np.dtype) -> types.Type:
     return numba.from_dtype(dtype)
+
+
+def packed_as(annotation: Any) -> types.Type:
+    """For annotating a field that a function turns into such an array."""
+    return _numba_type(annotation)
 
 
 @functools.cache
@@ -99,6 +105,12 @@ class Packed:
     def add_fields(self, value: tuple) -> None:
         for pack, field in zip(_packers(type(value)), value, strict=True):
             pack(field, self)
+
+
+def addresses_of(values: tuple[tuple, ...], owner: Packed) -> np.ndarray:
+    """Packs each named tuple, for as long as `owner` lives."""
+    owner.owned.append(packed := [Packed(value) for value in values])
+    return np.array([each.address for each in packed], dtype=np.int64)
 
 
 def _read(context: Any, builder: Any, kind: types.Type, words: Iterator[Any]) -> Any:

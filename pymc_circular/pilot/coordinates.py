@@ -54,9 +54,12 @@ def unmapped(trials: Trials, now: Coordinates) -> Job[Coordinates]:
     sampler, draws = now
     positions, ends = sampler.to_model(draws.states), sampler.to_model(np.array(draws.ends))
     (points,) = yield from trials.gather([Call(evaluate_at, (positions,))])
-    return _with_metric(
-        replace(sampler, transport=None), draws.elsewhere(positions, points.gradients, ends)
-    )
+    return refitted(now, points, ends)
+
+
+def refitted(now: Coordinates, points: Points, ends: Matrix) -> Coordinates:
+    """In the model's coordinates, with `points` in place of the draws."""
+    return _with_metric(replace(now.sampler, transport=None), now.draws.elsewhere(*points, ends))
 
 
 def mapped(plain: Coordinates, transport: Transport) -> Coordinates | None:

@@ -67,9 +67,8 @@ class Dispersal:
         offset = position - anchor
         offset[~np.isfinite(offset)] = 0.0
         for halving in range(_HALVINGS):
-            found = self.repair(
-                to_model(anchor + offset * 0.5 ** (halving * (1 + halving / 8))), rng
-            )
+            nearer = self.confine(anchor + offset * 0.5 ** (halving * (1 + halving / 8)))
+            found = self.repair(to_model(nearer), rng)
             if found is not None:
                 return found
         return to_model(anchor)

@@ -48,6 +48,8 @@ def time_meetings(
     main, rng = p0.regions[0], trials.rng
     homes = [main] * _PAIRS + list(p0.regions[1:_PAIRS])
     partners = main.draws[rng.integers(len(main.draws), size=len(homes))]
+    if p0.transport and not transition.transport:
+        partners = p0.transport.to_model(partners)
     starts = [transition.state_at(p0.around(home, dispersal, rng)) for home in homes]
     pairs = list(zip(starts, partners, strict=True))
 

@@ -52,7 +52,7 @@ def hopeless_margin(size: int) -> float:
 def find_peaks(
     trials: Trials, target: Target, discrete: Schedule, starts: Sequence[Floats]
 ) -> Job[list[Peak]]:
-    """One for each start, the heaviest first."""
+    """One for each start, and perhaps for the best one's mirror image; the heaviest first."""
     eager = discrete.map(lambda u: u._replace(target_accept=_EAGER_ACCEPT) if is_tunable(u) else u)
     shared = trials.share(Transition(eager)) if discrete.updates else None
     # Far out on an exponential slope a climb can crawl for ever, below where others began.
@@ -60,6 +60,12 @@ def find_peaks(
     trials.evaluations += len(starts)
     common = coordinates_of(target.continuous), shared, floor
     peaks = yield from trials.gather([Call(climb, (trials.key(), x, *common)) for x in starts])
+    # In many dimensions a scattered start seldom finds a narrow mode, not even a mirror image.
+    mirror = max(peaks, key=lambda peak: peak.log_mass).position.copy()
+    mirror[common[0]] = (2 * target.layout.initial - mirror)[common[0]]
+    trials.evaluations += 1
+    if len(common[0]) and target.density(mirror) > floor:
+        peaks += yield from trials.gather([Call(climb, (trials.key(), mirror, *common))])
     peaks.sort(key=lambda peak: -peak.log_mass)
     if len(angles := target.layout.angles):
         centre = (peaks[0].position[angles] + TURN / 2) % TURN - TURN / 2
@@ -99,7 +105,7 @@ def climb(
                 np.delete(run.states[_SETTLING_SWEEPS:], continuous, axis=1)
             ).nats
         if len(continuous):
-            peak = _ascend(engine, key, peak, continuous, floor, verify=turn == len(turns) - 1)
+            peak = ascend_from(engine, key, peak, continuous, floor, verify=turn == len(turns) - 1)
         if len(continuous) and discrete:
             # At a mode itself, labels change that a typical point would hold: a vague effect
             # that is left out climbs to zero, and is then let in at no cost.
@@ -113,7 +119,7 @@ def climb(
     return peak._replace(log_mass=peak.log_mass + entropy)
 
 
-def _ascend(
+def ascend_from(
     engine: Engine, key: Key, peak: Peak, continuous: Ints, floor: float, verify: bool
 ) -> Peak:
     """To `verify` is to measure again, by slices, the scales that the curvature left in doubt."""

@@ -1,26 +1,37 @@
 """The pilot from end to end. Nothing that it draws is kept, and all that it decides is frozen."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-from pymc_circular.execution.scheduler import Job
+from pymc_circular.engine.engine import Transition
+from pymc_circular.execution.scheduler import Job, together
 from pymc_circular.native import Floats
+from pymc_circular.pilot.coordinates import Coordinates
 from pymc_circular.pilot.coupling import add_grids
 from pymc_circular.pilot.dispersal import Dispersal
 from pymc_circular.pilot.meetings import time_meetings
 from pymc_circular.pilot.mode_search import Peak, find_peaks
 from pymc_circular.pilot.path_length import choose_path_length
-from pymc_circular.pilot.region_search import find_regions
-from pymc_circular.pilot.regions import Region, StartDistribution
+from pymc_circular.pilot.region_search import Found, find_regions
+from pymc_circular.pilot.regions import StartDistribution
 from pymc_circular.pilot.requested_steps import tune_requested
-from pymc_circular.pilot.sampler import Draws, Sampler
+from pymc_circular.pilot.sampler import Sampler
 from pymc_circular.pilot.thinning import choose_thin
+from pymc_circular.pilot.ties import Ties, find_ties
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pilot.warmup import warm_up
+from pymc_circular.pilot.weighing import joined, survey_regions, time_between_regions
 from pymc_circular.steps.design import Design
 
 _WARM_UPS = 3  # how often tuning may begin, if a far heavier region keeps turning up
 _CLEARLY_HEAVIER = 3.0  # in log mass, beyond the doubt: worth tuning again for
+
+
+class _Local(NamedTuple):
+    sampler: Sampler
+    transition: Transition
+    correlation_time: float
 
 
 def run_pilot(
@@ -28,6 +39,7 @@ def run_pilot(
     design: Design,
     dispersal: Dispersal,
     starts: Sequence[Floats],
+    more_starts: Callable[[], Sequence[Floats]],
     draws: int,
     thin: int | None,
     announce: Callable[[str], None],
@@ -35,47 +47,74 @@ def run_pilot(
     """`draws` and any `thin` are those of the circles to come."""
     announce("Pilot: finding the posterior")
     peaks = yield from find_peaks(trials, design.target, design.discrete_updates, starts)
+    ties, tied_peaks = yield from find_ties(trials, design, peaks[0])
+    peaks = sorted(peaks + tied_peaks, key=lambda peak: -peak.log_mass)
 
     announce("Pilot: tuning")
-    sampler, seen, regions = yield from _tune_in_heaviest_region(trials, design, peaks)
+    main, found = yield from _tune_in_heaviest_region(trials, design, peaks, ties)
     if len(design.target.layout.discrete):
-        dispersal.refuse_frozen(sampler.to_model(seen.states), trials.rng)
-    p0 = StartDistribution(tuple(regions), seen.spread, sampler.transport)
+        dispersal.refuse_frozen(main.sampler.to_model(main.draws.states), trials.rng)
+    survey = yield from survey_regions(
+        trials, design, ties, peaks[0], main, found.regions, more_starts
+    )
+    p0 = StartDistribution(tuple(survey.regions), main.draws.spread, main.sampler.transport)
 
     announce("Pilot: measuring contraction")
-    time = seen.correlation_time
+    local = yield from together(
+        [_couple(trials, design, each, draws * (thin or 1)) for each in survey.charted]
+    )
+    (sampler, transition, time), thin_needed = local[0], 0
+    if survey.has_jumps:
+        transition = joined(design.target, survey, [each.transition for each in local])
+        time = max(each.correlation_time for each in local)
+        time = max(time, (yield from time_between_regions(trials, survey, transition)))
+        p0 = p0._replace(spread=main.sampler.to_model(main.draws.states).std(axis=0))
+    if thin is None:
+        may_add = design.automatic and not survey.has_jumps
+        transition, meetings = yield from time_meetings(
+            trials, transition, p0, dispersal, sampler, time, may_add
+        )
+        thin, thin_needed = choose_thin(meetings, sampler, time, draws, design.target.is_cheap)
+    return Tuning(
+        schedule=transition.schedule,
+        difference_steps=transition.difference_steps,
+        transport=transition.transport,
+        thin=thin,
+        starts=p0,
+        iterations=trials.iterations,
+        evaluations=trials.evaluations + dispersal.evaluations,
+        thin_needed=thin_needed,
+        dropped_mass=found.dropped_mass,
+        found_all_regions=survey.is_complete,
+    )
+
+
+def _tune_in_heaviest_region(
+    trials: Trials, design: Design, peaks: list[Peak], ties: Ties | None
+) -> Job[tuple[Coordinates, Found]]:
+    """A peak's mass is a rough guess, so the first may lose its place once all are sampled."""
+    discrete = design.target.layout.discrete
+    for _ in range(_WARM_UPS):
+        sampler, seen = yield from warm_up(trials, design, peaks[0], ties)
+        found = yield from find_regions(trials, sampler, seen, peaks, discrete)
+        main, heaviest = found.regions[0], max(found.regions, key=lambda region: region.log_mass)
+        lead = heaviest.log_mass - main.log_mass
+        if lead < _CLEARLY_HEAVIER + max(heaviest.doubt, main.doubt) or not trials.has_budget:
+            break
+        heavier = heaviest.peak()._replace(log_mass=peaks[0].log_mass)
+        lighter = peaks[0]._replace(position=sampler.to_model(seen.ends[0]), at_mode=False)
+        peaks = [heavier, lighter, *peaks[1:]]
+    return Coordinates(sampler, seen), found
+
+
+def _couple(trials: Trials, design: Design, tuned: Coordinates, length: int) -> Job[_Local]:
+    """One region's transition, under which chains contract and then become equal."""
+    (sampler, seen), time = tuned, tuned.draws.correlation_time
     if design.automatic:
         sampler, speed_up = yield from choose_path_length(trials, sampler, seen)
         transition, time = sampler.transition(), time / speed_up
     else:
         transition = yield from tune_requested(trials, design, sampler, seen)
     if design.needs_closing:
-        length = draws * (thin or 1)
         transition = yield from add_grids(trials, design, transition, sampler, seen, length)
-    thin_needed = 0
-    if thin is None:
-        transition, meetings = yield from time_meetings(
-            trials, transition, p0, dispersal, sampler, time, design.automatic
-        )
-        thin, thin_needed = choose_thin(meetings, sampler, time, draws, design.target.is_cheap)
-    cost = trials.iterations, trials.evaluations + dispersal.evaluations
-    return Tuning(transition.schedule, transition.difference_steps, thin, p0, *cost, thin_needed)
-
-
-def _tune_in_heaviest_region(
-    trials: Trials, design: Design, peaks: list[Peak]
-) -> Job[tuple[Sampler, Draws, list[Region]]]:
-    """A peak's mass is a rough guess, so the first may lose its place once all are sampled."""
-    discrete = design.target.layout.discrete
-    for _ in range(_WARM_UPS):
-        sampler, seen = yield from warm_up(trials, design, peaks[0])
-        regions = yield from find_regions(trials, sampler, seen, peaks, discrete)
-        main, heaviest = regions[0], max(regions, key=lambda region: region.log_mass)
-        lead = heaviest.log_mass - main.log_mass
-        if lead < _CLEARLY_HEAVIER + max(heaviest.doubt, main.doubt) or not trials.has_budget:
-            break
-        scale = heaviest.metric.conditional_scales(heaviest.metric.coordinates) * heaviest.width
-        heavier = peaks[0]._replace(position=heaviest.draws[-1], scale=scale, at_mode=False)
-        lighter = peaks[0]._replace(position=sampler.to_model(seen.ends[0]), at_mode=False)
-        peaks = [heavier, lighter, *peaks[1:]]
-    return sampler, seen, regions
+    return _Local(sampler, transition, time)

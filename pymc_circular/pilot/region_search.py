@@ -41,13 +41,21 @@ class _Candidate(NamedTuple):
     sampler: Sampler
 
 
-def _distinct(peaks: Sequence[Peak], metric: Metric) -> list[Peak]:
-    """The peaks after the first, less repeats and modes that are hopelessly low."""
+class Found(NamedTuple):
+    regions: list[Region]  # the main one first
+    dropped_mass: float  # that of the heaviest region judged negligible, over the main one's
+
+
+def _distinct(peaks: Sequence[Peak], metric: Metric) -> tuple[list[Peak], list[float]]:
+    """The peaks after the first, less repeats and hopeless ones; and how far modes among those
+    fall short in log mass.
+    """
     best = peaks[0]
     margin = hopeless_margin(len(best.position))
-    kept, modes = [], [metric.whitened(best.position)]
+    kept, deficits, modes = [], [], [metric.whitened(best.position)]
     for peak in peaks[1:]:
         if peak.log_mass < best.log_mass - margin * (1 if peak.at_mode else _STILL_TO_CLIMB):
+            deficits += [best.log_mass - peak.log_mass] * peak.at_mode
             continue
         if peak.at_mode:
             z = metric.whitened(peak.position)
@@ -55,7 +63,7 @@ def _distinct(peaks: Sequence[Peak], metric: Metric) -> list[Peak]:
                 continue
             modes.append(z)
         kept.append(peak)
-    return kept
+    return kept, deficits
 
 
 def _candidate_at(peak: Peak, main: Sampler) -> _Candidate:
@@ -93,19 +101,19 @@ def _is_rising(lp: Floats, size: int) -> bool:
 
 def find_regions(
     trials: Trials, sampler: Sampler, seen: Draws, peaks: Sequence[Peak], discrete: Ints
-) -> Job[list[Region]]:
+) -> Job[Found]:
     """The main region, then each other that held a chain and is not clearly negligible."""
-    main = Region.around(seen.states, seen.gradients, seen.lp, sampler.hmc.metric)
-    if sampler.transport is None:
-        away = _distinct(peaks, main.metric)
-        return [main, *(yield from _other_regions(trials, sampler, seen, main, away, discrete))]
-    # A map leads chains out of its own region's necks, but may misjudge any other region.
-    plain, draws = yield from unmapped(trials, Coordinates(sampler, seen))
-    away = _distinct(peaks, plain.hmc.metric)
-    away = yield from _not_drawn_in(trials, sampler, seen, main, away, discrete)
-    same = Region.around(draws.states, draws.gradients, draws.lp, plain.hmc.metric)
-    same = same._replace(log_mass=main.log_mass, error=main.error)
-    return [main, *(yield from _other_regions(trials, plain, draws, same, away, discrete))]
+    main = same = Region.of(sampler, seen)
+    plain, draws = sampler, seen
+    if sampler.transport:
+        plain, draws = yield from unmapped(trials, Coordinates(sampler, seen))
+        same = Region.of(plain, draws)._replace(log_mass=main.log_mass, error=main.error)
+    away, deficits = _distinct(peaks, plain.hmc.metric)
+    if sampler.transport:  # a map leads out of its own region's necks, but may misjudge any other
+        away = yield from _not_drawn_in(trials, sampler, seen, main, away, discrete)
+    others, dropped = yield from _other_regions(trials, plain, draws, same, away, discrete)
+    deficits += [main.log_mass - region.log_mass for region in dropped]
+    return Found([main, *others], float(np.exp(-min(deficits, default=np.inf))))
 
 
 def _not_drawn_in(
@@ -132,8 +140,9 @@ def _not_drawn_in(
 
 def _other_regions(
     trials: Trials, sampler: Sampler, seen: Draws, main: Region, peaks: list[Peak], discrete: Ints
-) -> Job[list[Region]]:
-    geometry = geometry_of(sampler, seen)
+) -> Job[tuple[list[Region], list[Region]]]:
+    """Those that may matter, and those that were dropped as negligible."""
+    geometry, dropped = geometry_of(sampler, seen), []
 
     def follow(candidate: _Candidate, iterations: int) -> Job[list[tuple[_Candidate, Region]]]:
         """The list is empty unless the chain stayed away, and may matter."""
@@ -147,6 +156,7 @@ def _other_regions(
         own = candidate.sampler.hmc.metric
         region = Region.around(run.states[late], run.gradients[late], run.lp[late], own)
         if region.is_negligible_beside(main) and not _is_rising(run.lp, len(main.centre)):
+            dropped.append(region)
             return []
         return [(_moved_on(candidate, run, region, sampler), region)]
 
@@ -170,7 +180,7 @@ def _other_regions(
             if number + 1 < _ROUNDS:
                 pending.append(candidate)
             elif region.is_negligible_beside(main):
-                continue
+                dropped.append(region)
             elif not last and _may_be_an_outskirt(region, main):
                 pending.append(candidate)
             else:
@@ -180,4 +190,4 @@ def _other_regions(
     for region in sorted(others, key=lambda region: -region.log_mass):
         if all(are_separate(x.draws, region.draws, geometry, discrete) for x in regions):
             regions.append(region)
-    return regions
+    return regions, dropped

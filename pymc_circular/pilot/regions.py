@@ -10,6 +10,8 @@ from pymc_circular.geometry.geometry import Geometry
 from pymc_circular.native import Floats, Ints, Matrix
 from pymc_circular.pilot.dispersal import Dispersal
 from pymc_circular.pilot.entropy import joint_entropy
+from pymc_circular.pilot.mode_search import Peak
+from pymc_circular.pilot.sampler import Draws, Sampler
 
 # A start is a draw pushed out to twice its distance from the centre, plus noise from the metric:
 # three standard deviations wide in all, and still two if the metric misses a long direction.
@@ -60,6 +62,15 @@ class Region(NamedTuple):
         error = gap / 2 + lp.std() / np.sqrt(len(lp) / _ROWS_PER_DRAW) + entropy.doubt
         kept = states[:: max(1, len(states) // _DRAWS_KEPT)].copy()
         return cls(kept, states.mean(axis=0), log_mass, doubt, error, lp.mean(), metric, width)
+
+    @classmethod
+    def of(cls, sampler: Sampler, seen: Draws) -> "Region":
+        return cls.around(seen.states, seen.gradients, seen.lp, sampler.hmc.metric)
+
+    def peak(self) -> Peak:
+        """Where to begin tuning here."""
+        scale = self.metric.conditional_scales(self.metric.coordinates) * self.width
+        return Peak(self.draws[-1], scale, self.log_mass, False, 0)
 
     def is_level_with(self, other: "Region") -> bool:
         """A mirror image is; a funnel's neck is far higher, and a long tail far lower."""
@@ -118,5 +129,9 @@ class StartDistribution(NamedTuple):
         start = dispersal.towards(draw, start, rng, transport)
         if len(discrete) and rng.random() < _SHUFFLED_SHARE:
             shuffled = dispersal.shuffled(start, rng)
+            if transport and np.isin(transport.first_parents, discrete).any():
+                state = transport.to_state(start)  # what is tied to an indicator goes with it
+                state[discrete] = shuffled[discrete]
+                shuffled = transport.to_model(state)
             start = shuffled if dispersal.is_possible(shuffled) else start
         return start

@@ -66,6 +66,9 @@ class Sampler:
     def to_model(self, states: Matrix) -> Matrix:
         return self.transport.to_model(states) if self.transport else states
 
+    def to_state(self, positions: Matrix) -> Matrix:
+        return self.transport.to_state(positions) if self.transport else positions
+
     def with_hmc(self, **changes: object) -> "Sampler":
         return replace(self, hmc=self.hmc._replace(**changes))  # type: ignore[arg-type]
 

@@ -36,7 +36,8 @@ def choose_thin(
         needed = _CENSORED_PER_CIRCLE * meetings.limit
 
     has_discrete = bool(sampler.discrete.updates)
-    allowance = _TAIL_ALLOWANCE_IF_DISCRETE if has_discrete else _TAIL_ALLOWANCE
+    is_conditional = has_discrete and not sampler.transport
+    allowance = _TAIL_ALLOWANCE_IF_DISCRETE if is_conditional else _TAIL_ALLOWANCE
     allowed = 1 + allowance * math.sqrt(min(sampler.misfit, 1.0))
     slowest = min(correlation_time, max(meetings.mean_by_contraction, 1)) * allowed
     thin = max(math.ceil(needed / draws), round(slowest / _DRAWS_PER_CORRELATION_TIME))

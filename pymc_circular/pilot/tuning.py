@@ -6,10 +6,12 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from pymc_circular.engine import schedule
+from pymc_circular.engine.atlas import Atlas, Chart
 from pymc_circular.engine.blanket import Blanket
 from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.metric import Metric
 from pymc_circular.engine.schedule import Schedule
+from pymc_circular.engine.symmetry import Symmetry
 from pymc_circular.engine.transport import Transport
 from pymc_circular.native import Floats
 from pymc_circular.pilot.regions import Region, StartDistribution
@@ -20,16 +22,18 @@ class Tuning(NamedTuple):
 
     schedule: Schedule
     difference_steps: Floats | None
+    transport: Transport | None
     thin: int
     starts: StartDistribution | None  # None if no pilot ran
     iterations: int = 0  # what the pilot cost
     evaluations: int = 0
     thin_needed: int = 0  # unless 0, the pilot expects the run to fail, and has kept it short
+    dropped_mass: float = 0.0  # of the heaviest region that was left out, over the main one's
+    found_all_regions: bool = True  # False if its last search still found new ones
 
     @property
     def transition(self) -> Transition:
-        transport = self.starts.transport if self.starts else None
-        return Transition(self.schedule, self.difference_steps, transport)
+        return Transition(self.schedule, self.difference_steps, self.transport)
 
 
 def write_tuning(tuning: Tuning, file: IO[bytes]) -> None:
@@ -49,7 +53,18 @@ def write_tuning(tuning: Tuning, file: IO[bytes]) -> None:
 
 def read_tuning(file: IO[bytes]) -> Tuning:
     """Runs no code from the file: it can only fill in the package's own named tuples."""
-    kinds = (Tuning, StartDistribution, Region, Metric, Transport, Blanket, *schedule.kinds())
+    kinds = (
+        Tuning,
+        StartDistribution,
+        Region,
+        Metric,
+        Transport,
+        Blanket,
+        Atlas,
+        Chart,
+        Symmetry,
+        *schedule.kinds(),
+    )
     by_name: dict[str, Any] = {kind.__name__: kind for kind in kinds}
 
     with np.load(file, allow_pickle=False) as stored:

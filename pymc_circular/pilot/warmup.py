@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_circular.density.layout import coordinates_of
 from pymc_circular.density.target import Target
+from pymc_circular.engine.metric import Metric
 from pymc_circular.execution.scheduler import Job
 from pymc_circular.geometry.metric_fit import fit_metric, mismatch
 from pymc_circular.kernels.wrap_angles import WrapAngles
@@ -20,6 +21,7 @@ from pymc_circular.pilot.reparameterise import (
     wants_map,
 )
 from pymc_circular.pilot.sampler import Draws, Sampler, observe
+from pymc_circular.pilot.ties import Ties
 from pymc_circular.pilot.trials import STAGE_SHARE, Trials
 from pymc_circular.pilot.verification import FRESH_STEP, verify_metric, verify_step
 from pymc_circular.steps.automatic import QUARTER_TURN, tuned_hmc
@@ -42,17 +44,26 @@ _TRANSFORMED = 4  # a fit this many times better says that the old metric's step
 _MOST_WALLED = 0.99  # keeps the shortening finite if every trajectory met a wall
 
 
-def warm_up(trials: Trials, design: Design, peak: Peak) -> Job[tuple[Sampler, Draws]]:
+def warm_up(
+    trials: Trials, design: Design, peak: Peak, ties: Ties | None, longest: int = _LONGEST_WINDOW
+) -> Job[tuple[Sampler, Draws]]:
     """Refit the metric after each window, until more draws would not repay their cost."""
     target, discrete, target_accept = design.target, design.discrete_updates, design.target_accept
     metric = yield from first_metric(trials, peak, coordinates_of(target.continuous))
-    sampler = _around_metric(target, Sampler(discrete, tuned_hmc(metric, target_accept)))
     # From a mode itself, few trajectories are accepted; from far down a tail, few return.
     near = [typical_point(target.engine, peak.position, metric, trials.rng) for _ in range(_CHAINS)]
     starts = [start for start, _ in near]
     trials.evaluations += sum(cost for _, cost in near)
-    length, draws = _FIRST_WINDOW, None
-    attempts = Attempts() if design.may_reparameterise else SPENT
+    sampler = Sampler(discrete, tuned_hmc(metric, target_accept))
+    if ties:
+        sampler = replace(sampler, discrete=ties.discrete, transport=ties.transport)
+        starts, centre = list(sampler.to_state(np.array(starts))), sampler.to_state(peak.position)
+        scale = np.where(np.isin(metric.coordinates, ties.transport.elements), 1.0, metric.scale)
+        sampler = sampler.with_hmc(
+            metric=Metric.diagonal(metric.coordinates, centre[metric.coordinates], scale)
+        )
+    sampler, length, draws = _around_metric(target, sampler), _FIRST_WINDOW, None
+    attempts = Attempts() if design.may_reparameterise and not ties else SPENT
     while iterations := trials.allow(length, STAGE_SHARE):
         first = draws is None
         limited = sampler.with_hmc(max_steps=min(_FEWEST_STEPS_ALLOWED + length, _MOST_STEPS // 2))
@@ -72,10 +83,10 @@ def warm_up(trials: Trials, design: Design, peak: Peak) -> Job[tuple[Sampler, Dr
                 sampler = yield from verify_step(trials, sampler, draws, iterations)
             else:
                 gain = math.inf
-        if length >= _LONGEST_WINDOW or iterations < length:
+        if length >= longest or iterations < length:
             break
         now, is_early = Coordinates(sampler, draws), length < _FIRST_MAPPED_WINDOW
-        if not is_early and trials.could_allow(2 * length, STAGE_SHARE):
+        if not (is_early or ties) and trials.could_allow(2 * length, STAGE_SHARE):
             (sampler, draws), attempts = yield from reparameterise(trials, target, now, attempts)
         if sampler.transport is not now.sampler.transport:  # a guess too, until it has been run
             sampler, starts = _around_metric(target, sampler), draws.ends

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from pymc_circular.density.layout import Layout
+from pymc_circular.kernels.region_jump import RegionJump
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.compiling import CompiledModel
 from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.running import Circles
 from pymc_circular.results import convert
+from pymc_circular.results.regions import add_region_summary
 
 _log = logging.getLogger("pymc.circular")
 
@@ -31,9 +34,25 @@ def build_result(
     }
     if tuning.thin_needed:
         attributes["thin_needed"] = tuning.thin_needed
+    attributes |= _region_attributes(tuning, layout)
     result["sample_stats"].attrs.update(result["posterior"].attrs | attributes)
     result["posterior"].attrs.update(attributes)
+    add_region_summary(result)
     return result
+
+
+def _region_attributes(tuning: Tuning, layout: Layout) -> dict[str, Any]:
+    attributes: dict[str, Any] = (
+        {"dropped_region_mass": tuning.dropped_mass} if tuning.dropped_mass else {}
+    )
+    for jump in (update for update in tuning.schedule.leaves() if isinstance(update, RegionJump)):
+        atlas = jump.atlas
+        attributes["regions"] = len(atlas.charts) * (atlas.orders if jump.numbers_orders else 1)
+        attributes["found_all_regions"] = int(tuning.found_all_regions)
+        groups = [layout.owners(symmetry.coordinates(layout.size)) for symmetry in atlas.symmetries]
+        names = dict.fromkeys(variable.name for group in groups for variable in group)
+        attributes |= {"exchangeable": ", ".join(names)} if names else {}
+    return attributes
 
 
 def log_run(compiled: CompiledModel, circles: Circles, seconds: float) -> None:

@@ -1,6 +1,7 @@
 """Stage 3: run the pilot, if the request leaves anything to decide."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -27,14 +28,17 @@ def tune_sampler(
     check_start_from(request, compiled, dispersal)
     if not compiled.needs_pilot:
         assert request.thin is not None
-        return Tuning(design.untuned, None, request.thin, None, 0, dispersal.evaluations)
+        return Tuning(design.untuned, None, None, request.thin, None, 0, dispersal.evaluations)
 
     trials = Trials(request.seed, executor.share, request.tune)
     given = compiled.initial_positions
-    starts = search_starts(compiled.target, compiled.points, dispersal, given, trials.rng)
+    search = partial(search_starts, compiled.target, compiled.points, dispersal, given, trials.rng)
+    starts = search()
     check_density(compiled, dispersal, starts)
     executor.require(Call(_densities, (np.array(starts[:_PROBED]),)))
-    job = run_pilot(trials, design, dispersal, starts, request.draws, request.thin, progress.phase)
+    job = run_pilot(
+        trials, design, dispersal, starts, search, request.draws, request.thin, progress.phase
+    )
     (tuning,) = drive(executor, [job], progress.tick)
     least = max(request.starts, 2 * (request.max_coalescence or 0) + 1)
     return tuning._replace(thin=request.thin or max(tuning.thin, math.ceil(least / request.draws)))

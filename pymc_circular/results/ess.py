@@ -51,14 +51,14 @@ def circular_ess(idata: Any, var_names: str | Iterable[str] | None = None) -> xr
     run = read_run(idata)
     posterior = read_circles(idata, run, var_names)
     sizes = {
-        name: (variable.dims[2:], _elementwise_ess(variable.values, run.wrapped))
+        name: (variable.dims[2:], elementwise_ess(variable.values, run.wrapped))
         for name, variable in posterior.items()
     }
     coords = posterior.drop_dims(["chain", "draw"], errors="ignore").coords
     return xr.Dataset(sizes, coords=coords)
 
 
-def _elementwise_ess(values: np.ndarray, closed: np.ndarray) -> np.ndarray:
+def elementwise_ess(values: np.ndarray, closed: np.ndarray) -> np.ndarray:
     chains, draws, *shape = values.shape
     ess = np.full(int(np.prod(shape)), np.nan)
     if draws >= _FEWEST_DRAWS:

@@ -32,6 +32,7 @@ class Run:
     free_variables: tuple[str, ...]
     labels: dict[Element, str]  # of those elements, as far as the posterior can name them
     diverging: np.ndarray  # (chain, draw), for the draws that are present
+    region: np.ndarray  # the same
     thin: int
     transitions: int
     max_coalescence: int
@@ -39,6 +40,10 @@ class Run:
     wrap: bool
     start_regions: int
     thin_needed: int = 0  # unless 0, the pilot foresaw failure and kept the run short
+    region_count: int = 0  # of those that jumps joined; 0 if there were no jumps
+    region_variables: str = ""
+    exchangeable: str = ""
+    found_all_regions: bool = True
 
     @property
     def counted(self) -> np.ndarray:
@@ -70,7 +75,15 @@ class Run:
 
     def only(self, position: int) -> Self:
         """The same run, had it held just the chain at this position."""
-        per_chain = ("chains", "wrapped", "times", "censored", "gaps", "gap_indices", "diverging")
+        per_chain: tuple[str, ...] = (
+            "chains",
+            "wrapped",
+            "times",
+            "censored",
+            "gaps",
+            "gap_indices",
+        )
+        per_chain += ("diverging", "region")
         return replace(self, **{name: getattr(self, name)[[position]] for name in per_chain})
 
 
@@ -84,9 +97,6 @@ class Approaches(NamedTuple):
 def read_run(idata: Any) -> Run:
     """The record of closure and coalescence in a result of `sample_circular`."""
     stats = _sample_stats(idata)
-    diverging = np.zeros((stats.sizes["chain"], 0), dtype=bool)
-    if "diverging" in stats:
-        diverging = _values(stats["diverging"]).astype(bool).reshape(len(diverging), -1)
     censored = _values(stats["coalescence_censored"]).astype(bool)
     gaps = _values(stats["coalescence_gap"], "start")
     names = tuple(str(name) for name in stats["free_variable"].values)
@@ -104,7 +114,8 @@ def read_run(idata: Any) -> Run:
         gap_indices=indices,
         free_variables=names,
         labels=labels,
-        diverging=diverging,
+        diverging=_by_draw(stats, "diverging").astype(bool),
+        region=_by_draw(stats, "region").astype(np.int64),
         thin=int(stats.attrs["thin"]),
         transitions=int(stats.attrs["transitions"]),
         max_coalescence=int(stats.attrs["max_coalescence"]),
@@ -112,7 +123,17 @@ def read_run(idata: Any) -> Run:
         wrap=bool(stats.attrs["wrap"]),
         start_regions=int(stats.attrs["start_regions"]),
         thin_needed=int(stats.attrs.get("thin_needed", 0)),
+        region_count=int(stats.attrs.get("regions", 0)),
+        region_variables=str(stats.attrs.get("region_variables", "")),
+        exchangeable=str(stats.attrs.get("exchangeable", "")),
+        found_all_regions=bool(stats.attrs.get("found_all_regions", True)),
     )
+
+
+def _by_draw(stats: xr.Dataset, name: str) -> np.ndarray:
+    """With no columns if the run has no such statistic."""
+    chains = stats.sizes["chain"]
+    return _values(stats[name]).reshape(chains, -1) if name in stats else np.zeros((chains, 0))
 
 
 def read_approaches(idata: Any, position: int) -> Approaches:
@@ -159,6 +180,10 @@ def read_circles(idata: Any, run: Run, var_names: str | Iterable[str] | None = N
     if not names:
         return xr.Dataset()
     return posterior[names].transpose("chain", "draw", ...)
+
+
+def read_log_density(idata: Any) -> xr.DataArray:
+    return _sample_stats(idata)["lp"].transpose("chain", "draw")
 
 
 def _is_whole(posterior: xr.Dataset, name: str, size: int) -> bool:

@@ -7,7 +7,8 @@ import pandas as pd
 
 from pymc_circular.results import bounds, verdict
 from pymc_circular.results.mixing import measure_mixing
-from pymc_circular.results.stored import Run, read_circles, read_run
+from pymc_circular.results.regions import region_notes
+from pymc_circular.results.stored import Run, read_circles, read_log_density, read_run
 
 _POOLED = "all"
 _R_HAT_BEYOND_NOISE = 1.1
@@ -69,7 +70,10 @@ def coalescence_summary(idata: Any) -> pd.DataFrame:
     Radford M. Neal, "Circularly-Coupled Markov Chain Sampling".
     """
     run = read_run(idata)
-    mixing = measure_mixing(read_circles(idata, run))
+    posterior = read_circles(idata, run)
+    if run.exchangeable:  # relabelling alone makes each component's draws look independent
+        posterior = posterior.assign({"the log density": read_log_density(idata)})
+    mixing = measure_mixing(posterior)
     pooled = _row(run, mixing.concerns) | {"max_r_hat": mixing.r_hat, "min_ess_bulk": mixing.ess}
 
     rows = [_row(run.only(position), []) for position in range(run.chains.size)]
@@ -111,8 +115,10 @@ def _judge(run: Run, other_concerns: list[str]) -> tuple[str, str]:
     if run.failed:
         return "failed", verdict.failure_report(run, other_concerns)
     if found := [*other_concerns, *map(str, verdict.concerns(run))]:
-        return "caution", f"Caution: {'; '.join(found)}. Outcome: {verdict.outcome(run)}."
-    return "passed", f"No problem found from these starts: {verdict.outcome(run)}."
+        status, text = "caution", f"Caution: {'; '.join(found)}. Outcome: {verdict.outcome(run)}."
+    else:
+        status, text = "passed", f"No problem found from these starts: {verdict.outcome(run)}."
+    return status, " ".join([text, *region_notes(run)])
 
 
 def _limits(run: Run) -> tuple[float, float]:

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_circular.circle.circle import default_max_coalescence
 from pymc_circular.results import bounds
 from pymc_circular.results.panels import Element
+from pymc_circular.results.regions import region_notes
 from pymc_circular.results.stored import Run, read_run
 
 # Shares of the circle beyond which meeting is slow. For geometric times, either one puts the
@@ -47,7 +48,7 @@ def closing_line(idata: Any) -> str:
     line = as_sentence(outcome(run))
     if not run.failed and (found := concerns(run)):
         line += f" Caution: {'; '.join(map(str, found))}."
-    return line
+    return line if run.failed else " ".join([line, *region_notes(run)])
 
 
 def failure_message(idata: Any) -> str | None:
@@ -100,16 +101,24 @@ def concerns(run: Run) -> list[Concern]:
         advice = "others might not meet at all; see where they lingered with plot_circle"
         found.append(Concern("the slowest starts were far slower than the rest", advice))
     auxiliary = int(run.auxiliary.sum())
-    enough = max(_ENOUGH_STARTS, _ENOUGH_STARTS_PER_REGION * run.start_regions)
+    # A region that the circles themselves visit needs no start to speak for it.
+    unvisited = run.region_count - len(np.unique(run.region))
+    regions = min(run.start_regions, 1 + unvisited) if run.region_count else run.start_regions
+    enough = max(_ENOUGH_STARTS, _ENOUGH_STARTS_PER_REGION * regions)
     if auxiliary < enough:
         advice = f"{auxiliary} besides the chain's own; try starts={max(10, enough + 1)}"
         found.append(Concern("too few starts to reveal separate modes", advice))
+    if not run.found_all_regions:
+        advice = "the draws may lack some; give a point in each as initvals, or use pm.sample_smc"
+        found.append(Concern("the search for separate modes ended before it ran dry", advice))
     return found
 
 
 def _account_of_failure(run: Run) -> list[str]:
     """Sentences on what failed, where, and in which variables."""
     sentences = [as_sentence(outcome(run)), "The draws may not represent the posterior."]
+    if run.start_regions > 1:
+        sentences.append("Separate modes were found, but could not be weighed.")
     if run.thin_needed:
         sentences.append(
             "The pilot's trials met too slowly for a default run to pass, so this one was kept "

@@ -1,0 +1,171 @@
+"""Within stage 1: find the discrete elements that can change only if continuous ones move too.
+
+An effect under a vague slab is narrow when it is included and vast when it is not, so its
+indicator alone can hardly ever change. Each element's other values are therefore tried with a
+climb. Indicators whose change is a shift and a stretch of some coordinates become parents in a
+transport, which serves all their combinations at once. Any other such change gives one more peak.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_circular.density.layout import coordinates_of
+from pymc_circular.engine import transport as form
+from pymc_circular.engine.engine import Engine, Key
+from pymc_circular.engine.metric import Metric
+from pymc_circular.engine.schedule import Schedule
+from pymc_circular.engine.transport import NO_PARENT, Transport
+from pymc_circular.execution.scheduler import Call, Job
+from pymc_circular.kernels.finite_gibbs import FiniteGibbs
+from pymc_circular.kernels.indicator_gibbs import IndicatorGibbs
+from pymc_circular.native import Floats, Ints
+from pymc_circular.pilot.mode_search import Peak, ascend_from, hopeless_margin, typical_point
+from pymc_circular.pilot.slices import measure_slices
+from pymc_circular.pilot.trials import Trials
+from pymc_circular.steps.design import Design
+
+_MOST_CHANGES = 512  # each costs a climb, and each tie an evaluation in every transition
+_POINTS = 9  # around the peak, at which a change is tried with and without its shift and stretch
+_BARRIER = 8.0  # nats lost in changing alone, there and back: past this Gibbs is slow
+_SMOOTH = 3.0  # nats by which the change in density may vary under the tie, if it is to be used
+_STRETCH, _SHIFT = 2.5, 0.5  # a factor, and a distance in scales, beyond a climb's own error
+_NO_MASS = 20.0  # nats below the peak: such a value is left to Gibbs, which soon leaves it
+
+
+class Ties(NamedTuple):
+    transport: Transport
+    discrete: Schedule  # the discrete updates that are exact under it
+
+
+class _Change(NamedTuple):
+    """Of one element's value."""
+
+    peak: Peak
+    shift: Floats  # of the continuous coordinates
+    log_stretch: Floats
+    is_barred: bool
+    is_smooth: bool
+    evaluations: int
+
+
+def find_ties(trials: Trials, design: Design, peak: Peak) -> Job[tuple[Ties | None, list[Peak]]]:
+    target, updates = design.target, design.discrete_updates.updates
+    continuous = coordinates_of(target.continuous)
+    if not (
+        design.automatic and len(continuous) and updates and isinstance(updates[0], FiniteGibbs)
+    ):
+        return None, []
+    # Labels that outnumber the continuous elements cannot each have one to be tied to.
+    few = coordinates_of(v for v in target.variables if v.size <= len(continuous))
+    lower, upper, listed = target.graph.lower, target.graph.upper, updates[0].blanket
+    wanted = [
+        (i, value)
+        for i in np.intersect1d(listed.coordinates, few)[:_MOST_CHANGES]
+        for value in np.arange(lower[i], min(upper[i], lower[i] + _MOST_CHANGES) + 1)
+        if value != peak.position[i]
+    ]
+    if not 0 < len(wanted) <= _MOST_CHANGES:
+        return None, []
+    start = peak._replace(evaluations=0)
+    (base,) = yield from trials.gather([Call(_climb, (trials.key(), start, continuous))])
+    calls = [Call(_change, (trials.key(), base, continuous, *change)) for change in wanted]
+    tied, peaks = {}, []
+    for (i, _), change in zip(wanted, (yield from trials.gather(calls)), strict=True):
+        gain = change.peak.log_mass - base.log_mass
+        if not (change.is_barred and gain > -_NO_MASS):
+            continue
+        if change.is_smooth and upper[i] - lower[i] == 1 and design.may_reparameterise:
+            tied[i] = change
+        else:
+            peaks.append(change.peak._replace(log_mass=peak.log_mass + gain))
+    if not tied:
+        return None, peaks
+    indicators, rest = np.array(list(tied)), listed.without(np.array(list(tied)))
+    others = (updates[0]._replace(blanket=rest),) if len(rest.coordinates) else ()
+    discrete = Schedule((*others, *updates[1:], IndicatorGibbs(indicators, lower[indicators])))
+    return Ties(_as_transport(base, continuous, tied), discrete), peaks
+
+
+def _climb(engine: Engine, key: Key, start: Peak, continuous: Ints) -> Peak:
+    lp = engine.density(start.position)
+    if lp == -np.inf:
+        return start._replace(log_mass=-np.inf, evaluations=1)
+    return ascend_from(engine, key, start, continuous, lp - hopeless_margin(len(continuous)), True)
+
+
+def _change(
+    engine: Engine, key: Key, base: Peak, continuous: Ints, i: int, value: float
+) -> _Change:
+    def with_value(position: Floats, value: float) -> Floats:
+        return np.where(np.arange(len(position)) == i, value, position)
+
+    peak = _climb(
+        engine, key, Peak(with_value(base.position, value), base.scale, 0, False, 0), continuous
+    )
+    shift, log_stretch = (
+        (peak.position - base.position)[continuous],
+        np.log(peak.scale / base.scale),
+    )
+    if not peak.log_mass > base.log_mass - _NO_MASS:
+        return _Change(peak, shift, log_stretch, False, False, peak.evaluations)
+    stretched = np.flatnonzero(np.abs(log_stretch) > np.log(_STRETCH))
+    before, after = (
+        measure_slices(engine, end.position, continuous[stretched], end.scale[stretched])
+        for end in (base, peak)
+    )
+    log_stretch[:] = 0.0
+    log_stretch[stretched] = np.log(after.scale / before.scale)
+    log_stretch *= np.abs(log_stretch) > np.log(_STRETCH)
+    shift *= (log_stretch != 0) | (np.abs(shift) > _SHIFT * np.maximum(base.scale, peak.scale))
+
+    metric, rng = (
+        Metric.diagonal(continuous, base.position[continuous], base.scale),
+        np.random.default_rng(key),
+    )
+    levels, evaluations = (
+        np.empty((_POINTS, 4)),
+        peak.evaluations + before.evaluations + after.evaluations,
+    )
+    for row in levels:
+        here, cost = typical_point(engine, base.position, metric, rng)
+        there = with_value(here, value)
+        there[continuous] += shift + np.expm1(log_stretch) * (here - base.position)[continuous]
+        row[:] = [
+            *map(engine.density, (here, there, with_value(here, value), with_value(there, here[i])))
+        ]
+        evaluations += cost + len(row)
+    with np.errstate(invalid="ignore"):
+        barrier = np.median(levels[:, :2].sum(axis=1) - levels[:, 2:].sum(axis=1))
+        is_smooth = (levels[:, 1] - levels[:, 0]).std() < _SMOOTH
+    found = peak._replace(position=there, at_mode=False)
+    return _Change(found, shift, log_stretch, not barrier < _BARRIER, bool(is_smooth), evaluations)
+
+
+def _as_transport(base: Peak, continuous: Ints, tied: dict[int, _Change]) -> Transport:
+    """Each coordinate that moves is held in units of its scale at the peak."""
+    terms = [
+        [
+            (form.LOG_FIRST, NO_PARENT, -2 * np.log(scale)),
+            (form.LOG_SECOND, NO_PARENT, -np.inf),
+            (form.MEAN, NO_PARENT, centre),
+        ]
+        for centre, scale in zip(base.position[continuous], base.scale, strict=True)
+    ]
+    for i, change in tied.items():
+        step = change.peak.position[i] - base.position[i]
+        for predictor, sizes in (
+            (form.LOG_FIRST, -2 * change.log_stretch),
+            (form.MEAN, change.shift),
+        ):
+            for k in np.flatnonzero(sizes):
+                terms[k].append((predictor, i, sizes[k] / step))
+    moved = [k for k, own in enumerate(terms) if any(term[1] != NO_PARENT for term in own)]
+    predictors, parents, coefficients = map(
+        np.array, zip(*(t for k in moved for t in terms[k]), strict=True)
+    )
+    bounds = np.cumsum([0, *(len(terms[k]) for k in moved)])
+    none = np.full_like(parents, NO_PARENT)
+    return Transport(
+        continuous[moved], bounds, predictors, parents, none, coefficients, base.position
+    )
