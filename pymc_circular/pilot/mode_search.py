@@ -44,6 +44,11 @@ class Peak(NamedTuple):
     at_mode: bool
     evaluations: int
 
+    @property
+    def height(self) -> float:
+        """The log density, if there are no discrete elements."""
+        return self.log_mass - float(np.log(self.scale).sum())
+
 
 def hopeless_margin(size: int) -> float:
     return _HOPELESS + _HOPELESS_PER_DIMENSION * size

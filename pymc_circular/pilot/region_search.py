@@ -29,6 +29,7 @@ _STILL_TO_CLIMB = 100  # how many times lower a peak may be if it is not yet a m
 _FAR_WIDER = 100  # than the main region: more than the rounds' steps could cross
 _STIFLED = 4  # a step this many times below the main region's calls for another metric
 _SAME_MODE = 1.0  # a whitened distance within which two climbs have found one mode
+_NESTED = 2.0  # nats of height and of volume: trajectories seldom enter a mode that much narrower
 _APPROACH = 3  # one row in so many is of a chain that is still arriving
 _RISE = 3.0  # nats, beyond the root of the size by which the log density varies within a mode
 
@@ -52,18 +53,42 @@ def _distinct(peaks: Sequence[Peak], metric: Metric) -> tuple[list[Peak], list[f
     """
     best = peaks[0]
     margin = hopeless_margin(len(best.position))
-    kept, deficits, modes = [], [], [metric.whitened(best.position)]
+    kept, deficits, modes = [], [], [best]
     for peak in peaks[1:]:
         if peak.log_mass < best.log_mass - margin * (1 if peak.at_mode else _STILL_TO_CLIMB):
             deficits += [best.log_mass - peak.log_mass] * peak.at_mode
             continue
         if peak.at_mode:
-            z = metric.whitened(peak.position)
-            if np.linalg.norm(modes - z, axis=1).min() < _SAME_MODE:
+            if any(_is_same_mode(peak, mode, metric) for mode in modes):
                 continue
-            modes.append(z)
+            modes.append(peak)
         kept.append(peak)
     return kept, deficits
+
+
+def _is_same_mode(peak: Peak, other: Peak, metric: Metric) -> bool:
+    distance = np.linalg.norm(metric.whitened(peak.position) - metric.whitened(other.position))
+    return bool(distance < _SAME_MODE and abs(peak.height - other.height) < _SAME_MODE)
+
+
+def _nested(trials: Trials, sampler: Sampler, main: Region, peaks: list[Peak]) -> Job[list[Region]]:
+    """Modes far narrower or wider than the main region, which need not lie apart from it."""
+    found = []
+    for peak in peaks:
+        size = len(peak.scale)
+        if peak.at_mode and abs(peak.height - main.height - size / 2) > _NESTED + np.sqrt(size):
+            own, keep = (
+                _with_own_metric(sampler, peak.position, peak.scale),
+                Keep(states=True, gradients=True),
+            )
+            (run,) = yield from trials.run_chains(own.transition(), [peak.position], _ROWS, keep)
+            region = Region.around(run.states, run.gradients, run.lp, own.hmc.metric)
+            volume = region.metric.log_volume + np.log(region.width).sum()
+            if abs(volume - main.metric.log_volume) > _NESTED and not region.is_negligible_beside(
+                main
+            ):
+                found.append(region)
+    return found
 
 
 def _candidate_at(peak: Peak, main: Sampler) -> _Candidate:
@@ -109,9 +134,12 @@ def find_regions(
         plain, draws = yield from unmapped(trials, Coordinates(sampler, seen))
         same = Region.of(plain, draws)._replace(log_mass=main.log_mass, error=main.error)
     away, deficits = _distinct(peaks, plain.hmc.metric)
+    nested = yield from _nested(trials, plain, same, away)
     if sampler.transport:  # a map leads out of its own region's necks, but may misjudge any other
         away = yield from _not_drawn_in(trials, sampler, seen, main, away, discrete)
     others, dropped = yield from _other_regions(trials, plain, draws, same, away, discrete)
+    if not others:
+        others = sorted(nested, key=lambda region: -region.log_mass)
     deficits += [main.log_mass - region.log_mass for region in dropped]
     return Found([main, *others], float(np.exp(-min(deficits, default=np.inf))))
 

@@ -31,9 +31,11 @@ from pymc_circular.pilot.warmup import warm_up
 from pymc_circular.steps.design import Design
 
 _MOST_CHARTS = 32  # each is consulted in every transition
+_AFFORDABLE, _MOST_GROWTH = 500_000, 2  # evaluations, and times those before, for the whole survey
 _SEARCHES = 4  # further ones, of which the last must find nothing new
 _FEWEST_BATCHES, _CHARTS_PER_BATCH = 2, 2  # of starts: ten for each region seldom miss its like
 _LONGEST_WINDOW = 384  # of a minor region's warm-up, which may prove to be no region at all
+_SPIKE_WIDTH = 0.1  # of another region, whose steps then seldom enter it
 _REORDERED = 0.02  # the share of folded draws from which a sampler was fitted to a blend of orders
 _RETUNING = 96  # iterations in which its step settles under a new metric
 _EVEN_SHARE = 0.15  # of jumps are aimed evenly, in case a mass was put far too low
@@ -56,13 +58,16 @@ class Survey(NamedTuple):
         return reduce(lambda x, relabel: relabel.symmetry.folded(x), self.relabellings, positions)
 
     def is_new(self, positions: Matrix, discrete: np.ndarray) -> bool:
+        """Whether they lie apart from each charted region, or in a far smaller part of it."""
         folded = self.folded(positions)
-        return all(
-            are_separate(
-                seen.states, sampler.to_state(folded), geometry_of(sampler, seen), discrete
-            )
-            for sampler, seen in self.charted
-        )
+        for sampler, seen in self.charted:
+            states, geometry = sampler.to_state(folded), geometry_of(sampler, seen)
+            with np.errstate(all="ignore"):
+                spreads = geometry.metric.whitened(states).std(axis=0)
+            is_spike = len(states) > 1 and spreads.size and 0 < spreads.min() < _SPIKE_WIDTH
+            if not (is_spike or are_separate(seen.states, states, geometry, discrete)):
+                return False
+        return True
 
 
 def survey_regions(
@@ -82,7 +87,7 @@ def survey_regions(
     centres = np.array([region.centre for region in regions[1:]])
     survey = Survey([], (yield from find_symmetries(trials, target, plain, centres)), [*regions])
     survey.charted.append((yield from _in_order(trials, survey, main)))
-    pending = regions[1:]
+    pending, limit = regions[1:], max(_AFFORDABLE, _MOST_GROWTH * trials.evaluations)
     for search in range(_SEARCHES + 1):
         known = len(survey.charted)
         for region in pending:
@@ -90,7 +95,8 @@ def survey_regions(
                 continue
             if search:
                 survey.regions.append(region)
-            if len(survey.charted) == _MOST_CHARTS or not trials.has_budget:
+            is_spent = trials.evaluations > limit or not trials.has_budget
+            if is_spent or len(survey.charted) == _MOST_CHARTS:
                 return survey._replace(is_complete=False)
             peak = region.peak()
             peak = peak._replace(position=survey.folded(peak.position))
@@ -129,15 +135,24 @@ def joined(target: Target, survey: Survey, transitions: list[Transition]) -> Tra
     masses = np.array([Region.of(*tuned).log_mass for tuned in survey.charted])
     weights = np.nan_to_num(np.exp(masses - masses.max()), nan=1.0)
     weights = (1 - _EVEN_SHARE) * weights / weights.sum() + _EVEN_SHARE / len(weights)
+    lower, upper, wrap = target.graph.lower.copy(), target.graph.upper.copy(), _common_turn(survey)
     charts = []
     for (sampler, seen), weight in zip(survey.charted, weights, strict=True):
         values = np.quantile(seen.states[:, discrete], 0.5, axis=0, method="lower")
         spreads, metric = np.maximum(seen.spread[discrete], _LEAST_SPREAD), sampler.hmc.metric
+        if wrap and sampler.wrap:
+            turns, centre = (
+                np.rint((sampler.wrap.centre - wrap.centre) / TURN),
+                metric.centre.copy(),
+            )
+            centre[metric.coordinates.searchsorted(wrap.coordinates)] -= TURN * turns
+            metric = metric._replace(centre=centre)
         charts.append(Chart(sampler.transport, metric, metric.log_volume, weight, values, spreads))
-    lower, upper = target.graph.lower.copy(), target.graph.upper.copy()
-    if main.wrap:
-        angles, centre = main.wrap
-        lower[angles], upper[angles] = centre - TURN / 2, centre + TURN / 2
+    if wrap:
+        lower[wrap.coordinates], upper[wrap.coordinates] = (
+            wrap.centre - TURN / 2,
+            wrap.centre + TURN / 2,
+        )
     symmetries = tuple(relabel.symmetry for relabel in survey.relabellings)
     atlas = Atlas.of(tuple(charts), symmetries, discrete, lower, upper)
 
@@ -151,9 +166,19 @@ def joined(target: Target, survey: Survey, transitions: list[Transition]) -> Tra
         *survey.relabellings,
         *main.discrete.updates,
         *(WithinRegion.of(atlas, layer) for layer in layers),
-        *([main.wrap] if main.wrap else []),
+        *([wrap] if wrap else []),
     )
     return Transition(Schedule(updates), main.difference_steps)
+
+
+def _common_turn(survey: Survey) -> WrapAngles | None:
+    """No move of an atlas's crosses the ends of a turn, so they go in the widest gap."""
+    if not (wraps := [sampler.wrap for sampler, _ in survey.charted if sampler.wrap]):
+        return None
+    centres = np.sort([wrap.centre % TURN for wrap in wraps], axis=0)
+    gaps = np.diff(centres, axis=0, append=centres[:1] + TURN)
+    ends = np.take_along_axis(centres + gaps / 2, gaps.argmax(axis=0)[None], axis=0)[0]
+    return wraps[0]._replace(centre=ends - TURN / 2)
 
 
 def time_between_regions(trials: Trials, survey: Survey, transition: Transition) -> Job[float]:
