@@ -26,7 +26,7 @@ class _RecordingExecutor:
         self.seconds, self.gradients, self._pending = [], [], deque()
 
     def start(self, engine, workers, limit_blas):
-        self._engine = engine
+        self._engine, self.workers = engine, 2**20  # so that every segment begins at once
         return self
 
     def share(self, value):

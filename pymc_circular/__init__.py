@@ -3,6 +3,8 @@
 from pymc_circular import models
 from pymc_circular._version import __version__
 from pymc_circular.coupled import run_coupled
+from pymc_circular.extension import extend
+from pymc_circular.interception import use_circular
 from pymc_circular.results.checks import CoalescenceError, CoalescenceWarning
 from pymc_circular.results.ess import circular_ess
 from pymc_circular.results.plots import plot_circle, plot_coalescence
@@ -32,10 +34,12 @@ __all__ = [
     "__version__",
     "circular_ess",
     "coalescence_summary",
+    "extend",
     "models",
     "plot_circle",
     "plot_coalescence",
     "plot_regions",
     "run_coupled",
     "sample_circular",
+    "use_circular",
 ]

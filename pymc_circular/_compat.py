@@ -42,6 +42,17 @@ def assemble_result(posterior: Any, sample_stats: Any, model: pm.Model, **option
     return Converter(prior={}, model=model, save_warmup=False, **options).to_inference_data()
 
 
+def group_names(result: Any) -> list[str]:
+    return list(result.children if hasattr(result, "children") else result.groups())
+
+
+def set_group(result: Any, name: str, dataset: Any) -> None:
+    if PYMC_6:
+        result[name] = dataset
+    else:
+        result.add_groups({name: dataset})
+
+
 class ChainHooks:
     """PyMC 5 hands a step its generator through `set_rng`, and PyMC 6 through `setup_chain`."""
 

@@ -1,5 +1,6 @@
 """Progress by phase: a bar in PyMC's style, or plain lines where output goes to a file."""
 
+import math
 import time
 from collections.abc import Callable
 from datetime import timedelta
@@ -13,13 +14,18 @@ from rich.progress import (
     TaskProgressColumn,
     TextColumn,
     TimeElapsedColumn,
-    TimeRemainingColumn,
 )
 from rich.table import Column
 from rich.theme import Theme
 
 # Lines come at a tenth of the time so far, so a log shows life without filling up.
 _LINE_SHARE, _LEAST_SECONDS, _MOST_SECONDS = 0.1, 5.0, 300.0
+WORTH_SAYING = 60.0  # seconds: a longer run is announced
+_TRUSTED = 0.1  # the share of a phase from which its own pace outweighs the forecast
+
+
+def as_duration(seconds: float) -> str:
+    return str(timedelta(seconds=round(min(seconds, 1e13))))
 
 
 class Progress:
@@ -28,6 +34,7 @@ class Progress:
         self._lines: Console | None = None
         self._fraction: Callable[[], float] | None = None
         self._name, self._began, self._next_line = "Starting", time.monotonic(), 0.0
+        self._phase_began, self._forecast, self._most = self._began, 0.0, math.inf
         if not show:
             return
         console = Console(theme=theme if isinstance(theme, Theme) else default_progress_theme)
@@ -38,12 +45,12 @@ class Progress:
             TextColumn("{task.description}", table_column=Column("Phase", width=28)),
             TaskProgressColumn(table_column=Column("Done")),
             TimeElapsedColumn(table_column=Column("Elapsed")),
-            TimeRemainingColumn(table_column=Column("Remaining")),
+            TextColumn("{task.fields[left]}", table_column=Column("Remaining")),
             console=console,
             include_headers=True,
             expand=True,
         )
-        self._task = self._bar.add_task(self._name, total=None)
+        self._task = self._bar.add_task(self._name, total=None, left="")
 
     def __enter__(self) -> "Progress":
         if self._bar:
@@ -56,21 +63,30 @@ class Progress:
         if self._bar:
             self._bar.__exit__(kind, error, traceback)
 
-    def phase(self, name: str, fraction: Callable[[], float] | None = None) -> None:
-        """The bar pulses until the first phase that has a `fraction`."""
+    def phase(
+        self,
+        name: str,
+        fraction: Callable[[], float] | None = None,
+        forecast: float = 0.0,
+        most: float = math.inf,
+    ) -> None:
+        """The bar pulses until the first phase that has a `fraction`. The rest are in seconds."""
         self._name, self._fraction, self._next_line = name, fraction, 0.0
+        self._phase_began, self._forecast, self._most = time.monotonic(), forecast, most
         if self._bar:
             self._bar.update(self._task, description=name, total=1.0 if fraction else None)
             self.tick()
 
     def tick(self) -> None:
+        status = ""
         if self._bar and self._fraction:
-            self._bar.update(self._task, completed=self._fraction())
+            done, spent = self._fraction(), time.monotonic() - self._phase_began
+            whole = (spent + _TRUSTED * self._forecast) / (done + _TRUSTED)
+            left = as_duration(max(min((1 - done) * whole, self._most - spent), 0))
+            self._bar.update(self._task, completed=done, left=left)
+            status = f": {done:.0%}" + f", about {left} left" * (done < 1)
         elapsed = time.monotonic() - self._began
         if self._lines and elapsed >= self._next_line:
-            done = f": {self._fraction():.0%}" if self._fraction else ""
-            self._lines.out(
-                f"{timedelta(seconds=int(elapsed))} {self._name}{done}", highlight=False
-            )
+            self._lines.out(f"{as_duration(elapsed)} {self._name}{status}", highlight=False)
             pause = min(max(_LINE_SHARE * elapsed, _LEAST_SECONDS), _MOST_SECONDS)
             self._next_line = elapsed + pause

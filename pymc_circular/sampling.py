@@ -1,7 +1,7 @@
 """`sample_circular`: check, compile, tune, run, report."""
 
 import inspect
-import time
+import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
@@ -11,22 +11,31 @@ import numpy as np
 from pymc_circular.execution.cluster import check_client
 from pymc_circular.execution.executors import open_executor
 from pymc_circular.pipeline import arguments
+from pymc_circular.pipeline.clock import Clock
 from pymc_circular.pipeline.compiling import compile_model
-from pymc_circular.pipeline.reporting import build_result, log_run
+from pymc_circular.pipeline.planning import look_ahead
+from pymc_circular.pipeline.reporting import announce, build_result
 from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.resources import usable_cores
+from pymc_circular.pipeline.resuming import check_folder, resuming, seed_of
 from pymc_circular.pipeline.running import run_circles
 from pymc_circular.pipeline.tuning import tune_sampler
 from pymc_circular.progress import Progress
-from pymc_circular.results import checks, convert
 from pymc_circular.steps.repeat import coupled_steps
-from pymc_circular.validation import flag, one_of, optional_number, whole_number
+from pymc_circular.validation import flag, one_of, optional_number, positive, whole_number
 
 StartFunction = Callable[[np.random.Generator], Mapping[str, Any]]
 
 
+class _Default(int):
+    """A number that the caller did not give."""
+
+
+_DEFAULT_DRAWS = _Default(1000)
+
+
 def sample_circular(
-    draws: int = 1000,
+    draws: int = _DEFAULT_DRAWS,
     *,
     chains: int | None = 4,
     thin: int | None = None,
@@ -36,6 +45,9 @@ def sample_circular(
     step: Any = None,
     tune: int | None = None,
     reparameterize: bool = True,
+    target_ess: float | None = None,
+    time_limit: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     method: Literal["parallel", "sequential"] = "parallel",
     client: Any = None,
     max_restarts: int | None = None,
@@ -88,6 +100,15 @@ def sample_circular(
     reparameterize : bool
         Whether the pilot may fit a nonlinear change of coordinates, as funnels, ridges and heavy
         tails need. It fits none if `step` is given. Results are always in the model's variables.
+    target_ess : float, optional
+        In place of `draws`: take enough that the smallest bulk or tail effective sample size
+        should reach this, judging by a short trial.
+    time_limit : float, optional
+        Seconds for the pilot and the circles, compiling aside. The run is planned to fit, and at
+        the limit returns what it has, marked as such.
+    checkpoint : path, optional
+        A folder to which work is saved as it is done. The same call resumes from it, and gives
+        the draws of a run that was never stopped.
     method : "parallel" or "sequential"
         Run a circle's segments at once, or in order. Both give the same result to the bit.
     client : dask.distributed.Client, optional
@@ -153,9 +174,9 @@ def sample_circular(
     target_accept = arguments.take_target_accept(target_accept, kwargs)
     arguments.other_keywords(kwargs, inspect.signature(sample_circular).parameters)
     model = arguments.pymc_model(model)
-    flag("quiet", quiet)
-    flag("compute_convergence_checks", compute_convergence_checks)
-    one_of("on_failure", on_failure, ("warn", "raise"))
+    if target_ess is not None and draws is not _DEFAULT_DRAWS:
+        raise ValueError("`target_ess` chooses the number of draws; give it or `draws`, not both.")
+    folder = arguments.folder(checkpoint)
     if not callable(start_from) and not (
         isinstance(start_from, str) and start_from in ("pilot", "prior")
     ):
@@ -184,14 +205,21 @@ def sample_circular(
         wrap=flag("wrap", wrap),
         cores=cores,
         blas_threads=arguments.blas_threads(blas_cores, cores),
-        seed=arguments.seed_from(random_seed),
+        seed=arguments.seed_from(seed_of(folder) if random_seed is None else random_seed),
         initvals=arguments.initial_values(initvals, chains),
         var_names=stored,
         target_accept=target_accept,
         reparameterize=flag("reparameterize", reparameterize),
         options=arguments.result_options(idata_kwargs, model, stored),
+        quiet=flag("quiet", quiet),
+        checks=flag("compute_convergence_checks", compute_convergence_checks),
+        on_failure=one_of("on_failure", on_failure, ("warn", "raise")),
+        time_limit=positive("time_limit", time_limit, otherwise=""),
+        target_ess=positive("target_ess", target_ess, otherwise=""),
+        checkpoint=folder,
     )
-    if request.thin is not None:
+    check_folder(request)
+    if request.thin is not None and target_ess is None:
         arguments.check_circle(request.draws * request.thin, starts, max_coalescence)
     if not wrap:
         warnings.warn(
@@ -203,16 +231,22 @@ def sample_circular(
         progress.phase("Compiling")
         compiled = compile_model(request)
         engine = compiled.target.engine
-        with open_executor(engine, cores, request.blas_threads, client) as executor:
-            began = time.perf_counter()
-            tuning = tune_sampler(request, compiled, executor, progress)
-            circles = run_circles(request, compiled, tuning, executor, progress)
-            seconds = time.perf_counter() - began
-    result = build_result(request, compiled, tuning, circles, seconds)
-    if not quiet:
-        log_run(compiled, circles, seconds)
-    convert.add_densities(result, model, request.options)
-    whole = len(circles.finished) == chains  # someone who interrupts will not wait for checks
-    run_checks = compute_convergence_checks and whole
-    checks.report(result, model, checks=run_checks, quiet=quiet, on_failure=on_failure)
+        with (
+            resuming(request, compiled) as saved,
+            open_executor(engine, cores, request.blas_threads, client) as executor,
+        ):
+            clock = Clock(request.time_limit)
+            if (plan := saved.recall_plan()) is None:
+                tuning = tune_sampler(request, compiled, saved.for_pilot(executor), progress, clock)
+                plan = tuning, look_ahead(request, compiled, tuning, executor, clock)
+                saved.keep_plan(*plan)
+            tuning, outlook = plan
+            planned, tuning = outlook.applied(request, tuning)
+            executor = saved.for_circles(executor, tuning)
+            circles = run_circles(
+                planned, compiled, tuning, outlook.pace, executor, progress, clock
+            )
+            seconds = clock.elapsed()
+    result = build_result(request, compiled, tuning, outlook, circles, seconds)
+    announce(result, request, compiled, circles, seconds)
     return result

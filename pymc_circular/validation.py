@@ -44,10 +44,10 @@ def probability(name: str, value: Any) -> float | None:
     return None if value is None else float(value)
 
 
-def positive(name: str, value: Any) -> float | None:
+def positive(name: str, value: Any, otherwise: str = " to tune it") -> float | None:
     if value is None:
         return None
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and 0 < value < math.inf):
-        raise ValueError(f"`{name}` must be a positive number, or None to tune it; got {value!r}.")
+        raise ValueError(f"`{name}` must be a positive number, or None{otherwise}; got {value!r}.")
     return float(value)

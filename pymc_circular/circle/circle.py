@@ -1,51 +1,27 @@
 """One wrapped chain and its auxiliary chains, built from runs over segments.
 
 Both methods run the same segments from the same starts, and remember where each run ended, so
-they give the same result to the bit and differ only in what can run at once. States inside a
-segment are never kept: a rerun finds its earlier self by running that alongside it again.
+they give the same result to the bit and differ only in what can run at once. A rerun finds its
+earlier self by running that alongside it again. A chain that is known already, as when a circle
+is extended, only saves work: the result is a function of the plan and the starts alone.
 """
 
+import hashlib
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_circular.circle.plan import Plan
+from pymc_circular.circle.record import Record
 from pymc_circular.circle.segment import Segment, State
-from pymc_circular.engine.chain import TALLY
-from pymc_circular.engine.engine import Engine, Keep, Key, Run, Transition
+from pymc_circular.engine.engine import KEEP_NOTHING, Engine, Keep, Key, Run
 from pymc_circular.execution.scheduler import Call, Job, together
 from pymc_circular.native import Floats, Ints, Matrix
 
-
-def default_max_coalescence(transitions: int) -> int:
-    """Just under half a lap, as the theorem of §2.2 asks."""
-    return (transitions - 1) // 2
-
-
-@dataclass(frozen=True)
-class Plan:
-    """Everything that is fixed before the circles begin."""
-
-    transition: Transition
-    keep: Keep
-    seed: int
-    draws: int
-    starts: int
-    max_coalescence: int
-    parallel: bool
-    max_restarts: int
-    wrap: bool
-
-    @property
-    def length(self) -> int:
-        return self.draws * self.keep.thin
-
-    def times(self, segment: int) -> range:
-        """Segments past the last continue an unwrapped chain."""
-        first, stop = (i * self.length // self.starts for i in (segment, segment + 1))
-        return range(first, stop)
+_DRAWS, _TRAIL, _NOTHING = "draws", "trail", "nothing"  # what a run keeps
 
 
 class Approach(NamedTuple):
@@ -57,21 +33,23 @@ class Approach(NamedTuple):
     trail: Matrix
 
 
-def _record(
-    engine: Engine,
-    plan: Plan,
-    chain: int,
-    segment: int,
-    start: Floats,
-    partner: Floats | None = None,
+class Earlier(NamedTuple):
+    """A chain from time 0 on the same transition and stream, whose draws the caller has."""
+
+    transitions: int
+    anchors: Matrix
+
+
+def _run(
+    engine: Engine, plan: Plan, chain: int, kept: str, times: range, elapsed: int, *states: State
 ) -> Run:
-    key = Key(plan.seed, chain)
-    return engine.run(plan.transition, key, start, plan.times(segment), plan.keep, partner)
-
-
-def _compare(engine: Engine, plan: Plan, chain: int, times: range, a: Floats, b: Floats) -> Run:
-    keep = Keep(lp=False, recorder=plan.keep.recorder, traced=plan.keep.traced)
-    return engine.run(plan.transition, Key(plan.seed, chain), a, times, keep, b)
+    trail = Keep(lp=False, recorder=plan.keep.recorder, traced=plan.keep.traced)
+    keep = {_DRAWS: plan.keep, _TRAIL: trail, _NOTHING: KEEP_NOTHING}[kept]
+    start, partner = (_array(state) if state else None for state in states)
+    assert start is not None
+    return engine.run(
+        plan.transition, Key(plan.seed, chain), start, times, keep, partner, elapsed=elapsed
+    )
 
 
 def _array(state: State) -> Floats:
@@ -79,14 +57,22 @@ def _array(state: State) -> Floats:
 
 
 class Circle:
-    """`run` is the job that fills `draws`, `lp` and the rest; `shared` stands for `plan`."""
+    """`run` is the job that fills `record` and the rest; `shared` stands for `plan`."""
 
-    def __init__(self, plan: Plan, shared: Any, chain: int, starts: Matrix, draws: Matrix) -> None:
-        self._plan, self._shared, self._chain = plan, shared, chain
-        self._starts = [start.tobytes() for start in starts]
+    def __init__(
+        self,
+        plan: Plan,
+        shared: Any,
+        chain: int,
+        starts: Matrix,
+        draws: Matrix,
+        earlier: Earlier | None = None,
+    ) -> None:
+        self._plan, self._shared, self.chain, self._earlier = plan, shared, chain, earlier
+        self._starts = [starts[number].tobytes() for _, number in plan.departures]
         self._segments: dict[int, Segment] = defaultdict(Segment)
-        self._tallies: dict[int, np.ndarray] = {}
-        self.draws, self.lp = draws, np.empty(plan.draws)
+        self._begun: dict[int, tuple[State, int]] = {}  # a first run's start, and how far it is
+        self.record = Record(plan, draws, starts.shape[1])
         self.restarts = np.zeros(plan.starts, dtype=np.int64)
         self.approaches: list[Approach] = []
         self.stages = self.transitions = self.evaluations = 0
@@ -95,34 +81,44 @@ class Circle:
 
     def run(self) -> Job[None]:
         plan = self._plan
-        if not (plan.parallel and (yield from self._run_in_stages())):
+        if self._earlier:
+            yield from self._adopt(self._earlier)
+        if not (plan.parallel and (yield from self._run_in_stages())) or self._earlier:
             yield from self._run_in_order()
         self.wrapped = plan.wrap and self._segments[plan.starts - 1].end == self._segments[0].held
         self.approaches = yield from together([self._follow(i) for i in range(plan.starts)])
+        self.finished = True
         self._starts.clear()
         self._segments.clear()
-        self.finished = True
 
-    def tallies(self) -> np.ndarray:
-        """For each draw, what happened in the transitions from it to the next."""
-        total = np.zeros(self._plan.draws, dtype=TALLY)
-        for segment, rows in sorted(self._tallies.items()):
-            first, shared = divmod(self._plan.times(segment).start, self._plan.keep.thin)
-            if shared:
-                rows = rows.copy()
-                rows["energy"][0] *= total["trajectories"][first] == 0
-                rows["region"][0] = 0
-            total[first : first + len(rows)].view(np.float64)[:] += rows.view(np.float64)
-        return total
+    def unbroken_draws(self) -> int:
+        """How many of the first draws are those of one chain, at this moment."""
+        plan, state = self._plan, b""
+        for i in range(0 if self.finished else plan.starts):
+            segment, times = self._segments[i], plan.times(i)
+            start, stop = self._begun.get(i, (b"", times.start))
+            if i and (segment.held or start) != state:
+                return times.start // plan.keep.thin
+            if not segment.held:
+                return stop // plan.keep.thin
+            state = segment.end
+        return plan.draws
 
     def _run_in_stages(self) -> Job[bool]:
         """§2.4; returns whether every segment came to rest before the cap."""
-        plan, segments = self._plan, self._segments
-        yield [self._place(i, start) for i, start in enumerate(self._starts)]
+        plan, segments, everywhere = self._plan, self._segments, range(self._plan.starts)
+        held, ends, width = {}, {}, plan.pace.segments or plan.starts
+        for first in everywhere[::width]:
+            wave = everywhere[first : first + width]
+            yield from self._place_all((i, segments[i].held or self._starts[i]) for i in wave)
+            for i in wave:
+                held[i], ends[i] = segments[i].held, segments[i].end
+            if wave[-1] < everywhere[-1] and plan.max_restarts:  # the first stage, ahead of time
+                yield from self._place_all((i, ends[i - 1]) for i in wave if i)
         while True:
             followers = range(0 if plan.wrap else 1, plan.starts)
-            offers = {i: segments[(i - 1) % plan.starts].end for i in followers}
-            changed = [i for i, start in offers.items() if start != segments[i].held]
+            offers = {i: ends[(i - 1) % plan.starts] for i in followers}
+            changed = [i for i, start in offers.items() if start != held[i]]
             if not changed:
                 return True
             # After a whole lap, more stages could close a circle that §2.1 reports as open.
@@ -130,7 +126,9 @@ class Circle:
                 return False
             self.stages += 1
             self.restarts[changed] += 1
-            yield [self._place(i, offers[i]) for i in changed]
+            yield from self._place_all((i, offers[i]) for i in changed)
+            for i in changed:
+                held[i], ends[i] = segments[i].held, segments[i].end
 
     def _run_in_order(self) -> Job[None]:
         """§2.1, skipping whatever has been run already."""
@@ -139,32 +137,93 @@ class Circle:
             for i in range(self._plan.starts):
                 segment = self._segments[i]
                 if state not in segment.ends or (lap_is_last and segment.held != state):
-                    yield [self._place(i, state)]
+                    yield from self._place(i, state)
                 state = segment.ends[state]
 
-    def _place(self, index: int, start: State) -> Call:
-        """The call that makes a segment's draws those of the chain from `start`."""
-        segment, length = self._segments[index], len(self._plan.times(index))
+    def _place_all(self, starts: Iterable[tuple[int, State]]) -> Job[Any]:
+        return together(
+            [self._place(i, start) for i, start in starts if start != self._segments[i].held]
+        )
 
-        def digest(run: Run) -> None:
-            self.progress += 0 if segment.held else length
-            self.transitions += length if run.meeting is None else run.meeting
+    def _place(self, index: int, start: State) -> Job[None]:
+        """Make a segment's draws those of the chain from `start`."""
+        segment, times, waiting = self._segments[index], self._plan.times(index), []
+
+        def take(piece: range, run: Run) -> None:
+            if segment.held:  # half a rerun would leave a break among the draws
+                waiting.append((piece.start, run))
+                return
+            self.record.store(index, piece.start, run)
+            self._begun[index], self.progress = (start, piece.stop), self.progress + len(piece)
+
+        run = yield from self._advance(_DRAWS, times, start, segment.held, take)
+        for time, part in waiting:
+            self.record.store(index, time, part)
+        self.transitions += len(times) if run.meeting is None else run.meeting
+        segment.hold(start, run)
+
+    def _advance(
+        self,
+        kept: str,
+        times: range,
+        state: State,
+        partner: State = b"",
+        take: Callable[[range, Run], None] = lambda piece, run: None,
+    ) -> Job[Run]:
+        """In pieces, each given to `take`; returns the last, with the meeting and trail of all."""
+        trails = []
+        for piece in self._plan.pieces(times):
+            arguments = self.chain, kept, piece, piece.start - times.start
+            name = hashlib.sha256(repr(arguments).encode() + state + partner).hexdigest()
+            (run,) = yield [Call(_run, (self._shared, *arguments, state, partner), name)]
             self.evaluations += run.evaluations
-            segment.hold(start, run)
-            self._store(index, run)
+            take(piece, run)
+            trails.append((run.trail_offsets, run.trail))
+            if run.meeting is not None:
+                run = run._replace(meeting=run.meeting + piece.start - times.start)
+                break
+            state, partner = run.end.tobytes(), partner and run.partner_end.tobytes()
+        offsets, trail = map(np.concatenate, zip(*trails, strict=True))
+        return run._replace(trail_offsets=offsets, trail=trail)
 
-        states = [_array(state) for state in (start, segment.held) if state]
-        return Call(_record, (self._shared, self._chain, index, *states), digest)
+    def _adopt(self, earlier: Earlier) -> Job[None]:
+        """Hold the earlier chain in each segment that it reaches, run on to that one's end."""
+        plan, thin, every = self._plan, self._plan.keep.thin, self._plan.keep.anchor_every
+        self.record.anchors[: len(earlier.anchors)] = earlier.anchors
+        reached = [i for i in range(plan.starts) if plan.times(i).start < earlier.transitions]
 
-    def _store(self, index: int, run: Run) -> None:
-        first, shared = divmod(self._plan.times(index).start, self._plan.keep.thin)
-        skip, stop = int(shared > 0), first + len(run.tallies)
-        self.draws[first + skip : stop] = run.draws[skip:]
-        self.lp[first + skip : stop] = run.lp[skip:]
-        if index in self._tallies:
-            self._tallies[index][: len(run.tallies)] = run.tallies
-        else:
-            self._tallies[index] = run.tallies.copy()  # what a cluster sends may be read-only
+        def state_at(time: int) -> Job[State]:
+            number = min(time // every, len(earlier.anchors) - 1)
+            state, times = earlier.anchors[number].tobytes(), range(number * every, time)
+            return (
+                (yield from self._advance(_NOTHING, times, state)).end.tobytes() if times else state
+            )
+
+        def fill(index: int, times: range) -> Job[State]:
+            def take(piece: range, run: Run) -> None:
+                self.record.store(index, piece.start, run)
+
+            state = yield from state_at(times.start)
+            return (
+                (yield from self._advance(_DRAWS, times, state, take=take)).end.tobytes()
+                if times
+                else state
+            )
+
+        def end_of(index: int) -> Job[State]:
+            """A draw that two segments share is run again, since its tally must be split."""
+            times = plan.times(index)
+            if times.start % thin:
+                yield from fill(index, times[: -times.start % thin])
+            first = max(times.start, min(times.stop - times.stop % thin, earlier.transitions))
+            return (yield from fill(index, range(first, times.stop)))
+
+        start = earlier.anchors[0].tobytes()
+        for index, end in zip(
+            reached, (yield from together(list(map(end_of, reached)))), strict=True
+        ):
+            self._segments[index].adopt(start, end)
+            start, self.progress = end, self.progress + len(plan.times(index))
 
     def _follow(self, start: int) -> Job[Approach]:
         """§2.3: run the chain from one start until it meets the wrapped chain, or is censored."""
@@ -190,10 +249,10 @@ class Circle:
             return int(meeting), b"", b""
         if whole and meeting == math.inf:
             return len(times), segment.ends[z], segment.end
-        (run,) = yield [Call(_compare, (self._shared, self._chain, times, _array(z), _array(y)))]
-        self.evaluations += run.evaluations
+        run = yield from self._advance(_TRAIL, times, z, y)
         segment.compared(z, run)
-        if run.meeting is not None:
+        if run.partner_end is None:
+            assert run.meeting is not None
             return run.meeting, b"", b""
         if whole:
             segment.check_replay(y, run)

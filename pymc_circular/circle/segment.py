@@ -29,6 +29,10 @@ class Segment:
     def end(self) -> State:
         return self.ends[self.held]
 
+    def adopt(self, start: State, end: State) -> None:
+        """Hold a chain that was run before, and has left no trail."""
+        self.held, self.ends[start] = start, end
+
     def hold(self, start: State, run: Run) -> None:
         """Take in a run from `start`, whose partner was the chain held so far."""
         offsets, values = run.trail_offsets, run.trail
@@ -37,9 +41,11 @@ class Segment:
             self.ends[start], time = run.end.tobytes(), math.inf
         else:
             self.ends[start], time = self.end, run.meeting
+        if run.meeting is None:
+            self._trails[start] = offsets, values
+        elif self.held in self._trails:
             offsets, later = self._trails[self.held]
-            values = np.concatenate([values, later[len(values) :]])
-        self._trails[start] = offsets, values
+            self._trails[start] = offsets, np.concatenate([values, later[len(values) :]])
         # If a meets b, and b meets c at another time, then a meets c at the later of the two.
         self._meetings = {
             state: known if known.time > time else _Meeting(time, known.time < time)
@@ -57,6 +63,8 @@ class Segment:
 
     def meeting(self, start: State) -> float | None:
         """When a chain meets the held one: infinite if not in this segment, None if unknown."""
+        if start not in self._trails:
+            return None
         if start in self.ends and self.ends[start] != self.end:
             return math.inf
         known = self._meetings.get(start)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,6 +59,10 @@ class Recorder:
             span = slice(self.size, self.size + math.prod(shape))
             self.variables.append(Stored(variable.name, shape, np.dtype(output.dtype), span))
             self.size = span.stop
+
+    @property
+    def expressions(self) -> dict[str, Any]:
+        return dict(zip(self._names, self._outputs, strict=True))
 
     def _shapes(self) -> list[tuple[int, ...]]:
         """From the types, or else from the graph, or else from a value."""

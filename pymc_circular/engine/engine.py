@@ -11,6 +11,7 @@ import numpy as np
 from pymc_circular.engine import schedule as schedules
 from pymc_circular.engine.chain import DENSITY, FUNCTION, SIGNALS, STATUS, TALLY, Chain
 from pymc_circular.engine.loop import NEVER, OUTCOME, Loop, Records, Trail, run_loop
+from pymc_circular.engine.rows import Callee, Rows, call_on_rows
 from pymc_circular.engine.schedule import Schedule, is_tunable
 from pymc_circular.engine.transport import TAPE_WIDTH, Transport, attachment
 from pymc_circular.native import Floats, Ints, Matrix, Packed, isolated
@@ -59,6 +60,7 @@ class Transition:
     def load(self) -> None:
         """Compile whatever it needs, on this thread."""
         run_loop.load()
+        call_on_rows.load()
         schedules.load(Schedule)
         self.packed  # noqa: B018
 
@@ -92,6 +94,7 @@ class Keep:
     recorder: int | None = None
     draws: bool = False
     traced: Ints = field(default_factory=lambda: _NO_INTS)
+    anchor_every: int = 0  # transitions between the states from which a run can be taken up again
 
 
 KEEP_NOTHING = Keep(lp=False)
@@ -106,6 +109,7 @@ class Run(NamedTuple):
     states: Matrix
     gradients: Matrix
     lp: Floats
+    anchors: Matrix
     tallies: np.ndarray
     trail_offsets: Ints
     trail: Matrix
@@ -176,6 +180,17 @@ class Engine:
         self.raise_if_stopped()
         return out
 
+    def call_rows(self, function: int, arguments: Matrix) -> Matrix:
+        self.link()
+        out, linked = (
+            np.zeros((len(arguments), self.functions[function].size)),
+            self._linked[function],
+        )
+        rows = Rows(np.ascontiguousarray(arguments, dtype=np.float64), out)
+        call_on_rows(Packed(Callee(linked.address, linked.constants, self.signals)), Packed(rows))
+        self.raise_if_stopped()
+        return out
+
     def density(self, state: Floats) -> float:
         lp = float(self.call(DENSITY, state)[-1])
         return lp if math.isfinite(lp) else -math.inf
@@ -230,8 +245,12 @@ class Engine:
         keep: Keep = KEEP_NOTHING,
         partner: Floats | None = None,
         adaptation_rate: float = 0.0,
+        elapsed: int = 0,
     ) -> Run:
-        """Apply the transitions at `times` to `start`, stopping early if it meets `partner`."""
+        """Apply the transitions at `times` to `start`, stopping early if it meets `partner`.
+
+        The trail's offsets count from `elapsed` transitions earlier.
+        """
         if adaptation_rate:
             transition = transition.with_own_scales()
         (packed_schedule, scratch, transport), steps = (
@@ -250,13 +269,13 @@ class Engine:
             partner=0 if partner is None else packed_chains[1].address,
             adaptation_rate=adaptation_rate,
             records=self._records(keep, times, len(start)),
-            trail=self._trail(keep, len(times)),
-            outcome=np.array((NEVER, 0, 0), dtype=OUTCOME),
+            trail=self._trail(keep, elapsed, len(times)),
+            outcome=np.array((NEVER, 0, 0, 0), dtype=OUTCOME),
         )
         run_loop(Packed(loop), packed_chains[0])
         self.raise_if_stopped()
 
-        meeting, rows, points = loop.outcome.item()
+        meeting, rows, points, anchors = loop.outcome.item()
         records = loop.records
         tuned = filter(is_tunable, transition.schedule.leaves()) if adaptation_rate else ()
         apart = partner is not None and meeting == NEVER
@@ -269,8 +288,9 @@ class Engine:
             states=records.states[:rows],
             gradients=records.gradients[:rows],
             lp=records.lp[:rows],
+            anchors=records.anchors[:anchors],
             tallies=records.tallies[:rows],
-            trail_offsets=loop.trail.offsets[:points],
+            trail_offsets=loop.trail.offsets[:points] + elapsed,
             trail=loop.trail.values[:points],
             scales=[update.scale for update in tuned],
         )
@@ -281,6 +301,8 @@ class Engine:
         rows = -(-times.stop // keep.thin) - times.start // keep.thin
         width = 0 if keep.recorder is None else self.functions[keep.recorder].size
         wanted = keep.lp or keep.states or keep.gradients or keep.draws
+        every = keep.anchor_every
+        anchors = -times.start // every - -times.stop // every if every else 0
         return Records(
             thin=keep.thin,
             recorder=keep.recorder or 0,
@@ -288,12 +310,15 @@ class Engine:
             states=np.zeros((rows * keep.states, state_size)),
             gradients=np.zeros((rows * keep.gradients, self.size)),
             lp=np.zeros(rows * keep.lp),
+            anchor_every=every,
+            anchors=np.zeros((anchors, state_size)),
             tallies=np.zeros(rows * wanted, dtype=TALLY),
         )
 
-    def _trail(self, keep: Keep, transitions: int) -> Trail:
+    def _trail(self, keep: Keep, elapsed: int, transitions: int) -> Trail:
         if keep.recorder is None or not len(keep.traced):
             return _NO_TRAIL
-        offsets = _TRAIL_OFFSETS[: _TRAIL_OFFSETS.searchsorted(transitions)]
+        first, stop = _TRAIL_OFFSETS.searchsorted([elapsed, elapsed + transitions])
+        offsets = _TRAIL_OFFSETS[first:stop] - elapsed
         values = np.empty((len(offsets), len(keep.traced)))
         return Trail(offsets, keep.traced, values, np.empty(self.functions[keep.recorder].size))

@@ -17,7 +17,7 @@ from pymc_circular.native import (
     unpack,
 )
 
-OUTCOME = np.dtype([("meeting", "i8"), ("rows", "i8"), ("trail_rows", "i8")])
+OUTCOME = np.dtype([("meeting", "i8"), ("rows", "i8"), ("trail_rows", "i8"), ("anchors", "i8")])
 NEVER = -1
 
 
@@ -35,6 +35,8 @@ class Records(NamedTuple):
     states: Matrix
     gradients: Matrix
     lp: Floats
+    anchor_every: int  # a multiple of `thin`; the states at those times are kept too
+    anchors: Matrix
     tallies: Annotated[Any, record_type(TALLY)[::1]]
 
 
@@ -104,6 +106,9 @@ def run_loop(settings: int, chain_address: int) -> None:
             return
         if at_row:
             _record(records, chain, outcome.rows)
+        if len(records.anchors) and time % records.anchor_every == 0:
+            copy(records.anchors[outcome.anchors], chain.state)
+            outcome.anchors += 1
         point = outcome.trail_rows
         if point < len(trail.offsets) and trail.offsets[point] == offset and not met:
             call_model(chain, records.recorder, chain.state, trail.draw)

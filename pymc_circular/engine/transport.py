@@ -13,7 +13,7 @@ times up to two earlier elements. The warp draws in each heavy tail (after Jones
 """
 
 import math
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -240,7 +240,7 @@ def attachment(transport: Transport | None, owner: Packed) -> Ints:
     return np.array([packed.address, *(entry.address for entry in entries)], dtype=np.int64)
 
 
-Attachment = Annotated[Transport | None, packed_as(Ints), attachment]
+Attachment = Annotated[Any, packed_as(Ints), attachment]  # a transport or None, until packed
 
 
 @compiled

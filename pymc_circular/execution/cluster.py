@@ -76,6 +76,7 @@ class DaskExecutor:
         self._first_prints: dict[int, tuple[str, str]] = {}  # by probe: a worker, and its result
         self._only_client_differs = False
         self._threads: list[int] = []
+        self.workers = sum(client.nthreads().values()) or 1
         self._next_census = 0.0
         try:
             model = cloudpickle.dumps(engine)

@@ -18,14 +18,15 @@ class Call(NamedTuple):
 
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
-    # Runs in the caller's thread as soon as the result is in, and replaces it.
-    digest: Callable[[Any], Any] | None = None
+    name: str = ""  # unique within a stage of a run, if a checkpoint may remember the result
 
 
 Job = Generator[Sequence[Call], list[Any], T]
 
 
 class Executor(Protocol):
+    workers: int  # the calls that can run at once
+
     def share(self, value: Any) -> Any:
         """A stand-in for an argument that many calls use, so that it is sent once a worker."""
 
@@ -43,44 +44,46 @@ class Executor(Protocol):
 
 
 class _Batch:
-    def __init__(self, job: Job[Any], rank: int, calls: Sequence[Call]) -> None:
-        self.job, self.rank, self.calls = job, rank, calls
-        self.results: list[Any] = [None] * len(calls)
-        self.missing = len(calls)
+    def __init__(self, job: int, rank: int, size: int) -> None:
+        self.job, self.rank, self.missing = job, rank, size
+        self.results: list[Any] = [None] * size
 
 
 def drive(executor: Executor, jobs: Sequence[Job[T]], tick: Callable[[], None]) -> list[T]:
-    """Run jobs to their ends, preferring earlier ones, so that an interrupt leaves some whole."""
+    """Run jobs to their ends, abreast, so that an interrupt finds them about equally far."""
     returned: dict[int, T] = {}
 
-    def resume(job: Job[T], rank: int, results: Any) -> None:
+    def resume(job: int, rank: int, results: Any) -> None:
         try:
-            while not (calls := job.send(results)):
+            while not (calls := jobs[job].send(results)):
                 results = []
         except StopIteration as stop:
-            returned[rank] = stop.value
+            returned[job] = stop.value
             return
-        batch = _Batch(job, rank, calls)
+        batch = _Batch(job, rank, len(calls))
         for index, call in enumerate(calls):
             executor.submit(call, rank, (batch, index))
 
-    def receive(arrivals: list[tuple[Any, Any]]) -> None:
-        for (batch, index), result in arrivals:
-            digest = batch.calls[index].digest
-            batch.results[index] = digest(result) if digest else result
-            batch.missing -= 1
-            if not batch.missing:
-                resume(batch.job, batch.rank, batch.results)
-
-    for rank, job in enumerate(jobs):
-        resume(job, rank, None)
+    for job in range(len(jobs)):
+        resume(job, 0, None)
     next_tick = 0.0
     while len(returned) < len(jobs):
-        receive(executor.collect(_WAIT_SECONDS))
+        for (batch, index), result in executor.collect(_WAIT_SECONDS):
+            batch.results[index] = result
+            batch.missing -= 1
+            if not batch.missing:
+                resume(batch.job, batch.rank + 1, batch.results)
         if time.monotonic() >= next_tick:
             tick()
             next_tick = time.monotonic() + _TICK_SECONDS
-    return [returned[rank] for rank in range(len(jobs))]
+    return [returned[job] for job in range(len(jobs))]
+
+
+def run_calls(executor: Executor, calls: Sequence[Call]) -> list[Any]:
+    def job() -> Job[list[Any]]:
+        return (yield calls)
+
+    return drive(executor, [job()], lambda: None)[0]
 
 
 def together(jobs: Sequence[Job[T]]) -> Job[list[T]]:

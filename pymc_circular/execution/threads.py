@@ -22,7 +22,7 @@ class ThreadExecutor:
     ) -> None:
         self._engine = engine
         # A Python Op may keep global state, and would only fight over the GIL.
-        workers = 1 if engine.calls_python else workers
+        self.workers = workers = 1 if engine.calls_python else workers
         self._pending: queue.PriorityQueue[tuple[int, int, Any]] = queue.PriorityQueue()
         self._finished: deque[tuple[Any, Any]] = deque()
         self._errors: list[BaseException] = []

@@ -3,7 +3,14 @@
 from pymc_circular._internals import private_hooks_of
 
 with private_hooks_of("Numba"):
-    from pymc_circular.native.compiling import Entry, compiled, digest_of, source_digest, vectorised
+    from pymc_circular.native.compiling import (
+        Entry,
+        compiled,
+        digest_of,
+        seconds_compiling,
+        source_digest,
+        vectorised,
+    )
     from pymc_circular.native.integers import high_product
     from pymc_circular.native.packing import (
         Floats,
@@ -41,6 +48,7 @@ __all__ = [
     "isolated",
     "packed_as",
     "record_type",
+    "seconds_compiling",
     "source_digest",
     "unpack",
     "vectorised",

@@ -8,6 +8,7 @@ the model or schedule.
 import functools
 import hashlib
 import threading
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,12 @@ vectorised: Callable[..., Any] = numba.njit(fastmath={"reassoc", "contract"}, **
 _ENTRY = types.void(types.int64, types.int64)
 _COMPILED_FOLDERS = ("native", "engine", "kernels")
 _compile_lock = threading.RLock()
+_compile_times: list[float] = []
+
+
+def seconds_compiling() -> float:
+    """Spent on entry points, in this process so far."""
+    return sum(_compile_times)
 
 
 @functools.cache
@@ -71,7 +78,9 @@ class Entry:
             with _compile_lock:
                 if self._compiled is None:
                     self._function.__qualname__ += f"_{source_digest()}"
+                    began = time.perf_counter()
                     self._compiled = _compile_cached(self._function)
+                    _compile_times.append(time.perf_counter() - began)
         return self._compiled
 
     def __call__(self, first: Packed, second: Packed) -> None:

@@ -47,7 +47,7 @@ class Points(NamedTuple):
 
 
 def evaluate_at(engine: Engine, positions: Matrix) -> Points:
-    return Points(positions, np.array([engine.call(DENSITY, x) for x in positions]))
+    return Points(positions, engine.call_rows(DENSITY, positions))
 
 
 def unmapped(trials: Trials, now: Coordinates) -> Job[Coordinates]:

@@ -33,6 +33,10 @@ class Meetings(NamedTuple):
     stranded: bool  # whether the start in some other region never came
 
 
+def may_gain_independence(sampler: Sampler) -> bool:
+    return 0 < sampler.size <= LARGEST_INDEPENDENT and sampler.wrap is None
+
+
 def time_meetings(
     trials: Trials,
     transition: Transition,
@@ -71,7 +75,7 @@ def time_meetings(
     is_slow = plain.mean > max(_SLOW, _SLOW_CORRELATION_TIMES * correlation_time)
     is_slow |= sampler.misfit > _FAR_FROM_NORMAL
     has_it = any(isinstance(update, Independence) for update in transition.schedule.leaves())
-    fits = 0 < sampler.size <= LARGEST_INDEPENDENT and sampler.wrap is None
+    fits = may_gain_independence(sampler)
     if not (may_add and is_slow and fits and trials.has_budget) or has_it:
         return transition, plain
     updates = (*transition.schedule.updates, Independence(sampler.hmc.metric))

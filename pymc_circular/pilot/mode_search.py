@@ -19,7 +19,6 @@ from pymc_circular.pilot.lbfgs import TOO_WIDE, Climb, ascend
 from pymc_circular.pilot.slices import measure_slices
 from pymc_circular.pilot.trials import Trials
 
-_ROUNDS = 24  # of L-BFGS, some 1,300 iterations in all; warm-up finishes what is left
 _EAGER_ACCEPT = 0.3  # on a slope half of all steps are accepted, so a lower aim makes them grow
 _EAGER_ADAPTATION = 2.0  # an integer's scale may be wrong by orders of magnitude
 # Sweeps of the discrete updates before each climb. Gibbs settles at once, a random walk must first
@@ -50,6 +49,16 @@ class Peak(NamedTuple):
         return self.log_mass - float(np.log(self.scale).sum())
 
 
+class Effort(NamedTuple):
+    rounds: int
+    floor: float  # a log density below which a climb must keep up its pace
+    verifies: bool  # whether scales that the curvature left in doubt are measured again by slices
+
+    @classmethod
+    def of(cls, trials: Trials, floor: float) -> "Effort":
+        return cls(trials.climbing_rounds, floor, not trials.is_sparing)
+
+
 def hopeless_margin(size: int) -> float:
     return _HOPELESS + _HOPELESS_PER_DIMENSION * size
 
@@ -63,7 +72,7 @@ def find_peaks(
     # Far out on an exponential slope a climb can crawl for ever, below where others began.
     floor = max(map(target.density, starts)) - hopeless_margin(len(starts[0]))
     trials.evaluations += len(starts)
-    common = coordinates_of(target.continuous), shared, floor
+    common = coordinates_of(target.continuous), shared, Effort.of(trials, floor)
     peaks = yield from trials.gather([Call(climb, (trials.key(), x, *common)) for x in starts])
     # In many dimensions a scattered start seldom finds a narrow mode, not even a mirror image.
     mirror = max(peaks, key=lambda peak: peak.log_mass).position.copy()
@@ -92,7 +101,7 @@ def climb(
     start: Floats,
     continuous: Ints,
     discrete: Transition | None,
-    floor: float,
+    effort: Effort,
 ) -> Peak:
     """Climb in the continuous coordinates, in turn with updates of any discrete ones."""
     peak, entropy = Peak(start, np.ones(len(continuous)), 0.0, False, 0), 0.0
@@ -110,7 +119,8 @@ def climb(
                 np.delete(run.states[_SETTLING_SWEEPS:], continuous, axis=1)
             ).nats
         if len(continuous):
-            peak = ascend_from(engine, key, peak, continuous, floor, verify=turn == len(turns) - 1)
+            verifies = effort.verifies and turn == len(turns) - 1
+            peak = ascend_from(engine, key, peak, continuous, effort._replace(verifies=verifies))
         if len(continuous) and discrete:
             # At a mode itself, labels change that a typical point would hold: a vague effect
             # that is left out climbs to zero, and is then let in at no cost.
@@ -124,13 +134,10 @@ def climb(
     return peak._replace(log_mass=peak.log_mass + entropy)
 
 
-def ascend_from(
-    engine: Engine, key: Key, peak: Peak, continuous: Ints, floor: float, verify: bool
-) -> Peak:
-    """To `verify` is to measure again, by slices, the scales that the curvature left in doubt."""
+def ascend_from(engine: Engine, key: Key, peak: Peak, continuous: Ints, effort: Effort) -> Peak:
     chain, packed = engine.borrow(peak.position, key, scratch=0)
     chain.status["update"] = -1  # an update number that no schedule uses
-    settings = Climb.prepare(continuous, peak.position, _ROUNDS, floor)
+    settings = Climb.prepare(continuous, peak.position, effort.rounds, effort.floor)
     settings.scale[:] = peak.scale
     ascend(Packed(settings), packed)
     engine.raise_if_stopped()
@@ -139,7 +146,7 @@ def ascend_from(
     evaluations = peak.evaluations + int(chain.status["evaluations"])
     engine.give_back((chain, packed))
     doubted = np.flatnonzero(settings.best_doubt)
-    if verify and len(doubted) and log_mass - np.log(scale).sum() > floor:
+    if effort.verifies and len(doubted) and log_mass - np.log(scale).sum() > effort.floor:
         guess = scale[doubted]
         slices = measure_slices(engine, position, continuous[doubted], guess)
         # Up a slope a slice reaches across the mode, and is too wide as well.

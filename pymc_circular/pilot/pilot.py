@@ -9,7 +9,7 @@ from pymc_circular.native import Floats
 from pymc_circular.pilot.coordinates import Coordinates
 from pymc_circular.pilot.coupling import add_grids
 from pymc_circular.pilot.dispersal import Dispersal
-from pymc_circular.pilot.meetings import time_meetings
+from pymc_circular.pilot.meetings import may_gain_independence, time_meetings
 from pymc_circular.pilot.mode_search import Peak, find_peaks
 from pymc_circular.pilot.path_length import choose_path_length
 from pymc_circular.pilot.region_search import Found, find_regions
@@ -69,11 +69,14 @@ def run_pilot(
         time = max(each.correlation_time for each in local)
         time = max(time, (yield from time_between_regions(trials, survey, transition)))
         p0 = p0._replace(spread=main.sampler.to_model(main.draws.states).std(axis=0))
-    if thin is None:
-        may_add = design.automatic and not survey.has_jumps
+    may_add, meeting_time = design.automatic and not survey.has_jumps, 0.0
+    # Giving the `thin` that a run chose must not change its transition.
+    if thin is None or (may_add and may_gain_independence(sampler)):
         transition, meetings = yield from time_meetings(
             trials, transition, p0, dispersal, sampler, time, may_add
         )
+        meeting_time = meetings.mean
+    if thin is None:
         thin, thin_needed = choose_thin(meetings, sampler, time, draws, design.target.is_cheap)
     return Tuning(
         schedule=transition.schedule,
@@ -86,6 +89,9 @@ def run_pilot(
         thin_needed=thin_needed,
         dropped_mass=found.dropped_mass,
         found_all_regions=survey.is_complete,
+        meeting_time=meeting_time,
+        budget=trials.budget or 0,
+        was_hurried=trials.was_hurried,
     )
 
 

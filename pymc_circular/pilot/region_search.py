@@ -148,7 +148,7 @@ def _not_drawn_in(
     trials: Trials, sampler: Sampler, seen: Draws, main: Region, peaks: list[Peak], discrete: Ints
 ) -> Job[list[Peak]]:
     """The peaks from which the main region's own sampler does not come back to it."""
-    transition = sampler.with_hmc(max_steps=_MOST_STEPS).transition()
+    transition = sampler.with_hmc(max_steps=min(_MOST_STEPS, trials.most_steps)).transition()
     geometry = geometry_of(sampler, seen)
     away = [(peak, transition.state_at(peak.position)) for peak in peaks]
     for number in range(_ROUNDS):
@@ -189,7 +189,7 @@ def _other_regions(
         return [(_moved_on(candidate, run, region, sampler), region)]
 
     # A chain that the main metric fails gets its own, which costs less than retries would.
-    brisk = sampler.with_hmc(max_steps=_MOST_STEPS, retries=False)
+    brisk = sampler.with_hmc(max_steps=min(_MOST_STEPS, trials.most_steps), retries=False)
     pending = [_candidate_at(peak, brisk) for peak in peaks]
     length, others = int(np.clip(2 * seen.correlation_time, _SHORTEST_FIRST, _LONGEST_FIRST)), []
     group = max(_FEWEST_AT_ONCE, _ENTRIES_AT_ONCE // (_ROWS * len(main.centre)))
@@ -202,10 +202,10 @@ def _other_regions(
         for first in range(0, len(pending), group):
             jobs = [follow(candidate, iterations) for candidate in pending[first : first + group]]
             away += itertools.chain(*(yield from together(jobs)))
-        last = number + 1 == _ROUNDS + _FURTHER_ROUNDS or not trials.has_budget
+        last = number + 1 == _ROUNDS + _FURTHER_ROUNDS or trials.is_sparing or not trials.has_budget
         pending = []
         for candidate, region in away:
-            if number + 1 < _ROUNDS:
+            if number + 1 < _ROUNDS and not trials.is_sparing:
                 pending.append(candidate)
             elif region.is_negligible_beside(main):
                 dropped.append(region)

@@ -6,14 +6,14 @@ from typing import NamedTuple
 from pymc_circular.pilot.meetings import Meetings
 from pymc_circular.pilot.sampler import Sampler
 
-_MEETINGS_PER_CIRCLE = 40  # N over the mean meeting time: even the slowest start then has room
+MEETINGS_PER_CIRCLE = 40  # N over the mean meeting time: even the slowest start then has room
 _LONGEST_PER_CIRCLE = 10  # N over the longest time seen, in case the times have a long tail
 _CENSORED_PER_CIRCLE = 4  # N over a trial's length, if no pair met: a longer circle seldom helps
 # Past these a target needs another form, and the user should hear so without a long wait.
 _LONGEST_CIRCLE, _MOST_STEPS = 200_000, 400_000
 _MOST_STEPS_IF_STRANDED = 100_000  # such a run will fail; a cheaper one may still show its regions
 _FEWEST_MEETINGS = 6  # mean times in a circle: a pass needs about 10, and the mean is rough
-_USUAL_DRAWS = 1000  # whoever asks for more still needs each to be worth keeping
+USUAL_DRAWS = 1000  # whoever asks for more still needs each to be worth keeping
 _DRAWS_PER_CORRELATION_TIME = 1.3  # more would be nearly repeats
 # The less normal a target is, the slower are its tails, which a short pilot hardly sees. Beside
 # discrete variables most misfit is of another kind: gradients are conditional on them.
@@ -31,7 +31,7 @@ def choose_thin(
     meetings: Meetings, sampler: Sampler, correlation_time: float, draws: int, is_cheap: bool
 ) -> Length:
     """Enough that starts meet in a small part of the circle, and that few draws are wasted."""
-    needed = max(_MEETINGS_PER_CIRCLE * meetings.mean, _LONGEST_PER_CIRCLE * meetings.longest)
+    needed = max(MEETINGS_PER_CIRCLE * meetings.mean, _LONGEST_PER_CIRCLE * meetings.longest)
     if meetings.limit and not meetings.longest:
         needed = _CENSORED_PER_CIRCLE * meetings.limit
 
@@ -44,8 +44,8 @@ def choose_thin(
     if is_cheap and sampler.size and not has_discrete and thin * sampler.steps < _FEW_STEPS:
         thin *= 2
     affordable = min(_LONGEST_CIRCLE, _MOST_STEPS / sampler.cost) / draws
-    most = max(1, int(affordable * max(1, draws / _USUAL_DRAWS)))
-    is_dear = min(thin, most) * min(draws, _USUAL_DRAWS) * sampler.cost > _MOST_STEPS_IF_STRANDED
+    most = max(1, int(affordable * max(1, draws / USUAL_DRAWS)))
+    is_dear = min(thin, most) * min(draws, USUAL_DRAWS) * sampler.cost > _MOST_STEPS_IF_STRANDED
     if _FEWEST_MEETINGS * meetings.mean > most * draws or (meetings.stranded and is_dear):
-        return Length(1, max(thin, math.ceil(_MEETINGS_PER_CIRCLE * meetings.mean / draws)))
+        return Length(1, max(thin, math.ceil(MEETINGS_PER_CIRCLE * meetings.mean / draws)))
     return Length(max(1, min(thin, most)))

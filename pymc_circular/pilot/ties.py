@@ -20,7 +20,13 @@ from pymc_circular.execution.scheduler import Call, Job
 from pymc_circular.kernels.finite_gibbs import FiniteGibbs
 from pymc_circular.kernels.indicator_gibbs import IndicatorGibbs
 from pymc_circular.native import Floats, Ints
-from pymc_circular.pilot.mode_search import Peak, ascend_from, hopeless_margin, typical_point
+from pymc_circular.pilot.mode_search import (
+    Effort,
+    Peak,
+    ascend_from,
+    hopeless_margin,
+    typical_point,
+)
 from pymc_circular.pilot.slices import measure_slices
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.steps.design import Design
@@ -65,11 +71,15 @@ def find_ties(trials: Trials, design: Design, peak: Peak) -> Job[tuple[Ties | No
         for value in np.arange(lower[i], min(upper[i], lower[i] + _MOST_CHANGES) + 1)
         if value != peak.position[i]
     ]
-    if not 0 < len(wanted) <= _MOST_CHANGES:
+    if not 0 < len(wanted) <= _MOST_CHANGES or trials.is_sparing:
         return None, []
-    start = peak._replace(evaluations=0)
-    (base,) = yield from trials.gather([Call(_climb, (trials.key(), start, continuous))])
-    calls = [Call(_change, (trials.key(), base, continuous, *change)) for change in wanted]
+    start, floor = (
+        peak._replace(evaluations=0),
+        target.density(peak.position) - hopeless_margin(len(continuous)),
+    )
+    effort = Effort.of(trials, floor)
+    (base,) = yield from trials.gather([Call(_climb, (trials.key(), start, continuous, effort))])
+    calls = [Call(_change, (trials.key(), base, continuous, effort, *change)) for change in wanted]
     tied, peaks = {}, []
     for (i, _), change in zip(wanted, (yield from trials.gather(calls)), strict=True):
         gain = change.peak.log_mass - base.log_mass
@@ -87,21 +97,24 @@ def find_ties(trials: Trials, design: Design, peak: Peak) -> Job[tuple[Ties | No
     return Ties(_as_transport(base, continuous, tied), discrete), peaks
 
 
-def _climb(engine: Engine, key: Key, start: Peak, continuous: Ints) -> Peak:
-    lp = engine.density(start.position)
-    if lp == -np.inf:
+def _climb(engine: Engine, key: Key, start: Peak, continuous: Ints, effort: Effort) -> Peak:
+    if engine.density(start.position) == -np.inf:
         return start._replace(log_mass=-np.inf, evaluations=1)
-    return ascend_from(engine, key, start, continuous, lp - hopeless_margin(len(continuous)), True)
+    return ascend_from(engine, key, start, continuous, effort)
 
 
 def _change(
-    engine: Engine, key: Key, base: Peak, continuous: Ints, i: int, value: float
+    engine: Engine, key: Key, base: Peak, continuous: Ints, effort: Effort, i: int, value: float
 ) -> _Change:
     def with_value(position: Floats, value: float) -> Floats:
         return np.where(np.arange(len(position)) == i, value, position)
 
     peak = _climb(
-        engine, key, Peak(with_value(base.position, value), base.scale, 0, False, 0), continuous
+        engine,
+        key,
+        Peak(with_value(base.position, value), base.scale, 0, False, 0),
+        continuous,
+        effort,
     )
     shift, log_stretch = (
         (peak.position - base.position)[continuous],

@@ -31,7 +31,8 @@ def is_stuck(sampler: Sampler, draws: Draws) -> bool:
 def verify_metric(trials: Trials, sampler: Sampler, draws: Draws) -> Job[Sampler]:
     """If the chains were stuck, and slices at all their ends contradict the metric, begin again."""
     hmc, coordinates = sampler.hmc, sampler.hmc.metric.coordinates
-    if sampler.transport or not is_stuck(sampler, draws):  # a map that sticks is dropped whole
+    # A map that sticks is dropped whole.
+    if sampler.transport or trials.is_sparing or not is_stuck(sampler, draws):
         return sampler
     believed = hmc.metric.conditional_scales(coordinates)
     calls = [Call(measure_slices, (end, coordinates, believed)) for end in draws.ends]

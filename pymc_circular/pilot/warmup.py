@@ -31,8 +31,7 @@ _CHAINS = 4  # enough to show a chain that is stuck, and to keep cores busy
 _FIRST_WINDOW, _LONGEST_WINDOW = 12, 1536  # a normal needs two windows; past the last, few improve
 _FIRST_MAPPED_WINDOW = 48  # shorter ones hold too few draws to fit a map to
 _APPROACH = 0.3  # the share of the first window in which chains are still arriving
-_MOST_STEPS = 128  # in a trajectory; warm-up takes half as many, since its metric is still poor
-_FEWEST_STEPS_ALLOWED = 8  # and one more for each iteration of the window
+_FEWEST_STEPS_ALLOWED = 8  # and one for each iteration of the window, to half the final limit
 _WORTHWHILE_GAIN = 1.5  # a window that improved the fit by less is the last, if it was long enough
 _MISFIT_FLOOR = 0.05  # below this, a better fit no longer speeds the sampler
 _FEWEST_DRAWS, _DRAWS_PER_MISFIT = 40, 400  # independent ones; a normal's gradients tell all
@@ -66,7 +65,9 @@ def warm_up(
     attempts = Attempts() if design.may_reparameterise and not ties else SPENT
     while iterations := trials.allow(length, STAGE_SHARE):
         first = draws is None
-        limited = sampler.with_hmc(max_steps=min(_FEWEST_STEPS_ALLOWED + length, _MOST_STEPS // 2))
+        limited = sampler.with_hmc(
+            max_steps=min(_FEWEST_STEPS_ALLOWED + length, trials.most_steps // 2)
+        )
         # A chain that adapts freely shrinks its step on the way down a neck, and stays there.
         rate = min(1.0, _BRISK_ITERATIONS / length)
         sampler, draws = yield from observe(
@@ -98,7 +99,7 @@ def warm_up(
             break
         length, starts = 2 * length, draws.ends
     assert draws is not None
-    return _around_metric(target, sampler.with_hmc(max_steps=_MOST_STEPS)), draws
+    return _around_metric(target, sampler.with_hmc(max_steps=trials.most_steps)), draws
 
 
 def _draws_wanted(sampler: Sampler) -> float:

@@ -33,7 +33,7 @@ from pymc_circular.steps.design import Design
 _MOST_CHARTS = 32  # each is consulted in every transition
 _AFFORDABLE, _MOST_GROWTH = 500_000, 2  # evaluations, and times those before, for the whole survey
 _SEARCHES = 4  # further ones, of which the last must find nothing new
-_FEWEST_BATCHES, _CHARTS_PER_BATCH = 2, 2  # of starts: ten for each region seldom miss its like
+_FEWEST_BATCHES, _CHARTS_PER_BATCH = 4, 2  # of starts: ten for each region seldom miss its like
 _LONGEST_WINDOW = 384  # of a minor region's warm-up, which may prove to be no region at all
 _SPIKE_WIDTH = 0.1  # of another region, whose steps then seldom enter it
 _REORDERED = 0.02  # the share of folded draws from which a sampler was fitted to a blend of orders
@@ -197,7 +197,9 @@ def time_between_regions(trials: Trials, survey: Survey, transition: Transition)
 def _reversible_updates(transition: Transition, discrete_count: int) -> list[Update]:
     """Those that need the region's own coordinates."""
     updates = transition.schedule.updates
-    kept = [update for update in updates[:discrete_count] if isinstance(update, IndicatorGibbs)]
+    kept: list[Update] = [
+        update for update in updates[:discrete_count] if isinstance(update, IndicatorGibbs)
+    ]
     for update in updates[discrete_count:]:
         if isinstance(update, Schedule):  # sweeps, which are reversible only in random order
             (walk,) = update.updates

@@ -1,8 +1,10 @@
 """Check the arguments of `sample_circular`, so that what can be known to fail fails at once."""
 
 import numbers
+import os
 import warnings
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -31,7 +33,7 @@ _IGNORED: dict[str, tuple[tuple[Any, ...], str]] = {
     "compile_kwargs": ((None, {}, {"mode": "NUMBA"}), _ALWAYS_NUMBA),
 }
 # Those that a program would rely on, so that a warning is not enough.
-_REFUSED: dict[str, tuple[tuple[Any, ...], str]] = {
+REFUSED: dict[str, tuple[tuple[Any, ...], str]] = {
     "return_inferencedata": ((True,), "the result is always in ArviZ's format"),
     "trace": ((None,), "draws are kept in memory; use `var_names` or `thin` to keep fewer"),
     "callback": ((None,), "draws are made in compiled code, and rewritten until the circle closes"),
@@ -77,13 +79,13 @@ def pymc_model(model: Any) -> Any:
 
 def other_keywords(keywords: Mapping[str, Any], known: Iterable[str]) -> None:
     for name, value in keywords.items():
-        if name not in _IGNORED and name not in _REFUSED:
-            hint = suggestion(name, [*known, *_IGNORED, *_REFUSED])
+        if name not in _IGNORED and name not in REFUSED:
+            hint = suggestion(name, [*known, *_IGNORED, *REFUSED])
             raise TypeError(f"sample_circular() got an unexpected keyword argument {name!r}.{hint}")
-        harmless, reason = _IGNORED.get(name) or _REFUSED[name]
+        harmless, reason = _IGNORED.get(name) or REFUSED[name]
         if any(type(value) is type(default) and value == default for default in harmless):
             continue
-        if name in _REFUSED:
+        if name in REFUSED:
             raise ValueError(f"`{name}={value!r}` is not supported: {reason}.")
         warnings.warn(f"`{name}` has no effect in sample_circular: {reason}.", stacklevel=3)
 
@@ -101,6 +103,17 @@ def seed_from(random_seed: Any) -> int:
             "`random_seed` must be None, a non-negative integer, a sequence of them, or a NumPy "
             f"Generator; got {random_seed!r}."
         ) from None
+
+
+def folder(checkpoint: Any) -> Path | None:
+    if checkpoint is None:
+        return None
+    if not isinstance(checkpoint, str | os.PathLike) or not os.fspath(checkpoint):
+        raise TypeError(f"`checkpoint` must be the path of a folder; got {checkpoint!r}.")
+    path = Path(checkpoint).expanduser()
+    if path.exists() and not path.is_dir():
+        raise ValueError(f"`checkpoint` must be a folder, but {str(path)!r} is a file.")
+    return path
 
 
 def stored_names(var_names: Any, model: Any) -> list[str] | None:

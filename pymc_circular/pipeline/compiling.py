@@ -2,8 +2,9 @@
 
 import time
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from pymc_circular.density.fingerprint import fingerprint
 from pymc_circular.density.points import Points
 from pymc_circular.density.recorder import Recorder, Stored
 from pymc_circular.density.target import Target
@@ -27,6 +28,7 @@ class CompiledModel(NamedTuple):
     recorder_number: int
     traced: list[tuple[Stored, int]]
     needs_pilot: bool
+    fingerprint: dict[str, Any]
     seconds: float
 
     @property
@@ -63,14 +65,17 @@ def compile_model(request: Request) -> CompiledModel:
     number = target.add_function(recorder.function())
     traced = convert.traced_entries(recorder, request.chains, request.starts)
 
-    if needs_pilot:
+    if needs_pilot and not request.first_starts:  # an extension runs none
         _prepare_pilot(design, points)
     target.engine.link()
     if target.in_bounds(recorder.position):
         target.engine.rehearse(recorder.position)
     Transition(design.untuned).load()
+    known_by = fingerprint(target, recorder.expressions)
     seconds = time.perf_counter() - began
-    return CompiledModel(design, points, positions, recorder, number, traced, needs_pilot, seconds)
+    return CompiledModel(
+        design, points, positions, recorder, number, traced, needs_pilot, known_by, seconds
+    )
 
 
 def _check_pilot_arguments(

@@ -1,9 +1,13 @@
 """Stage 1: the arguments of `sample_circular`, checked."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from pymc_circular.steps.base import CoupledStep
+from pymc_circular.steps.description import describe_step
+
+OWN_FUNCTION = "a function"
 
 
 @dataclass(frozen=True)
@@ -31,3 +35,30 @@ class Request:
     target_accept: float | None
     reparameterize: bool
     options: dict[str, Any]
+    quiet: bool
+    checks: bool
+    on_failure: str
+    time_limit: float | None = None
+    target_ess: float | None = None
+    checkpoint: Path | None = None
+    first_starts: int = 0  # in an extension, the `starts` of the first run
+
+    def arguments(self) -> dict[str, Any]:
+        """Those on which the result depends, as plain data, but for the seed and `initvals`."""
+        names = (
+            "draws",
+            "chains",
+            "thin",
+            "starts",
+            "max_coalescence",
+            "tune",
+            "max_restarts",
+            "wrap",
+        )
+        others = ("var_names", "target_accept", "reparameterize", "time_limit", "target_ess")
+        return {name: getattr(self, name) for name in names + others} | {
+            "start_from": OWN_FUNCTION if callable(self.start_from) else self.start_from,
+            "step": [describe_step(step) for step in self.steps],
+            "method": "parallel" if self.parallel else "sequential",
+            "include_transformed": bool(self.options.get("include_transformed")),
+        }

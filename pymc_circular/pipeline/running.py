@@ -1,18 +1,20 @@
 """Stage 4: run the circles."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_circular.circle.circle import Circle, Plan, default_max_coalescence
+from pymc_circular.circle.circle import Circle, Earlier
+from pymc_circular.circle.plan import Pace, Plan, default_max_coalescence
 from pymc_circular.density.function import UndefinedError
 from pymc_circular.density.recorder import entry_positions
 from pymc_circular.engine.engine import Engine, Keep, Key, Transition
 from pymc_circular.execution.scheduler import Call, Executor, drive
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.tuning import Tuning
+from pymc_circular.pipeline.clock import Clock
 from pymc_circular.pipeline.compiling import CompiledModel
 from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.starts import draw_starts
@@ -20,25 +22,41 @@ from pymc_circular.progress import Progress
 
 _BRIEF_LOOK = 10  # so that starts which will not meet cost no more than the circle
 _PROBE_KEY = Key(0, 2**62)
+_ENTRIES_PER_ANCHORED = 20  # so anchors add a twentieth to a result, and reaching any draw is quick
 
 
 class Circles(NamedTuple):
     plan: Plan
-    finished: list[Circle]
-    draws: np.ndarray  # (chain, draw, entry)
+    kept: list[Circle]
+    draws: np.ndarray  # (chain, draw, entry); fewer than planned if the run was stopped
     evaluations: int
+    planned_chains: list[int]
+    stopped_by: str
 
 
-def plan_circles(request: Request, compiled: CompiledModel, tuning: Tuning) -> Plan:
+class _OutOfTimeError(Exception):
+    pass
+
+
+def plan_circles(request: Request, compiled: CompiledModel, tuning: Tuning, pace: Pace) -> Plan:
     limit, restarts = request.max_coalescence, request.max_restarts
     length = request.draws * tuning.thin
     if tuning.thin_needed:  # only enough to show what fails
         limit = limit or max(1, default_max_coalescence(length) // _BRIEF_LOOK)
         restarts = restarts or 0
-    traced = entry_positions(compiled.traced)
+    spacing = _ENTRIES_PER_ANCHORED * -(
+        -compiled.target.layout.size // max(compiled.recorder.size, 1)
+    )
+    keep = Keep(
+        tuning.thin,
+        recorder=compiled.recorder_number,
+        draws=True,
+        traced=entry_positions(compiled.traced),
+        anchor_every=spacing * tuning.thin,
+    )
     return Plan(
         transition=tuning.transition,
-        keep=Keep(tuning.thin, recorder=compiled.recorder_number, draws=True, traced=traced),
+        keep=keep,
         seed=request.seed,
         draws=request.draws,
         starts=request.starts,
@@ -47,6 +65,8 @@ def plan_circles(request: Request, compiled: CompiledModel, tuning: Tuning) -> P
         # By then a start that has not met is censored, so more stages would gain nothing.
         max_restarts=request.starts // 2 + 1 if restarts is None else restarts,
         wrap=request.wrap,
+        first_starts=request.first_starts,
+        pace=pace,
     )
 
 
@@ -54,49 +74,73 @@ def run_circles(
     request: Request,
     compiled: CompiledModel,
     tuning: Tuning,
+    pace: Pace,
     executor: Executor,
     progress: Progress,
+    clock: Clock,
+    earlier: Mapping[int, Earlier | None] | None = None,
 ) -> Circles:
-    """After Ctrl-C, returns those that had finished."""
-    plan, dispersal = plan_circles(request, compiled, tuning), compiled.new_dispersal()
+    """`earlier` names the chains to run, if not the first few, and what is known of each."""
+    plan, dispersal = plan_circles(request, compiled, tuning, pace), compiled.new_dispersal()
     plan.transition.load()
     shared, engine = executor.share(plan), compiled.target.engine
     draws = np.empty((request.chains, request.draws, compiled.recorder.size))
-    circles = []
-    for chain in range(request.chains):
+    circles: list[Circle] = []
+    for own, (chain, known) in zip(
+        draws, (earlier or dict.fromkeys(range(request.chains))).items(), strict=True
+    ):
         starts = draw_starts(request, compiled, tuning.starts, dispersal, chain)
         starts = plan.transition.state_at(starts)
-        circles.append(Circle(plan, shared, chain, starts, draws[chain]))
-        if chain == 0:
+        if not circles:
             executor.require(Call(_short_run, (plan.transition, starts[0])))
-    engine.signals["transitions"] = 0
-    progress.phase("Sampling the circles", _fraction_done(engine, circles, plan))
+        circles.append(Circle(plan, shared, chain, starts, own, known))
+    engine.signals["transitions"], stopped_by = 0, ""
+    progress.phase(
+        "Sampling the circles", _fraction_done(engine, circles, plan), pace.seconds, clock.left()
+    )
+
+    def tick() -> None:
+        progress.tick()
+        if clock.left() < 0 and any(circle.unbroken_draws() for circle in circles):
+            raise _OutOfTimeError
+
     try:
-        drive(executor, [circle.run() for circle in circles], progress.tick)
+        drive(executor, [circle.run() for circle in circles], tick)
     except UndefinedError as error:
         raise compiled.recorder.undefined_at(error.argument) from None
-    except KeyboardInterrupt:
-        if not any(circle.finished for circle in circles):
+    except (KeyboardInterrupt, _OutOfTimeError) as stop:
+        if not any(circle.unbroken_draws() for circle in circles):
             raise
-        warnings.warn(
-            f"Sampling was interrupted: returning the {sum(c.finished for c in circles)} of "
-            f"{len(circles)} circles that had finished. Circles that finish first tend to be "
-            "those that met soonest.",
-            stacklevel=3,
-        )
+        if not all(circle.finished for circle in circles):
+            stopped_by = "time_limit" if isinstance(stop, _OutOfTimeError) else "interrupt"
     else:
         progress.phase("Finished", lambda: 1.0)
-    done = [chain for chain, circle in enumerate(circles) if circle.finished]
-    for place, chain in enumerate(done):
-        if place != chain:
-            draws[place] = draws[chain]
     evaluations = dispersal.evaluations + sum(circle.evaluations for circle in circles)
-    return Circles(plan, [circles[chain] for chain in done], draws[: len(done)], evaluations)
+    found = Circles(
+        plan, *_most_draws(circles, draws), evaluations, [c.chain for c in circles], stopped_by
+    )
+    if stopped_by:
+        cause = "reached its time limit" if stopped_by == "time_limit" else "was interrupted"
+        warnings.warn(
+            f"Sampling {cause}: returning {found.draws.shape[1]} of {plan.draws} draws from "
+            f"{len(found.kept)} of {len(circles)} circles. `extend` can finish them.",
+            stacklevel=3,
+        )
+    return found
+
+
+def _most_draws(circles: list[Circle], draws: np.ndarray) -> tuple[list[Circle], np.ndarray]:
+    """Chains must be equally long, so one that is far behind is left out."""
+    counts = np.array([circle.unbroken_draws() for circle in circles])
+    count = max(sorted(counts), key=lambda count: count * (counts >= count).sum())
+    kept = np.flatnonzero(counts >= count)
+    whole = len(kept) == len(circles) and count == draws.shape[1]
+    return [circles[k] for k in kept], draws if whole else draws[kept, :count]
 
 
 def _fraction_done(engine: Engine, circles: list[Circle], plan: Plan) -> Callable[[], float]:
     def fraction() -> float:
-        # Threads count as they go; a cluster reports whole segments. Wrapping takes the rest.
+        # Threads count as they go; a cluster reports whole calls. Wrapping takes the rest.
         run = max(int(engine.signals["transitions"]), sum(circle.progress for circle in circles))
         finished = sum(circle.finished for circle in circles) / len(circles)
         return 0.9 * min(run / (len(circles) * plan.length), 1.0) + 0.1 * finished

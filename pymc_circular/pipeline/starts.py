@@ -8,10 +8,11 @@ from pymc.exceptions import SamplingError
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.dispersal import Dispersal
 from pymc_circular.pilot.regions import StartDistribution
+from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.compiling import CompiledModel
 from pymc_circular.pipeline.request import Request
 
-_START_PURPOSE = 2
+_START_PURPOSE, _TRIAL_PURPOSE = 2, 3
 _ATTEMPTS = 1000
 _CHECKED = 3  # positions, and calls at one position
 
@@ -55,6 +56,22 @@ def draw_starts(
     if chain == 0 and p0 is None:  # no pilot has made these checks
         check_density(compiled, dispersal, positions)
         dispersal.refuse_frozen(np.array(positions[:1]), rng)
+    return np.array([compiled.design.with_momentum(position, rng) for position in positions])
+
+
+def typical_states(request: Request, compiled: CompiledModel, tuning: Tuning, count: int) -> Matrix:
+    """The pilot's own draws, for trials of the tuned transition; or starts, if no pilot ran."""
+    rng, p0 = np.random.default_rng([request.seed, _TRIAL_PURPOSE]), tuning.starts
+    if p0 is None:
+        dispersal = compiled.new_dispersal()
+        positions = np.array(
+            [_draw_requested(request, compiled, dispersal, rng) for _ in range(count)]
+        )
+    else:
+        positions = rng.choice(p0.regions[0].draws, count)
+        positions = (
+            p0.transport.to_model(positions) if p0.transport and not tuning.transport else positions
+        )
     return np.array([compiled.design.with_momentum(position, rng) for position in positions])
 
 

@@ -1,6 +1,8 @@
 """Stage 3: run the pilot, if the request leaves anything to decide."""
 
+import logging
 import math
+import time
 from functools import partial
 
 import numpy as np
@@ -13,16 +15,22 @@ from pymc_circular.pilot.pilot import run_pilot
 from pymc_circular.pilot.search_starts import search_starts
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.tuning import Tuning
+from pymc_circular.pipeline.clock import Clock
 from pymc_circular.pipeline.compiling import CompiledModel
 from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.starts import check_density, check_start_from
-from pymc_circular.progress import Progress
+from pymc_circular.progress import WORTH_SAYING, Progress
 
+_log = logging.getLogger("pymc.circular")
+_PILOT_SHARE = 0.4  # of a time limit
+_BUSY_WORKERS = 4  # the pilot's chains
+_TIMINGS = 2  # since the first call may find cold caches
+_USUAL_EVALUATIONS = 10_000  # few default runs take less
 _PROBED = 8  # positions at which the workers' arithmetic is compared
 
 
 def tune_sampler(
-    request: Request, compiled: CompiledModel, executor: Executor, progress: Progress
+    request: Request, compiled: CompiledModel, executor: Executor, progress: Progress, clock: Clock
 ) -> Tuning:
     design, dispersal = compiled.design, compiled.new_dispersal()
     check_start_from(request, compiled, dispersal)
@@ -30,7 +38,7 @@ def tune_sampler(
         assert request.thin is not None
         return Tuning(design.untuned, None, None, request.thin, None, 0, dispersal.evaluations)
 
-    trials = Trials(request.seed, executor.share, request.tune)
+    trials = _trials(request, compiled, executor, clock)
     given = compiled.initial_positions
     search = partial(search_starts, compiled.target, compiled.points, dispersal, given, trials.rng)
     starts = search()
@@ -42,6 +50,30 @@ def tune_sampler(
     (tuning,) = drive(executor, [job], progress.tick)
     least = max(request.starts, 2 * (request.max_coalescence or 0) + 1)
     return tuning._replace(thin=request.thin or max(tuning.thin, math.ceil(least / request.draws)))
+
+
+def _trials(request: Request, compiled: CompiledModel, executor: Executor, clock: Clock) -> Trials:
+    each = _evaluation_seconds(compiled)
+    if _USUAL_EVALUATIONS * each / executor.workers > WORTH_SAYING and not request.quiet:
+        _log.info(
+            f"This run will take minutes: each evaluation of the model takes {1000 * each:.3g} ms."
+        )
+    if not request.time_limit:
+        return Trials(request.seed, executor.share, request.tune)
+    seconds = _PILOT_SHARE * clock.limit
+    affordable = seconds * min(executor.workers, _BUSY_WORKERS) / each
+    return Trials(
+        request.seed, executor.share, request.tune, lambda: seconds - clock.elapsed(), affordable
+    )
+
+
+def _evaluation_seconds(compiled: CompiledModel) -> float:
+    target, times = compiled.target, []
+    for _ in range(_TIMINGS):
+        began = time.perf_counter()
+        target.density(compiled.recorder.position)
+        times.append(time.perf_counter() - began)
+    return max(min(times), 1e-7)
 
 
 def _densities(engine: Engine, positions: Matrix) -> Matrix:

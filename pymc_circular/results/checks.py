@@ -37,8 +37,8 @@ def keeping_the_draws(work: str) -> Iterator[None]:
     try:
         yield
     except (Exception, KeyboardInterrupt) as error:
-        # Above this frame: contextlib, the `with`, sample_circular, and then the user's line.
-        warnings.warn(f"{work} could not be computed: {error!r}", stacklevel=5)
+        # Above this frame: contextlib, the `with`, announce, sample_circular, the user's line.
+        warnings.warn(f"{work} could not be computed: {error!r}", stacklevel=6)
 
 
 def report(result: Any, model: Any, *, checks: bool, quiet: bool, on_failure: str) -> None:
@@ -55,7 +55,7 @@ def report(result: Any, model: Any, *, checks: bool, quiet: bool, on_failure: st
             error = CoalescenceError(message)
             error.idata = result
             raise error
-        warnings.warn(message, CoalescenceWarning, stacklevel=3)
+        warnings.warn(message, CoalescenceWarning, stacklevel=4)
 
 
 def _has_failed(stats: Any) -> bool:

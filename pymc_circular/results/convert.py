@@ -11,18 +11,18 @@ import xarray as xr
 
 from pymc_circular import _compat
 from pymc_circular._version import __version__
-from pymc_circular.circle.circle import Approach, Circle, Plan
+from pymc_circular.circle.circle import Approach, Circle
+from pymc_circular.circle.plan import Plan
 from pymc_circular.density.layout import Layout
 from pymc_circular.density.recorder import Recorder, Stored, entry_values
 from pymc_circular.engine.statistics import draw_statistics
 from pymc_circular.native import Floats
 from pymc_circular.results.checks import keeping_the_draws
-from pymc_circular.results.stored import FORMAT_VERSION
+from pymc_circular.results.stored import DENSITY_GROUPS, FORMAT_VERSION
 
 _APPROACH_POINTS = 32
 _MOST_TRACED = 32
 _APPROACH_BYTES = 2**20
-_DENSITY_GROUPS = ("log_likelihood", "log_prior")
 
 
 def traced_entries(recorder: Recorder, chains: int, starts: int) -> list[tuple[Stored, int]]:
@@ -34,19 +34,25 @@ def traced_entries(recorder: Recorder, chains: int, starts: int) -> list[tuple[S
 def sample_stats(
     circles: Sequence[Circle],
     plan: Plan,
+    count: int,
     layout: Layout,
     spread: Floats,
     traced: Sequence[tuple[Stored, int]],
 ) -> xr.Dataset:
+    """Of the first `count` draws. In a stopped run, a start not followed counts as censored."""
     by_draw, by_start = ("chain", "draw"), ("chain", "start")
-    approaches = [circle.approaches for circle in circles]
-    statistics = draw_statistics(np.array([circle.tallies() for circle in circles]))
+    is_whole, nowhere = count == plan.draws, np.empty((0, len(traced)))
+    untried = [Approach(0, np.zeros(layout.size), np.empty(0, np.int64), nowhere)] * plan.starts
+    approaches = [
+        circle.approaches if is_whole and circle.finished else untried for circle in circles
+    ]
+    statistics = draw_statistics(np.array([circle.record.tallies()[:count] for circle in circles]))
     censored = [[a.difference is not None for a in row] for row in approaches]
     gaps = np.array([[_gaps(a, layout, spread) for a in row] for row in approaches])
     variables: dict[str, Any] = {
-        "lp": (by_draw, np.array([circle.lp for circle in circles])),
+        "lp": (by_draw, np.array([circle.record.lp[:count] for circle in circles])),
         **{name: (by_draw, values) for name, values in statistics.items()},
-        "wrapped": ("chain", np.array([circle.wrapped for circle in circles])),
+        "wrapped": ("chain", np.array([circle.wrapped and is_whole for circle in circles])),
         "coalescence_time": (by_start, np.array([[a.time for a in row] for row in approaches])),
         "coalescence_censored": (by_start, np.array(censored)),
         "coalescence_gap": ((*by_start, "free_variable"), gaps[..., 0]),
@@ -58,8 +64,8 @@ def sample_stats(
     variables["approach_time"] = ((*by_start, "approach_point"), times)
     variables["approach"] = ((*by_start, "approach_point", "traced"), values)
     coords = {
-        "chain": np.arange(len(circles)),
-        "draw": np.arange(plan.draws),
+        "chain": [circle.chain for circle in circles],
+        "draw": np.arange(count),
         "start": [plan.times(i).start for i in range(plan.starts)],
         "free_variable": [variable.name for variable in layout.variables],
         "free_variable_size": ("free_variable", [variable.size for variable in layout.variables]),
@@ -95,7 +101,7 @@ def _approach_arrays(
     return times, values
 
 
-def run_attributes(circles: Sequence[Circle], plan: Plan) -> dict[str, Any]:
+def run_attributes(circles: Sequence[Circle], plan: Plan, count: int) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "pymc_circular_version": __version__,
@@ -103,7 +109,7 @@ def run_attributes(circles: Sequence[Circle], plan: Plan) -> dict[str, Any]:
         "method": "parallel" if plan.parallel else "sequential",
         "wrap": int(plan.wrap),
         "thin": plan.keep.thin,
-        "transitions": plan.length,
+        "transitions": count * plan.keep.thin,
         "max_coalescence": plan.max_coalescence,
         "restart_stages": max(circle.stages for circle in circles),
         "segment_transitions": sum(circle.transitions for circle in circles),
@@ -153,7 +159,7 @@ def compute_density(group: str, result: Any, model: Any, names: list[str] | None
 
 def add_densities(result: Any, model: Any, options: dict[str, Any]) -> None:
     """The groups that `idata_kwargs` asks for."""
-    for group in _DENSITY_GROUPS:
+    for group in DENSITY_GROUPS:
         if wanted := options.get(group):
             with keeping_the_draws(f"The {group} group"):
                 compute_density(group, result, model, None if wanted is True else list(wanted))

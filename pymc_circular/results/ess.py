@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import stats
 
 from pymc_circular.results.stored import read_circles, read_run
 
@@ -56,6 +57,16 @@ def circular_ess(idata: Any, var_names: str | Iterable[str] | None = None) -> xr
     }
     coords = posterior.drop_dims(["chain", "draw"], errors="ignore").coords
     return xr.Dataset(sizes, coords=coords)
+
+
+def least_ess(values: np.ndarray) -> float:
+    """Of bulk and tail, at the worst element of (chain, draw, element), for chains with ends."""
+    flat = values.reshape(-1, values.shape[2])
+    low, high = np.quantile(flat, [0.05, 0.95], axis=0)
+    ranks = stats.rankdata(flat, axis=0).reshape(values.shape)
+    forms = np.concatenate([ranks, values <= low, values <= high], axis=2)
+    sizes = elementwise_ess(forms, np.zeros(len(values), dtype=bool))
+    return float(sizes[np.isfinite(sizes)].min(initial=len(flat)))
 
 
 def elementwise_ess(values: np.ndarray, closed: np.ndarray) -> np.ndarray:

@@ -12,7 +12,8 @@ import xarray as xr
 
 from pymc_circular.results.panels import Element, element_count, element_label
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+DENSITY_GROUPS = ("log_likelihood", "log_prior")
 
 _VARIABLES = ("wrapped", "coalescence_time", "coalescence_censored", "coalescence_gap")
 _ATTRIBUTES = ("thin", "transitions", "max_coalescence", "method", "wrap", "start_regions")
@@ -44,6 +45,10 @@ class Run:
     region_variables: str = ""
     exchangeable: str = ""
     found_all_regions: bool = True
+    stopped_by: str = ""  # "time_limit" or "interrupt", if it did not run to its end
+    was_shortened: bool = False  # to fit a time limit
+    pilot_was_hurried: bool = False  # for the same reason
+    extensions: int = 0
 
     @property
     def counted(self) -> np.ndarray:
@@ -127,6 +132,10 @@ def read_run(idata: Any) -> Run:
         region_variables=str(stats.attrs.get("region_variables", "")),
         exchangeable=str(stats.attrs.get("exchangeable", "")),
         found_all_regions=bool(stats.attrs.get("found_all_regions", True)),
+        stopped_by=str(stats.attrs.get("stopped_by", "")),
+        was_shortened=bool(stats.attrs.get("was_shortened", False)),
+        pilot_was_hurried=bool(stats.attrs.get("pilot_was_hurried", False)),
+        extensions=int(stats.attrs.get("extensions", 0)),
     )
 
 
@@ -143,7 +152,7 @@ def read_approaches(idata: Any, position: int) -> Approaches:
         return Approaches(np.empty((stats.sizes["start"], 0)), {})
     paths = stats["approach"].transpose("traced", "start", "approach_point").values
     names, indices = stats["traced_variable"].values, stats["traced_index"].values
-    sizes, posterior = stats["traced_size"].values, _group(idata, "posterior")
+    sizes, posterior = stats["traced_size"].values, read_group(idata, "posterior")
     return Approaches(
         stats["approach_time"].transpose("start", "approach_point").values,
         {
@@ -156,9 +165,9 @@ def read_approaches(idata: Any, position: int) -> Approaches:
 
 def read_circles(idata: Any, run: Run, var_names: str | Iterable[str] | None = None) -> xr.Dataset:
     """The posterior with chain and draw first, after checking that it holds whole circles."""
-    posterior = _group(idata, "posterior")
+    posterior = read_group(idata, "posterior")
     draws = run.transitions // run.thin
-    for group in (posterior, _group(idata, "sample_stats")):
+    for group in (posterior, read_group(idata, "sample_stats")):
         if not np.array_equal(group.coords.get("draw", ()), np.arange(draws)):
             raise ValueError(
                 f"This diagnostic needs all {draws} draws of each chain, in order, but the draws "
@@ -194,7 +203,7 @@ def _is_whole(posterior: xr.Dataset, name: str, size: int) -> bool:
 def _labels(
     idata: Any, names: tuple[str, ...], sizes: np.ndarray, indices: np.ndarray
 ) -> dict[Element, str]:
-    posterior = _group(idata, "posterior")
+    posterior = read_group(idata, "posterior")
     elements = [
         Element(name, int(index))
         for name, size, column in zip(names, sizes, indices.T, strict=True)
@@ -208,7 +217,7 @@ def _values(variable: xr.DataArray, *next_dims: str) -> np.ndarray:
     return variable.transpose("chain", *next_dims, ...).values
 
 
-def _group(idata: Any, name: str) -> xr.Dataset:
+def read_group(idata: Any, name: str) -> xr.Dataset:
     try:
         group = idata[name]
     except (KeyError, TypeError, IndexError):
@@ -226,7 +235,7 @@ def _group(idata: Any, name: str) -> xr.Dataset:
 
 
 def _sample_stats(idata: Any) -> xr.Dataset:
-    stats = _group(idata, "sample_stats")
+    stats = read_group(idata, "sample_stats")
     version = stats.attrs.get("format_version")
     if version is not None and int(version) > FORMAT_VERSION:
         raise ValueError(

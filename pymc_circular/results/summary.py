@@ -118,7 +118,8 @@ def _judge(run: Run, other_concerns: list[str]) -> tuple[str, str]:
         status, text = "caution", f"Caution: {'; '.join(found)}. Outcome: {verdict.outcome(run)}."
     else:
         status, text = "passed", f"No problem found from these starts: {verdict.outcome(run)}."
-    return status, " ".join([text, *region_notes(run)])
+    extended = ["The run was extended; doing so until it passes would select among runs."]
+    return status, " ".join([text, *region_notes(run), *extended[: run.extensions]])
 
 
 def _limits(run: Run) -> tuple[float, float]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_circular.circle.circle import default_max_coalescence
+from pymc_circular.circle.plan import default_max_coalescence
 from pymc_circular.results import bounds
 from pymc_circular.results.panels import Element
 from pymc_circular.results.regions import region_notes
@@ -30,6 +30,7 @@ _LEAST_GROWTH, _MOST_GROWTH = 4, 20
 _CLOSE_GAP = 0.01
 
 _MOST_NAMED = 5
+_STOPS = {"time_limit": "the run reached its time limit", "interrupt": "the run was interrupted"}
 
 
 class Concern(NamedTuple):
@@ -59,6 +60,8 @@ def failure_message(idata: Any) -> str | None:
 
 def failure_report(run: Run, other_findings: Sequence[str] = ()) -> str:
     """Lines on what failed, on anything else that was found, and on what to try."""
+    if run.stopped_by:
+        return _account_of_stop(run)
     also = [f"Also, {finding}." for finding in other_findings]
     advice = [f"- {remedy}" for remedy in _remedies(run)]
     return "\n".join([*_account_of_failure(run), *also, "What to try:", *advice])
@@ -66,6 +69,8 @@ def failure_report(run: Run, other_findings: Sequence[str] = ()) -> str:
 
 def outcome(run: Run) -> str:
     """A clause on closure and meeting times, with any bad news first."""
+    if run.stopped_by and run.failed:
+        return f"{_STOPS[run.stopped_by]} before every start had been followed; {closure(run)}"
     if run.wrap and run.censored.any() and not run.open_circles.any():
         return f"{_meetings(run)}, although {closure(run)}"
     return f"{closure(run)}; {_meetings(run)}"
@@ -108,10 +113,27 @@ def concerns(run: Run) -> list[Concern]:
     if auxiliary < enough:
         advice = f"{auxiliary} besides the chain's own; try starts={max(10, enough + 1)}"
         found.append(Concern("too few starts to reveal separate modes", advice))
+    if run.stopped_by:
+        advice = "those that finish first tend to have met soonest; extend(idata) runs the rest"
+        found.append(Concern(f"{_STOPS[run.stopped_by]} before every circle had finished", advice))
+    if run.pilot_was_hurried:
+        advice = "it may have missed a mode or a neck; allow more time"
+        found.append(Concern("the pilot was cut short to fit the time limit", advice))
+    if run.was_shortened:
+        advice = "fewer draws can show less; lengthen them with extend"
+        found.append(Concern("the circles were shortened to fit the time limit", advice))
     if not run.found_all_regions:
         advice = "the draws may lack some; give a point in each as initvals, or use pm.sample_smc"
         found.append(Concern("the search for separate modes ended before it ran dry", advice))
     return found
+
+
+def _account_of_stop(run: Run) -> str:
+    burn_in = " An unclosed chain begins at a far start, so its first draws are burn-in."
+    return (
+        f"{as_sentence(outcome(run))}\nThe draws may not represent the posterior."
+        f"{burn_in * bool(run.open_circles.any())}\nWhat to try:\n- extend(idata) finishes the run."
+    )
 
 
 def _account_of_failure(run: Run) -> list[str]:

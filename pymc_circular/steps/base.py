@@ -107,6 +107,10 @@ class CoupledStep(ChainHooks, BlockedStep):
     def _continuous_update(self, context: Context, variables: list[Variable]) -> Update:
         raise NotImplementedError
 
+    def _arguments(self) -> dict[str, Any]:
+        """Those that make it again, as plain data."""
+        return {"vars": [value.name for value in self.vars]}
+
     def _leaves(self) -> Iterator["CoupledStep"]:
         yield self
 

@@ -71,6 +71,12 @@ class CoupledHMC(CoupledStep):
     def _needs_tuning(self) -> bool:
         return self._step_size is None or self._path_length is None
 
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {
+            "step_size": self._step_size,
+            "path_length": self._path_length,
+        }
+
     def _continuous_update(self, context: Context, variables: list[Variable]) -> Update:
         step, time, coordinates = self._step_size, self._path_length, coordinates_of(variables)
         if step is None and time is None:
@@ -146,6 +152,10 @@ class CoupledLangevin(CoupledStep):
     def _needs_tuning(self) -> bool:
         return self._step_size is None
 
+    def _arguments(self) -> dict[str, Any]:
+        own = {"persistence": self._persistence, "corrected": self._corrected}
+        return super()._arguments() | own | {"step_size": self._step_size}
+
     def _persistent_names(self) -> list[str]:
         return [value.name for value in self.vars] if self._persistence else []
 
@@ -201,6 +211,9 @@ class RefreshMomentum(CoupledStep):
         super().__init__(vars, model, rng)
         # Samplers take `vars` for the variables that need no other step.
         self._refreshed, self.vars = self.vars, []
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"vars": [value.name for value in self._refreshed]}
 
     def _describe(self, context: Context) -> Update:
         slots = context.slots[coordinates_of(context.variables(self._refreshed))]

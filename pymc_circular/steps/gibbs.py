@@ -72,6 +72,9 @@ class InverseCDFGibbs(CoupledStep):
                 f"`pm.Gamma.dist(a, b)`; got {conditional!r}."
             )
 
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"conditional": self._conditional is not None}
+
     def _discrete_update(self, context: Context, variables: list[Variable]) -> Update:
         return finite_gibbs(context, variables)
 

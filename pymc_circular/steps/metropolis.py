@@ -42,6 +42,10 @@ class _RandomWalkStep(CoupledStep):
     def _needs_tuning(self) -> bool:
         return self._size is None
 
+    def _arguments(self) -> dict[str, Any]:
+        size = {"w" if self._on_grid else "scale": self._size}
+        return super()._arguments() | size | {"mode": list(_MODES)[self._mode]}
+
     def _discrete_update(self, context: Context, variables: list[Variable]) -> Update:
         return integer_grid(context, variables, self._size)
 

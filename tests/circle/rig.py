@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_circular.circle.circle import Circle, Plan
+from pymc_circular.circle.circle import Circle
+from pymc_circular.circle.plan import Plan
 from pymc_circular.density.recorder import Recorder
 from pymc_circular.engine.engine import Keep, Key, Transition
 from pymc_circular.execution.scheduler import drive
@@ -58,8 +59,9 @@ class Rig:
         positions = [self.draw_position(rng) for _ in range(plan.starts)]
         return np.array([self.design.with_momentum(x, rng) for x in positions])
 
-    def circle(self, plan):
-        circle = Circle(plan, plan, 0, self.starts(plan), np.empty((plan.draws, self.size)))
+    def circle(self, plan, earlier=None):
+        draws = np.empty((plan.draws, self.size))
+        circle = Circle(plan, plan, 0, self.starts(plan), draws, earlier)
         drive(ShuffledExecutor(self.engine, plan.seed), [circle.run()], lambda: None)
         return circle
 

@@ -31,7 +31,7 @@ def rigs():
 
 def assert_matches_naive(rig, plan, circle, expected):
     thin = plan.keep.thin
-    assert circle.draws.tobytes() == expected.states[:-1:thin, : rig.size].tobytes()
+    assert circle.record.draws.tobytes() == expected.states[:-1:thin, : rig.size].tobytes()
     assert circle.wrapped == expected.wrapped
     assert [a.time for a in circle.approaches] == [len(path) - 1 for path in expected.paths]
     assert [a.difference is not None for a in circle.approaches] == expected.censored
@@ -41,9 +41,11 @@ def assert_matches_naive(rig, plan, circle, expected):
 
     key, times = Key(plan.seed, 0), range(plan.length)
     unbroken = rig.engine.run(plan.transition, key, expected.states[0], times, Keep(thin))
-    np.testing.assert_array_equal(circle.lp, unbroken.lp)
+    np.testing.assert_array_equal(circle.record.lp, unbroken.lp)
     for field in TALLY.names:  # a row that spans segments is summed in another order
-        np.testing.assert_allclose(circle.tallies()[field], unbroken.tallies[field], rtol=1e-12)
+        np.testing.assert_allclose(
+            circle.record.tallies()[field], unbroken.tallies[field], rtol=1e-12
+        )
 
 
 def assert_both_methods_match_naive(rig, plan):
@@ -97,9 +99,9 @@ def test_one_transition_from_the_last_state_gives_the_first(rigs):
     plan = rig.plan(500, 7)
     circle = rig.circle(plan)
     assert circle.wrapped
-    assert len(np.unique(circle.draws)) > 250
-    following = [rig.step(plan, state, time) for time, state in enumerate(circle.draws)]
-    assert np.array(following).tobytes() == np.roll(circle.draws, -1, axis=0).tobytes()
+    assert len(np.unique(circle.record.draws)) > 250
+    following = [rig.step(plan, state, time) for time, state in enumerate(circle.record.draws)]
+    assert np.array(following).tobytes() == np.roll(circle.record.draws, -1, axis=0).tobytes()
 
 
 @pytest.mark.parametrize("kernel", ["slow", "momentum"])

@@ -75,12 +75,12 @@ class TestInterrupt:
         run, waiting = Circle.run, set(range(chains))
 
         def patched(circle):
-            if circle._chain not in endless:
+            if circle.chain not in endless:
                 yield from run(circle)
-            waiting.remove(circle._chain)
+            waiting.remove(circle.chain)
             if endless and not waiting:
                 threading.Timer(0.2, _thread.interrupt_main).start()
-            if circle._chain in endless:
+            if circle.chain in endless:
                 arguments = (circle._plan.transition, Key(0, 0), [0.0], range(2**60), KEEP_NOTHING)
                 yield [Call(lambda engine: engine.run(*arguments), ())]
 

@@ -13,10 +13,17 @@ from pymc_circular import (
     RandomGridMetropolis,
     RefreshMomentum,
 )
+from pymc_circular.engine.atlas import Atlas, Chart
 from pymc_circular.engine.schedule import Schedule
+from pymc_circular.engine.symmetry import Symmetry
+from pymc_circular.engine.transport import LOG_FIRST, LOG_SECOND, MEAN, RIGHT_TAIL, Transport
 from pymc_circular.kernels.independence import Independence
+from pymc_circular.kernels.indicator_gibbs import IndicatorGibbs
 from pymc_circular.kernels.integer_jump import IntegerJump
 from pymc_circular.kernels.random_walk import RandomWalk
+from pymc_circular.kernels.region_jump import RegionJump
+from pymc_circular.kernels.relabel import Relabel
+from pymc_circular.kernels.within_region import WithinRegion
 from pymc_circular.steps.automatic import tuned_hmc
 from tests.kernels.harness import SMOOTH
 
@@ -86,6 +93,60 @@ def independence(bench, names):
     return Independence(metric._replace(scale=2 * metric.scale))
 
 
+def symmetry(bench, flips=False):
+    """The model has no such symmetry, so only the Metropolis tests keep it exact."""
+    size, (first, _) = bench.target.layout.size, bench.coordinates("pair")
+    centre, scale = np.array([[0.5, -0.2, 0.1]]), np.array([[1.0, 0.7, 1.3]])
+    if flips:
+        table, balances = np.array([[first, first + 1, size]]), np.array([[first, first + 2]])
+        return Symmetry(table, balances, bench.coordinates("label"), centre, scale)
+    table, none = np.array([bench.coordinates("b"), bench.coordinates("pair")]), np.empty(0, int)
+    return Symmetry(table, none.reshape(0, 2), none, centre[:, :2].copy(), scale[:, :2].copy())
+
+
+def relabel(flips, home_share):
+    return lambda bench, names: Relabel(
+        symmetry(bench, flips), bench.target.layout.size, home_share
+    )
+
+
+def atlas(bench, names, symmetric):
+    """Three overlapping charts whose centres, scales, weights and maps are all wrong."""
+    layout, graph, charts = bench.target.layout, bench.target.graph, []
+    metric = bench.metric(*(name for name in names if name in SMOOTH), rank=2)
+    bent = Transport(
+        bench.coordinates("t"),
+        np.array([0, 4]),
+        np.array([LOG_FIRST, LOG_SECOND, MEAN, RIGHT_TAIL]),
+        np.r_[bench.coordinates("tau"), -1, bench.coordinates("b")[0], -1],
+        np.full(4, -1),
+        np.array([0.5, -np.inf, 0.7, -0.3]),
+        np.zeros(layout.size),
+    )
+    for number, (weight, transport) in enumerate([(0.2, None), (0.5, bent), (0.3, None)]):
+        own = metric._replace(
+            centre=metric.centre + 0.3 * (number - 1), scale=metric.scale * 1.15**number
+        )
+        values = np.zeros(len(layout.discrete))
+        for name in {"label", "count"} & set(names):
+            values[np.isin(layout.discrete, bench.coordinates(name))] = number
+        charts.append(Chart(transport, own, own.log_volume, weight, values, 2.0 + values))
+    symmetries = (symmetry(bench),) * symmetric
+    return Atlas.of(tuple(charts), symmetries, layout.discrete, graph.lower, graph.upper)
+
+
+def region_jump(symmetric):
+    return lambda bench, names: RegionJump(atlas(bench, names, symmetric), symmetric)
+
+
+def within_region(symmetric):
+    def build(bench, names):
+        charts, hmc = atlas(bench, names, symmetric), tuned(grid_share=0.3, w=0.2)(bench, names)
+        return WithinRegion.of(charts, tuple(hmc._replace(metric=c.metric) for c in charts.charts))
+
+    return build
+
+
 def precision_given_rest(model):
     return pm.Gamma.dist(4, 3 + (model["b"] ** 2).sum() / 2)
 
@@ -133,6 +194,15 @@ CASES = {
     "tuned HMC, differences": Case(tuned(rank=2, grid_share=0.3, w=0.3), SMOOTH, ("tau", "b", "t")),
     "tuned HMC, retried": Case(reckless(step_size=1.0), ("tau", "b", "t")),
     "tuned HMC, retried after a grid": Case(reckless(grid_share=1.0, w=0.1), ("tau", "pair")),
+    "indicator Gibbs": Case(
+        lambda bench, _: IndicatorGibbs(bench.coordinates("spin"), np.zeros(2)), ("spin",)
+    ),
+    "relabel": Case(relabel(False, 0.0), ("b", "pair")),
+    "relabel, with a balance and labels": Case(relabel(True, 0.4), ("pair", "label")),
+    "region jump": Case(region_jump(False), (*SMOOTH, "label", "count")),
+    "region jump, folded": Case(region_jump(True), SMOOTH),
+    "within a region": Case(within_region(False), SMOOTH),
+    "within a region, folded": Case(within_region(True), SMOOTH),
     "integer jump": Case(jump, ("count", "hits", "label")),
     "finite Gibbs": Case(step(InverseCDFGibbs), ("label", "spin")),
     "integer grid": Case(step(RandomGridMetropolis, w=2), ("label", "count", "hits", "spin")),

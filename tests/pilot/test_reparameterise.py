@@ -1,6 +1,5 @@
 """Posteriors that no metric fits, as a user would write them."""
 
-import io
 from unittest import mock
 
 import numpy as np
@@ -9,7 +8,7 @@ import pytest
 
 from benchmarks import curing
 from pymc_circular import CoalescenceWarning, CoupledHMC, coalescence_summary, sampling
-from pymc_circular.pilot.tuning import read_tuning, write_tuning
+from pymc_circular.execution.archive import from_bytes, to_bytes
 from tests.pipeline.checks import assert_mean, assert_same_draws, draws_of, sample
 
 CURED = [
@@ -82,9 +81,7 @@ def test_start_from_is_in_the_models_own_variables(funnel):
 def test_neither_cores_nor_method_nor_storing_the_map_changes_a_bit(funnel):
     expected, tuning = tuned(funnel, 200, cores=1)
     assert_same_draws(expected, sample(funnel, 200, cores=2, method="sequential"))
-    write_tuning(tuning, file := io.BytesIO())
-    file.seek(0)
-    with mock.patch.object(sampling, "tune_sampler", return_value=read_tuning(file)):
+    with mock.patch.object(sampling, "tune_sampler", return_value=from_bytes(to_bytes(tuning))):
         assert_same_draws(expected, sample(funnel, 200))
 
 

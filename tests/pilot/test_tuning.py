@@ -9,7 +9,7 @@ import pymc as pm
 import pytest
 
 from pymc_circular import CoupledLangevin, sampling
-from pymc_circular.pilot.tuning import read_tuning, write_tuning
+from pymc_circular.execution.archive import from_bytes, to_bytes
 from tests.pipeline.checks import draws_of, sample
 
 ELSEWHERE = """
@@ -19,12 +19,12 @@ from unittest import mock
 import numpy as np
 
 from pymc_circular import sampling
-from pymc_circular.pilot.tuning import read_tuning
+from pymc_circular.execution.archive import from_bytes
 from tests.pilot.test_tuning import run
 
 for own_step in (False, True):
     with open(f"{sys.argv[1]}/{own_step}.npz", "rb") as file:
-        with mock.patch.object(sampling, "tune_sampler", return_value=read_tuning(file)):
+        with mock.patch.object(sampling, "tune_sampler", return_value=from_bytes(file.read())):
             np.savez(f"{sys.argv[1]}/{own_step}-draws.npz", **run(own_step))
 """
 
@@ -44,7 +44,7 @@ def test_a_tuning_read_in_a_new_process_gives_the_same_draws_with_no_pilot(tmp_p
         with mock.patch.object(sampling, "run_circles", side_effect=sampling.run_circles) as spy:
             expected[own_step] = run(own_step)
         with open(tmp_path / f"{own_step}.npz", "wb") as file:
-            write_tuning(spy.call_args.args[2], file)
+            file.write(to_bytes(spy.call_args.args[2]))
     root = Path(__file__).parents[2]
     subprocess.run([sys.executable, "-c", ELSEWHERE, tmp_path], cwd=root, check=True)
     for own_step, draws in expected.items():
@@ -56,7 +56,6 @@ def test_a_tuning_read_in_a_new_process_gives_the_same_draws_with_no_pilot(tmp_p
 
 def test_a_file_can_name_only_the_packages_own_types():
     file = io.BytesIO()
-    np.savez(file, outline='{"print": []}')
-    file.seek(0)
+    np.savez(file, outline=np.frombuffer(b'{"print": {}}', np.uint8), data=np.empty(0, np.uint8))
     with pytest.raises(KeyError, match="print"):
-        read_tuning(file)
+        from_bytes(file.getvalue())

@@ -162,7 +162,7 @@ def test_ctrl_c_returns_the_circles_that_had_finished(small, monkeypatch):
 
     begun = []
     monkeypatch.setattr(Circle, "run", run_two)
-    with pytest.warns(UserWarning, match="interrupted: returning the 2 of 4 circles"):
+    with pytest.warns(UserWarning, match="interrupted: returning 200 of 200 draws from 2 of 4"):
         part = sample(small, 200)
     np.testing.assert_array_equal(draws_of(part)["mean"], draws_of(whole)["mean"][:2])
     assert part["sample_stats"]["wrapped"].values.tolist() == [True, True]

@@ -76,8 +76,8 @@ def test_the_circle_replays_and_the_layout_is_that_of_pm_sample(specs, run):
     assert_same_layout(result, pm_sample(model, run["draws"], run["chains"], idata_kwargs=options))
 
     # From nothing but its first stored draw, one plain run must give a circle and return there.
-    request, compiled, tuning, *_ = spy.call_args.args
-    plan = plan_circles(request, compiled, tuning)
+    request, compiled, tuning, pace, *_ = spy.call_args.args
+    plan = plan_circles(request, compiled, tuning, pace)
     target, draws = compiled.target, draws_of(result)
     target.engine.reset()
     assert result["sample_stats"]["wrapped"].all()

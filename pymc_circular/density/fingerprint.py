@@ -1,0 +1,98 @@
+"""A short record of a model and its data, by which a later call can name what has changed."""
+
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pytensor.graph.basic import Constant
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import toposort
+
+from pymc_circular.density.target import Target
+
+_LENGTH = 12  # hexadecimal digits: this guards against slips, not against forgery
+_ROUNDING = 1e-6  # relative, between one installation's density and another's
+
+
+def _digest(*parts: Any) -> str:
+    found = hashlib.sha256()
+    for part in parts:
+        part = part.toarray() if hasattr(part, "toarray") and np.prod(part.shape) < 2**24 else part
+        if isinstance(part, np.ndarray) and part.dtype != object:
+            found.update(f"{part.shape}{part.dtype}".encode())
+            found.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
+        elif isinstance(part, str | int | float | slice | np.generic):
+            found.update(str(part).encode())
+    return found.hexdigest()[:_LENGTH]
+
+
+def _graph_digests(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[str]:
+    """From the kinds of Op and the constants, which are the same in every process."""
+    known = {x: str(number) for number, x in enumerate(inputs)}
+
+    def of(x: Any) -> str:
+        if x not in known:
+            known[x] = _digest(x.data) if isinstance(x, Constant) else ""
+        return known[x]
+
+    for node in toposort(outputs):
+        op = getattr(node.op, "scalar_op", None) or getattr(node.op, "core_op", node.op)
+        inner = (
+            _graph_digests(op.inner_inputs, op.inner_outputs)
+            if isinstance(op, HasInnerGraph)
+            else ()
+        )
+        digest = _digest(type(op).__name__, *inner, *map(of, node.inputs))
+        known.update((output, f"{digest}{number}") for number, output in enumerate(node.outputs))
+    return [of(output) for output in outputs]
+
+
+def fingerprint(target: Target, stored: Mapping[str, Any]) -> dict[str, Any]:
+    """`stored` are the expressions of the variables that the result holds."""
+    model, layout = target.model, target.layout
+    data = {x.name: x.get_value(borrow=True) for x in model.data_vars if hasattr(x, "get_value")}
+    observed = ((rv.name, model.rvs_to_values[rv]) for rv in model.observed_RVs)
+    data |= {name: value.data for name, value in observed if isinstance(value, Constant)}
+    deterministics = {x.name: stored[x.name] for x in model.deterministics if x.name in stored}
+    formulas = dict(target.graph.terms) | deterministics
+    digests = _graph_digests(target.graph.inputs, list(formulas.values()))
+    # Away from the default point, where much is zero and so would hide a change.
+    position = layout.initial + np.sin(1.0 + np.arange(layout.size)) / 8
+    position[layout.discrete] = layout.initial[layout.discrete]
+    lp = target.density(position)
+    return {
+        "variables": [[v.name, v.value_name, list(v.shape), v.dtype] for v in layout.variables],
+        "data": {name: _digest(values) for name, values in data.items()},
+        "formulas": dict(zip(formulas, digests, strict=True)),
+        "versions": f"{pm.__version__} {pytensor.__version__}",
+        "log_density": lp if math.isfinite(lp) else None,
+    }
+
+
+def differences(then: Mapping[str, Any], now: Mapping[str, Any], whole: bool = True) -> str:
+    """What is not the same, in words; empty if nothing. Unless `whole`, `now` may lack formulas."""
+
+    def changed(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
+        return ", ".join(repr(name) for name in {**old, **new} if old.get(name) != new.get(name))
+
+    old, new = (
+        {name: (place, rest) for place, (name, *rest) in enumerate(x["variables"])}
+        for x in (then, now)
+    )
+    if names := changed(old, new):
+        return f"the free variables differ in name, order, shape or transform: {names}"
+    if names := changed(then["data"], now["data"]):
+        return f"the data differ: {names}"
+    formulas = {k: v for k, v in then["formulas"].items() if whole or k in now["formulas"]}
+    if then["versions"] == now["versions"] and (names := changed(formulas, now["formulas"])):
+        return f"the definition or the constants differ: {names}"
+    before, after = then["log_density"], now["log_density"]
+    if before != after and not (
+        before and after and math.isclose(before, after, rel_tol=_ROUNDING)
+    ):
+        return f"the log density at a fixed point was {before}, and is now {after}"
+    return ""

@@ -1,0 +1,28 @@
+"""One of the model's functions at many arguments, with no Python between the calls."""
+
+from typing import Annotated, Any, NamedTuple
+
+from pymc_circular.engine.chain import SIGNALS
+from pymc_circular.native import Entry, Matrix, address_of, call, record_type, unpack
+
+
+class Callee(NamedTuple):
+    address: int
+    constants: int
+    signals: Annotated[Any, record_type(SIGNALS)]
+
+
+class Rows(NamedTuple):
+    arguments: Matrix
+    out: Matrix
+
+
+@Entry
+def call_on_rows(function: int, job: int) -> None:
+    callee, rows = unpack(function, Callee), unpack(job, Rows)
+    for n in range(len(rows.out)):
+        if not callee.signals.stop:
+            call(
+                callee.address,
+                (address_of(rows.arguments[n]), address_of(rows.out[n]), callee.constants),
+            )

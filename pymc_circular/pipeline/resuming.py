@@ -1,0 +1,136 @@
+"""What `checkpoint=` adds to the stages: whose folder it is, and what each may take from it."""
+
+import contextlib
+import hashlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymc_circular.density.fingerprint import differences
+from pymc_circular.engine.engine import Keep, Key
+from pymc_circular.execution.archive import to_bytes
+from pymc_circular.execution.checkpoint import (
+    Checkpoint,
+    RememberingExecutor,
+    locked,
+    read_manifest,
+)
+from pymc_circular.execution.scheduler import Executor
+from pymc_circular.execution.versions import versions
+from pymc_circular.native import digest_of
+from pymc_circular.pilot.tuning import Tuning
+from pymc_circular.pipeline.compiling import CompiledModel
+from pymc_circular.pipeline.planning import Outlook
+from pymc_circular.pipeline.request import Request
+from pymc_circular.pipeline.starts import typical_states
+from pymc_circular.results.stored import FORMAT_VERSION
+
+_PROBED = 4  # transitions, whose bits stand for this installation's arithmetic
+_PILOT, _PLAN, _CIRCLES = "pilot", "plan", "circles"
+
+
+def seed_of(folder: Path | None) -> int | None:
+    manifest = read_manifest(folder) if folder else None
+    return manifest.get("random_seed") if manifest else None
+
+
+def check_folder(request: Request, manifest: dict[str, Any] | None = None) -> None:
+    """Raise if the folder holds another run. With no `manifest`, only the arguments are known."""
+    if not (request.checkpoint and (held := read_manifest(request.checkpoint))):
+        return
+    if held["format_version"] > FORMAT_VERSION:
+        found = f"it is in format {held['format_version']}, which needs a newer pymc_circular"
+    else:
+        then = held["arguments"] | {"random_seed": held["random_seed"]}
+        now = request.arguments() | {"random_seed": request.seed}
+        changed = [
+            f"`{name}` was {then[name]!r}, and is now {now[name]!r}"
+            for name in then
+            if then[name] != now[name]
+        ]
+        found = "; ".join(changed)
+    if manifest and not found:
+        found = differences(held["model"], manifest["model"])
+        if not found and held["given_positions"] != manifest["given_positions"]:
+            found = "`initvals` differs"
+    if found:
+        raise ValueError(
+            f"The checkpoint {str(request.checkpoint)!r} holds another run: {found}. Repeat that "
+            "run's call, or name another folder."
+        )
+
+
+class Resumption:
+    """With no checkpoint, it recalls nothing and keeps nothing."""
+
+    def __init__(
+        self, checkpoint: Checkpoint | None, request: Request, compiled: CompiledModel
+    ) -> None:
+        self._checkpoint, self._request, self._compiled = checkpoint, request, compiled
+
+    def recall_plan(self) -> tuple[Tuning, Outlook] | None:
+        return self._checkpoint.recall(_PLAN) if self._checkpoint else None
+
+    def keep_plan(self, tuning: Tuning, outlook: Outlook) -> None:
+        if self._checkpoint:
+            self._checkpoint.flush()
+            self._checkpoint.stage = _PLAN
+            self._checkpoint.remember(_PLAN, (tuning, outlook))
+            if self._checkpoint.flush():
+                self._checkpoint.forget(_PILOT)
+
+    def for_pilot(self, executor: Executor) -> Executor:
+        """Its calls are known by their order, which holds for one version of the code."""
+        if not self._checkpoint:
+            return executor
+        code = digest_of(*sorted(Path(__file__).parents[1].rglob("*.py")))
+        return self._remembering(
+            executor, _PILOT, f"{code}{versions()}{self._compiled.fingerprint}".encode()
+        )
+
+    def for_circles(self, executor: Executor, tuning: Tuning) -> Executor:
+        """What was run under other arithmetic is not used, since its chains would not join ours."""
+        if not self._checkpoint:
+            return executor
+        compiled, (state,) = (
+            self._compiled,
+            typical_states(self._request, self._compiled, tuning, 1),
+        )
+        keep = Keep(recorder=compiled.recorder_number, draws=True)
+        run = compiled.target.engine.run(tuning.transition, Key(0, 0), state, range(_PROBED), keep)
+        probe = np.concatenate([run.draws.ravel(), run.lp, run.end]).tobytes()
+        return self._remembering(executor, _CIRCLES, probe + to_bytes(tuning))
+
+    def _remembering(self, executor: Executor, stage: str, context: bytes) -> Executor:
+        assert self._checkpoint is not None
+        self._checkpoint.stage = stage
+        return RememberingExecutor(
+            executor, self._checkpoint, hashlib.sha256(context).hexdigest()[:16]
+        )
+
+
+@contextlib.contextmanager
+def resuming(request: Request, compiled: CompiledModel) -> Iterator[Resumption]:
+    if not request.checkpoint:
+        yield Resumption(None, request, compiled)
+        return
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "random_seed": request.seed,
+        "arguments": request.arguments(),
+        "model": compiled.fingerprint,
+        # Rounded, since another installation may transform them to other last bits.
+        "given_positions": hashlib.sha256(
+            np.array(compiled.initial_positions, np.float32).tobytes()
+        ).hexdigest(),
+    }
+    check_folder(request, manifest)
+    with locked(request.checkpoint):
+        check_folder(request, manifest)  # another run may have begun and ended meanwhile
+        checkpoint = Checkpoint(request.checkpoint, manifest)
+        try:
+            yield Resumption(checkpoint, request, compiled)
+        finally:
+            checkpoint.flush()

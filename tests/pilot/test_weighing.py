@@ -1,0 +1,111 @@
+import math
+
+import numpy as np
+import pymc as pm
+import pytest
+
+from benchmarks import modal_targets, weighing
+from pymc_circular import CoalescenceWarning, coalescence_summary, plot_regions
+from pymc_circular.pilot import weighing as stage
+from tests.circle.models import assert_same_run
+from tests.pipeline.checks import MOST_STANDARD_ERRORS, assert_mean, draws_of, sample
+
+
+def pooled(result):
+    return coalescence_summary(result).loc["all"]
+
+
+@pytest.fixture(scope="module")
+def unequal():
+    model, exact = weighing.build("unequal modes")
+    return model, exact, sample(model)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "mirror modes",
+        "nine modes",
+        "unequal mirror images",
+        "regimes",
+        "inclusion indicators",
+        "point null",
+        "explicit labels",
+    ],
+)
+def test_each_mode_gets_its_weight(name):
+    model, exact = weighing.build(name)
+    ess, error = weighing.judge(sample(model), exact)
+    assert ess > 400 and error < MOST_STANDARD_ERRORS
+
+
+def test_the_result_gives_the_shares_and_what_tells_them_apart(unequal):
+    _, (exact,), result = unequal
+    stats = result["sample_stats"]
+    assert stats.attrs["regions"] == 2 and stats.attrs["region_variables"].startswith("x")
+    minor = int(stats["region_share"].values.argmin())
+    np.testing.assert_array_equal(stats["region"] == minor, draws_of(result)["x"] < -3)
+    share, error = (stats[name].values[minor] for name in ("region_share", "region_share_mcse"))
+    assert abs(share - exact) < MOST_STANDARD_ERRORS * error < 0.06
+    assert pooled(result)["status"] == "passed"
+    assert f"{share:.1%} ± {error:.1%}" in pooled(result)["verdict"]
+
+    bars, histogram = plot_regions(result)
+    assert [bar.get_height() for bar in bars.patches] == stats["region_share"].values.tolist()
+    assert histogram.get_xlabel() == "x"
+
+
+def test_jumps_give_the_same_bits_on_any_cores_and_method(unequal):
+    model, _, result = unequal
+    assert_same_run(result, sample(model, cores=1, method="sequential"))
+
+
+def test_five_unordered_components_agree_with_an_ordered_fit():
+    y, fits = modal_targets.mixture_data(np.random.default_rng(3), 5), []
+    for ordered in (False, True):
+        with pm.Model() as model:
+            modal_targets.mixture(y, 5, ordered)
+        fits.append(sample(model, on_failure="warn" if ordered else "raise"))
+    assert "mu, sigma, w are exchangeable" in pooled(fits[0])["verdict"]
+    plain, ordered = map(draws_of, fits)
+    order = plain["mu"].argsort(axis=-1)
+    assert len(np.unique(order.reshape(-1, 5), axis=0)) == math.factorial(5)
+    for name in plain:
+        difference = np.take_along_axis(plain[name], order, axis=-1) - ordered[name]
+        for k in range(5):
+            assert_mean(difference[..., k], 0.0)
+
+
+def test_modes_of_an_angle_are_weighed():
+    with pm.Model() as model:
+        pm.Potential("axis", 15 * pm.math.cos(2 * (pm.VonMises("angle", 0, 0.3) - 1)))
+    grid = np.linspace(-np.pi, np.pi, 10_000)
+    density = np.exp(0.3 * np.cos(grid) + 15 * np.cos(2 * (grid - 1)))
+    exact = density[np.cos(grid - 1) > 0].sum() / density.sum()
+    assert_mean(np.cos(draws_of(sample(model))["angle"] - 1) > 0, exact)
+
+
+def test_one_region_gets_no_jumps_and_a_dropped_one_is_recorded():
+    with pm.Model() as model:
+        pm.NormalMixture("x", w=[1 - 1e-9, 1e-9], mu=[-6, 6], sigma=0.5)
+    result = sample(model)
+    stats = result["sample_stats"]
+    assert "region" not in stats and 1e-11 < stats.attrs["dropped_region_mass"] < 1e-7
+    with pytest.raises(ValueError, match="no separate regions"):
+        plot_regions(result)
+
+
+def test_a_search_that_is_still_finding_modes_does_not_pass(unequal, monkeypatch):
+    monkeypatch.setattr(stage, "_SEARCHES", 0)
+    row = pooled(sample(unequal[0]))
+    assert row["status"] == "caution" and "search for separate modes" in row["verdict"]
+
+
+def test_modes_that_no_jump_joins_fail_the_run(unequal, monkeypatch):
+    def far_off(transport, metric, *rest):
+        return chart(transport, metric._replace(centre=1e3 + 5 * metric.centre), *rest)
+
+    chart = stage.Chart
+    monkeypatch.setattr(stage, "Chart", far_off)
+    with pytest.warns(CoalescenceWarning, match="modes were found, but could not be weighed"):
+        sample(unequal[0], on_failure="warn")
