@@ -1,4 +1,4 @@
-"""How often the total variation limits of `coalescence_summary` hold, on a finite chain.
+"""How often the total variation limit of `coalescence_summary` holds, on a finite chain.
 
 The chain is Gibbs sampling, by inverse CDF, of the row and column of a 6 × 6 table. The law of two
 coupled copies is then finite, and gives the exact distribution of every draw of a circle.
@@ -16,7 +16,7 @@ from pymc_circular import InverseCDFGibbs, coalescence_summary, sample_circular
 
 SIDE, CHAINS = 6, 4
 STATES = SIDE**2
-LIMITS = ("tv_upper95_if_geometric", "tv_upper95_if_independent")
+LIMIT = "tv_upper95_if_independent"
 ROUNDING = 1e-13  # of the exact figures
 ROW, COLUMN = np.indices((SIDE, SIDE))
 
@@ -35,6 +35,11 @@ def two_modes(link, light_side, weight):
     return np.where(first | second, blocks, link)
 
 
+def sticky_cells(links):
+    """Cells on the diagonal, of equal mass, each left at about the rate of its link."""
+    return np.where(ROW == COLUMN, 1.0, np.minimum.outer(links, links))
+
+
 def cases():
     anywhere, ridge = np.ones((SIDE, SIDE)), np.exp(-2.0 * (ROW - COLUMN) ** 2)
     corner = (ROW + COLUMN == 0) * 1.0
@@ -43,6 +48,8 @@ def cases():
         Case("ridge, starts anywhere", ridge, anywhere, (60, 120, 240)),
         Case("ridge, starts in a corner", ridge, corner, (120,)),
         Case("two modes, starts anywhere", two_modes(5e-4, 3, 0.2), anywhere, (60, 240, 480)),
+        Case("three time scales", sticky_cells([1, 1, 1, 1, 0.03, 0.002]), anywhere, (240, 960)),
+        Case("heavy tail of times", sticky_cells(0.25 ** np.arange(SIDE)), anywhere, (240, 960)),
         Case("narrow mode, 2% of starts", narrow, np.where(COLUMN == 0, 0.02, 0.98 / 5), (240,)),
         Case("narrow mode, no start", narrow, (COLUMN > 0) * 1.0, (240,)),
     ]
@@ -123,9 +130,10 @@ def main():
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    print(f"{options.runs} runs a row. For each limit: the runs in which it was under 1, under")
-    print("the exact 2ε + δ, and under the exact total variation (TV) of the worst draw.\n")
-    header = "Target", "N", "TV", "2ε + δ", "Open (expected)", "Passed", "Geometric", "Independent"
+    print(f"{options.runs} runs a row: those in which the limit was under 1, under the exact")
+    print("2ε + δ, and under the exact total variation (TV) of the worst draw.\n")
+    header = ["Target", "N", "TV", "2ε + δ", "Open (expected)", "Passed"]
+    header += ["Given", "Under 2ε + δ", "Under TV"]
     lines = []
     for case in cases():
         for length in case.lengths:
@@ -134,10 +142,9 @@ def main():
             cells = [case.name, length, f"{truth.distance:.1g}", f"{truth.theorem:.1g}"]
             cells += [f"{left_open} ({CHAINS * options.runs * (1 - truth.closure):.1f})"]
             cells += [sum(row["status"] == "passed" for row in rows)]
-            for name in LIMITS:
-                limits = np.array([row[name] for row in rows])
-                levels = (1, min(1, truth.theorem), truth.distance)
-                cells += [" / ".join(str((limits < level - ROUNDING).sum()) for level in levels)]
+            limits = np.array([row[LIMIT] for row in rows])
+            levels = (1, min(1, truth.theorem), truth.distance)
+            cells += [(limits < level - ROUNDING).sum() for level in levels]
             lines.append(cells)
     print(table(header, lines))
 

@@ -5,6 +5,7 @@ from pymc_circular._version import __version__
 from pymc_circular.coupled import run_coupled
 from pymc_circular.extension import extend
 from pymc_circular.interception import use_circular
+from pymc_circular.precise import precise_summary
 from pymc_circular.results.checks import CoalescenceError, CoalescenceWarning
 from pymc_circular.results.ess import circular_ess
 from pymc_circular.results.plots import plot_circle, plot_coalescence
@@ -39,6 +40,7 @@ __all__ = [
     "plot_circle",
     "plot_coalescence",
     "plot_regions",
+    "precise_summary",
     "run_coupled",
     "sample_circular",
     "use_circular",

@@ -18,7 +18,7 @@ _LENGTH = 12  # hexadecimal digits: this guards against slips, not against forge
 _ROUNDING = 1e-6  # relative, between one installation's density and another's
 
 
-def _digest(*parts: Any) -> str:
+def digest(*parts: Any) -> str:
     found = hashlib.sha256()
     for part in parts:
         part = part.toarray() if hasattr(part, "toarray") and np.prod(part.shape) < 2**24 else part
@@ -36,7 +36,7 @@ def _graph_digests(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[str]:
 
     def of(x: Any) -> str:
         if x not in known:
-            known[x] = _digest(x.data) if isinstance(x, Constant) else ""
+            known[x] = digest(x.data) if isinstance(x, Constant) else ""
         return known[x]
 
     for node in toposort(outputs):
@@ -46,8 +46,8 @@ def _graph_digests(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[str]:
             if isinstance(op, HasInnerGraph)
             else ()
         )
-        digest = _digest(type(op).__name__, *inner, *map(of, node.inputs))
-        known.update((output, f"{digest}{number}") for number, output in enumerate(node.outputs))
+        own = digest(type(op).__name__, *inner, *map(of, node.inputs))
+        known.update((output, f"{own}{number}") for number, output in enumerate(node.outputs))
     return [of(output) for output in outputs]
 
 
@@ -66,7 +66,7 @@ def fingerprint(target: Target, stored: Mapping[str, Any]) -> dict[str, Any]:
     lp = target.density(position)
     return {
         "variables": [[v.name, v.value_name, list(v.shape), v.dtype] for v in layout.variables],
-        "data": {name: _digest(values) for name, values in data.items()},
+        "data": {name: digest(values) for name, values in data.items()},
         "formulas": dict(zip(formulas, digests, strict=True)),
         "versions": f"{pm.__version__} {pytensor.__version__}",
         "log_density": lp if math.isfinite(lp) else None,

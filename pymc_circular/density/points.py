@@ -1,7 +1,7 @@
 """Positions from the user's values and from the prior."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -134,26 +134,32 @@ class Points:
     def _shaped(self, name: str, value: Any, source: str) -> np.ndarray:
         try:
             array = np.asarray(value, dtype=self._model[name].dtype)
-            return np.array(np.broadcast_to(array, self._shapes[name]))
+            return np.array(np.broadcast_to(array, self.shapes[name]))
         except (TypeError, ValueError):
             raise ValueError(
-                f"{source} must give {name!r} numbers of shape {self._shapes[name]}; got {value!r}."
+                f"{source} must give {name!r} numbers of shape {self.shapes[name]}; got {value!r}."
             ) from None
 
     @cached_property
-    def _shapes(self) -> dict[str, tuple[int, ...]]:
+    def shapes(self) -> dict[str, tuple[int, ...]]:
         point = point_function(self._model, return_transformed=False)(0)
         return {name: np.shape(value) for name, value in point.items()}
 
+    def unconstrained(self, values: Sequence[Any]) -> list[Any]:
+        """Expressions for the free variables on that scale, from some for their own values."""
+        given, outputs = {}, []
+        for rv, value in zip(self._model.free_RVs, values, strict=True):
+            given[rv] = rv.type.filter_variable(value.astype(rv.dtype))
+            transform = self._model.rvs_to_transforms[rv]
+            outputs.append(
+                transform.forward(given[rv], *rv.owner.inputs) if transform else given[rv]
+            )
+        return [as_tensor(output) + 0 for output in graph_replace(outputs, given, strict=False)]
+
     @cached_property
     def _unconstrain(self) -> Any:
-        given = {rv: rv.type() for rv in self._model.free_RVs}
-        outputs = []
-        for rv, value in given.items():
-            transform = self._model.rvs_to_transforms[rv]
-            outputs.append(transform.forward(value, *rv.owner.inputs) if transform else value)
-        outputs = graph_replace(outputs, given, strict=False)
-        return interpret(list(given.values()), [as_tensor(output) + 0 for output in outputs])
+        inputs = [rv.type() for rv in self._model.free_RVs]
+        return interpret(inputs, self.unconstrained(inputs))
 
     def _prior_function(self, rvs: Iterable[Any]) -> Any:
         function = point_function(self._model, overrides=dict.fromkeys(rvs, "prior"))

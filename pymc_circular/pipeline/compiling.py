@@ -61,11 +61,12 @@ def compile_model(request: Request) -> CompiledModel:
     position = positions[0] if positions else target.layout.initial
     recorder = Recorder(target.graph, position, request.var_names, transformed)
     check_memory(request.chains, request.draws, recorder.size)
-    convert.check_labels(recorder, request.model, request.options)
+    if not request.is_extension:  # whose model is compared with one that was labelled
+        convert.check_labels(recorder, request.model, request.options)
     number = target.add_function(recorder.function())
     traced = convert.traced_entries(recorder, request.chains, request.starts)
 
-    if needs_pilot and not request.first_starts:  # an extension runs none
+    if needs_pilot and not request.is_extension:
         _prepare_pilot(design, points)
     target.engine.link()
     if target.in_bounds(recorder.position):

@@ -15,7 +15,7 @@ from pymc_circular.pipeline.planning import Outlook
 from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.running import Circles
 from pymc_circular.results import checks, convert
-from pymc_circular.results.continuation import Continuation, continuation_variables
+from pymc_circular.results.continuation import Continuation, with_continuation
 from pymc_circular.results.regions import add_region_summary
 
 _log = logging.getLogger("pymc.circular")
@@ -51,9 +51,7 @@ def build_result(
     anchors = np.array([circle.record.anchors for circle in circles.kept])
     anchors = anchors[:, : -(-count * tuning.thin // plan.keep.anchor_every)]
     arguments = old.arguments if old else request.arguments()
-    stats = stats.assign(
-        continuation_variables(anchors, to_bytes(tuning), arguments, compiled.fingerprint)
-    )
+    stats = with_continuation(stats, anchors, to_bytes(tuning), arguments, compiled.fingerprint)
     options = request.options | {
         "coords": dict(request.options.get("coords") or {}) | {"chain": stats["chain"].values}
     }

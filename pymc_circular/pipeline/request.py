@@ -43,6 +43,10 @@ class Request:
     checkpoint: Path | None = None
     first_starts: int = 0  # in an extension, the `starts` of the first run
 
+    @property
+    def is_extension(self) -> bool:
+        return self.first_starts > 0
+
     def arguments(self) -> dict[str, Any]:
         """Those on which the result depends, as plain data, but for the seed and `initvals`."""
         names = (

@@ -1,4 +1,4 @@
-"""Upper confidence limits on the distance of a circle's draws from the target.
+"""An upper confidence limit on the distance of a circle's draws from the target.
 
 Radford M. Neal ("Circularly-Coupled Markov Chain Sampling", sections 2.2 and 2.3) bounds the total
 variation distance of each draw by 2ε + δ. Let T be the time that a fresh start takes to meet a
@@ -7,9 +7,12 @@ same fresh start, so ε ≤ 2 P(T > N/2), and the distance is at most
 
     4 P(T > N/2) + P(T > N).
 
-The functions here estimate that from observed times. All of them take the times for independent
-draws of T, and so take the wrapped chain for one in equilibrium. A region that no start reaches
-breaks that assumption and leaves no trace in the times.
+The limit takes the observed times for independent draws of T, and so the wrapped chain for one in
+equilibrium. A region that no start reaches breaks that assumption and leaves no trace in the times.
+
+No tail is extrapolated. If a share p of starts were very slow, n starts would miss them all with
+probability (1 - p)ⁿ, and look just like a sample with none. So whatever the times are, no 95% limit
+can put P(T > N/2) under about 3 / n. The geometric fit serves only to raise a doubt, and for plots.
 
 `times` are in transitions. Where `censored` is true, the start had not met after that many.
 """
@@ -37,21 +40,7 @@ def count_bound(
     if late == times.size:
         return 1.0
     share = special.betaincinv(late + 1, times.size - late, confidence)  # Clopper-Pearson
-    return _total_variation(share, share)
-
-
-def geometric_bound(
-    times: ArrayLike, censored: ArrayLike, transitions: int, confidence: float = CONFIDENCE
-) -> float:
-    """Upper confidence limit on 2ε + δ if T is geometric; NaN if the times contradict that."""
-    meetings, trials = _meetings_and_trials(times, censored)
-    if meetings == 0:
-        return 1.0
-    if tail_is_too_long(times, censored):
-        return float("nan")
-    # Both probabilities fall as the rate rises, so one lower limit on the rate covers their sum.
-    rate = special.betaincinv(meetings, trials - meetings + 1, 1 - confidence)
-    return _total_variation((1 - rate) ** (transitions // 2), (1 - rate) ** transitions)
+    return float(min(1.0, 4 * share + share))
 
 
 def geometric_rate(times: ArrayLike, censored: ArrayLike) -> float:
@@ -86,10 +75,6 @@ def _lull(times: np.ndarray, censored: np.ndarray) -> float:
     meetings, trials = _meetings_and_trials(times, censored)
     wait = np.maximum(times[censored] - times[~censored].max(), 0).sum()
     return float((1 - wait / trials) ** meetings)
-
-
-def _total_variation(beyond_half: float, beyond_whole: float) -> float:
-    return float(min(1.0, 4 * beyond_half + beyond_whole))
 
 
 def _meetings_and_trials(times: ArrayLike, censored: ArrayLike) -> tuple[int, int]:

@@ -9,7 +9,7 @@ import xarray as xr
 from pymc_circular._compat import group_names
 from pymc_circular.results.stored import DENSITY_GROUPS, Run, read_circles, read_group, read_run
 
-_VARIABLES = ("anchor_state", "tuning", "run_description")
+_VARIABLES = ("anchor_state", "tuning")
 
 
 class Continuation(NamedTuple):
@@ -27,19 +27,22 @@ class Continuation(NamedTuple):
         return self.run.transitions // self.run.thin
 
 
-def continuation_variables(
-    anchors: np.ndarray, tuning: bytes, arguments: dict[str, Any], fingerprint: dict[str, Any]
-) -> dict[str, Any]:
-    text = json.dumps({"arguments": arguments, "model": fingerprint}).encode()
-    return {
-        "anchor_state": (("chain", "anchor", "state_element"), anchors),
-        "tuning": ("tuning_byte", np.frombuffer(tuning, np.uint8)),
-        "run_description": ("description_byte", np.frombuffer(text, np.uint8)),
-    }
+def with_continuation(
+    stats: xr.Dataset,
+    anchors: np.ndarray,
+    tuning: bytes,
+    arguments: dict[str, Any],
+    fingerprint: dict[str, Any],
+) -> xr.Dataset:
+    return stats.assign(
+        anchor_state=(("chain", "anchor", "state_element"), anchors),
+        tuning=("tuning_byte", np.frombuffer(tuning, np.uint8).copy()),
+    ).assign_attrs(run_description=json.dumps({"arguments": arguments, "model": fingerprint}))
 
 
 def has_continuation(idata: Any) -> bool:
-    return all(name in read_group(idata, "sample_stats") for name in _VARIABLES)
+    stats = read_group(idata, "sample_stats")
+    return "run_description" in stats.attrs and all(name in stats for name in _VARIABLES)
 
 
 def read_continuation(idata: Any) -> Continuation:
@@ -52,7 +55,7 @@ def read_continuation(idata: Any) -> Continuation:
             f"because {cause}. Call sample_circular again, with the draws and starts that you want."
         )
     try:
-        description = json.loads(_content(stats["run_description"]))
+        description = json.loads(stats.attrs["run_description"])
     except ValueError as error:
         raise ValueError(
             f"The `run_description` in this result's sample_stats is damaged: {error}"
@@ -60,18 +63,14 @@ def read_continuation(idata: Any) -> Continuation:
     groups = set(DENSITY_GROUPS) & set(group_names(idata))
     densities = {group: list(map(str, read_group(idata, group))) for group in groups}
     anchors = stats["anchor_state"].transpose("chain", "anchor", "state_element").values
+    tuning = stats["tuning"].fillna(255).values.astype(np.uint8).tobytes()  # some readers mask 255
     return Continuation(
         run,
         read_circles(idata, run),
         stats,
         np.ascontiguousarray(anchors),
-        _content(stats["tuning"]),
+        tuning,
         description["arguments"],
         description["model"],
         densities,
     )
-
-
-def _content(variable: xr.DataArray) -> bytes:
-    # Some readers take the byte 255 for a missing value.
-    return variable.fillna(255).values.astype(np.uint8).tobytes()

@@ -44,8 +44,8 @@ def add_region_summary(result: Any) -> None:
         return
     stats = result["sample_stats"]
     shares, errors = region_shares(run.region, run.region_count, run.wrapped)
-    stats["region_share"] = ("region_number", shares)
-    stats["region_share_mcse"] = ("region_number", errors)
+    stats["region_share"] = xr.DataArray(shares, dims="region_number")
+    stats["region_share_mcse"] = xr.DataArray(errors, dims="region_number")
     telling = telling_elements(read_circles(result, run), run)[:_MOST_NAMED]
     stats.attrs["region_variables"] = ", ".join(element.variable for element in telling)
 

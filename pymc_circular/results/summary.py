@@ -38,28 +38,25 @@ def coalescence_summary(idata: Any) -> pd.DataFrame:
         - ``divergences``: among the stored draws.
         - ``max_r_hat``, ``min_ess_bulk``: ArviZ's, over every element of the posterior; pooled
           row only.
-        - ``tv_upper95_if_geometric``, ``tv_upper95_if_independent``: 95% upper confidence limits
-          on the total variation distance between any one draw and the posterior. See Notes.
+        - ``tv_upper95_if_independent``: a 95% upper confidence limit on the total variation
+          distance between any one draw and the posterior. See Notes.
+        - ``tv_upper95_if_geometric``: the same number. A geometric tail would give a smaller one,
+          but no sample of meeting times can show that the tail is geometric.
         - ``verdict``: the reasons for the status, and what to try. pandas shortens long text, so
           read it with ``print(summary.loc["all", "verdict"])``.
 
     Notes
     -----
-    Both limits estimate the bound 2ε + δ of Neal's sections 2.2 and 2.3. Both assume that the
-    starts are independent trials against a chain in equilibrium, which is doubtful when meeting
-    takes longer than the spacing between starts.
+    The limit is on the bound 2ε + δ of Neal's sections 2.2 and 2.3. It assumes that the starts
+    are independent trials against a chain in equilibrium, which is doubtful when meeting takes
+    longer than the spacing between starts. It uses only the count of late or censored starts, and
+    is about 15 / n for n starts that all met; `extend` can add the hundreds that make it small.
 
-    ``tv_upper95_if_independent`` assumes nothing more and uses only the count of censored starts.
-    It is about 15 / n for n starts that all met, so it takes hundreds to make it small.
-    ``tv_upper95_if_geometric`` also assumes that meeting times are geometric, and extrapolates
-    their tail far beyond what was seen: read a tiny value as "small", not at face value. It is too
-    low if rare, slow starts were missed, and NaN when the slowest starts contradict the fit.
-
-    Start 0 enters the limits only if it was censored. The wrapped chain descends from it, so the
-    two can meet even when both are trapped in one mode. The limits are 1 when a circle did not
-    close, and NaN with ``wrap=False``, where the theorem does not apply. They are also NaN in a
-    row whose own starts met, if another chain failed or R-hat is above 1.1. In a row that did not
-    pass, their assumptions are themselves in doubt.
+    Start 0 enters the limit only if it was censored. The wrapped chain descends from it, so the
+    two can meet even when both are trapped in one mode. The limit is 1 when a circle did not
+    close, and NaN with ``wrap=False``, where the theorem does not apply. It is also NaN in a row
+    whose own starts met, if another chain failed or R-hat is above 1.1. In a row that did not
+    pass, its assumptions are themselves in doubt.
 
     Passing is evidence about the starts that were tried. A mode that none of them reached leaves
     no trace here, nor in R-hat. Nor does passing say that there are enough draws for a given
@@ -93,7 +90,6 @@ def coalescence_summary(idata: Any) -> pd.DataFrame:
 
 def _row(run: Run, other_concerns: list[str]) -> dict[str, Any]:
     times = run.times[run.counted]
-    if_geometric, if_independent = _limits(run)
     status, text = _judge(run, other_concerns)
     return {
         "status": status,
@@ -105,7 +101,7 @@ def _row(run: Run, other_concerns: list[str]) -> dict[str, Any]:
         "divergences": run.divergences,
         "max_r_hat": np.nan,
         "min_ess_bulk": np.nan,
-        **dict(zip(_LIMITS, (if_geometric, if_independent), strict=True)),
+        **dict.fromkeys(_LIMITS, _limit(run)),
         "verdict": text,
     }
 
@@ -122,11 +118,10 @@ def _judge(run: Run, other_concerns: list[str]) -> tuple[str, str]:
     return status, " ".join([text, *region_notes(run), *extended[: run.extensions]])
 
 
-def _limits(run: Run) -> tuple[float, float]:
+def _limit(run: Run) -> float:
     if not run.wrap:
-        return np.nan, np.nan
+        return np.nan
     if run.open_circles.any():
-        return 1.0, 1.0
+        return 1.0
     evidence = run.auxiliary | run.censored
-    trials = run.times[evidence], run.censored[evidence], run.transitions
-    return bounds.geometric_bound(*trials), bounds.count_bound(*trials)
+    return bounds.count_bound(run.times[evidence], run.censored[evidence], run.transitions)

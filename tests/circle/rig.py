@@ -90,8 +90,9 @@ class Rig:
             return same(z, y[time - n]) or (time == n and same(z, y[n]))
 
         paths, censored = [], []
-        for i, start in enumerate(starts):
-            time, path = i * n // plan.starts, [start]
+        for time, number in plan.departures:
+            assert plan.first_starts or time == number * n // plan.starts
+            path = [starts[number]]
             while not has_met(path[-1], time) and len(path) <= k:
                 path.append(self.step(plan, path[-1], time % n if plan.wrap else time))
                 time += 1

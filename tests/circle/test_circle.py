@@ -5,6 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pymc_circular.circle.circle import Earlier
+from pymc_circular.circle.plan import Pace
 from pymc_circular.engine.chain import TALLY
 from pymc_circular.engine.engine import Keep, Key
 from tests.circle import models
@@ -53,7 +55,7 @@ def assert_both_methods_match_naive(rig, plan):
     circles = [rig.circle(replace(plan, parallel=parallel)) for parallel in (True, False)]
     for circle in circles:
         assert_matches_naive(rig, plan, circle, expected)
-    assert circles[0].tallies().tobytes() == circles[1].tallies().tobytes()
+    assert circles[0].record.tallies().tobytes() == circles[1].record.tallies().tobytes()
     for a, b in zip(circles[0].approaches, circles[1].approaches, strict=True):
         np.testing.assert_array_equal(a.trail_times, b.trail_times)
         np.testing.assert_array_equal(a.difference, b.difference)
@@ -74,8 +76,36 @@ def test_any_plan_matches_the_naive_algorithm(rigs, kernel, data):
         max_coalescence=data.draw(st.integers(0, draws * thin)),
         max_restarts=data.draw(st.integers(0, 15)),
         wrap=data.draw(st.sampled_from([True, True, False])),
+        first_starts=data.draw(st.integers(0, 3)),
+        pace=Pace(data.draw(st.integers(0, 4)), data.draw(st.integers(0, 3))),
     )
     assert_both_methods_match_naive(rigs[kernel], plan)
+
+
+@pytest.mark.parametrize("kernel", ["quick", "slow", "two modes", "momentum"])
+@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@given(data=st.data())
+def test_an_earlier_chain_changes_nothing_but_the_work(rigs, kernel, data):
+    """Whether or not that one closed."""
+    rig, draws, thin = rigs[kernel], data.draw(st.integers(1, 12)), data.draw(st.integers(1, 4))
+    short = rig.plan(
+        draws, 1, thin, data.draw(st.integers(0, 2**32)), wrap=data.draw(st.booleans())
+    )
+    short = replace(short, keep=replace(short.keep, anchor_every=3 * thin))
+    more = draws + data.draw(st.integers(0, 10))
+    starts = data.draw(st.integers(1, min(12, more * thin)))
+    plan = replace(short, draws=more, starts=starts, parallel=data.draw(st.booleans()))
+    old, fresh = rig.circle(short).record, rig.circle(plan)
+    extended = rig.circle(plan, Earlier(short.length, old.anchors))
+
+    kept = np.flatnonzero(~extended.record.is_written)
+    extended.record.draws[kept] = old.draws[kept]
+    assert extended.record.draws.tobytes() == fresh.record.draws.tobytes()
+    assert extended.record.anchors.tobytes() == fresh.record.anchors.tobytes()
+    written = extended.record.is_written
+    assert extended.record.tallies()[written].tobytes() == fresh.record.tallies()[written].tobytes()
+    assert extended.wrapped == fresh.wrapped
+    np.testing.assert_equal(*([tuple(a) for a in c.approaches] for c in (extended, fresh)))
 
 
 @pytest.mark.parametrize("kernel", ["slow", "momentum"])
@@ -152,8 +182,8 @@ def test_a_transition_that_does_not_repeat_itself_is_not_taken_for_slow_mixing(
     rig = rigs["slow"]
     run = rig.engine.run
 
-    def drifting(*arguments):
-        result = run(*arguments)
+    def drifting(*arguments, **options):
+        result = run(*arguments, **options)
         if result.partner_end is not None:
             result.partner_end[:] = np.nextafter(result.partner_end, np.inf)
         return result

@@ -105,9 +105,13 @@ def symmetry(bench, flips=False):
 
 
 def relabel(flips, home_share):
-    return lambda bench, names: Relabel(
-        symmetry(bench, flips), bench.target.layout.size, home_share
-    )
+    """Between random moves, since alone it would only go round one orbit."""
+
+    def build(bench, names):
+        update = Relabel(symmetry(bench, flips), bench.target.layout.size, home_share)
+        return Schedule((update, step(RandomGridMetropolis, w=1.0)(bench, names), update))
+
+    return build
 
 
 def atlas(bench, names, symmetric):

@@ -88,7 +88,7 @@ def test_modes_of_an_angle_are_weighed():
 def test_one_region_gets_no_jumps_and_a_dropped_one_is_recorded():
     with pm.Model() as model:
         pm.NormalMixture("x", w=[1 - 1e-9, 1e-9], mu=[-6, 6], sigma=0.5)
-    result = sample(model)
+    result = sample(model, initvals={"x": 6.0})
     stats = result["sample_stats"]
     assert "region" not in stats and 1e-11 < stats.attrs["dropped_region_mass"] < 1e-7
     with pytest.raises(ValueError, match="no separate regions"):

@@ -172,6 +172,7 @@ def test_a_stopped_run_gives_unclosed_chains_that_extend_finishes(
     assert coalescence_summary(part).loc["all", "status"] == "failed"
     assert len(plot_circle(part)) and plot_coalescence(part)
 
+    monkeypatch.undo()
     finished = more(part, model)
     assert_same_draws(finished, whole)
     assert coalescence_summary(finished).loc["all", "status"] == "passed"
@@ -202,6 +203,7 @@ def test_a_hurried_run_does_not_pass_and_replays_from_its_attributes(
     assert_same_draws(again, hurried)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_time_limit_shortens_the_circles(model):
     result = sample(
         model, 10**6, time_limit=1.0, on_failure="warn", compute_convergence_checks=False

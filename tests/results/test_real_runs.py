@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 
 from pymc_circular import (
+    CoupledHMC,
     circular_ess,
     coalescence_summary,
     plot_circle,
@@ -51,7 +52,8 @@ def runs():
     for name, options in RUNS.items():
         if name == "two modes":
             model.set_data("split", 12.0)
-            options = options | {"start_from": spread}
+            # A step of the user's own gets no jumps.
+            options = options | {"start_from": spread, "step": CoupledHMC(model=model)}
         with warnings.catch_warnings(action="ignore"):
             results[name] = sample_circular(model=model, random_seed=1, quiet=True, **options)
     return results

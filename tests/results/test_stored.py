@@ -6,6 +6,7 @@ import xarray as xr
 
 from pymc_circular.results.ess import circular_ess
 from pymc_circular.results.plots import plot_circle, plot_coalescence
+from pymc_circular.results.stored import FORMAT_VERSION
 from pymc_circular.results.summary import coalescence_summary
 from pymc_circular.results.verdict import closing_line, failure_message
 from tests.results.synthetic import container, dataset, edited, result, stuck_times
@@ -45,7 +46,7 @@ def test_foreign_and_newer_results_are_refused(reader):
         with pytest.raises(ValueError, match="no sample_stats group"):
             reader(other)
     with pytest.raises(ValueError, match="Upgrade"):
-        reader(result(format_version=2))
+        reader(result(format_version=FORMAT_VERSION + 1))
 
 
 @pytest.mark.parametrize("reader", NEED_ALL_DRAWS)

@@ -17,7 +17,7 @@ def test_a_sound_run():
     assert summary["median_time"].tolist() == [*np.median(times, axis=1), np.median(times)]
     assert not summary["verdict"].str.contains("converge").any()
     auxiliary = times[:, 1:], np.zeros((4, 9), dtype=bool), 1000
-    expected = [bounds.geometric_bound(*auxiliary), bounds.count_bound(*auxiliary)]
+    expected = [bounds.count_bound(*auxiliary)] * 2
     assert summary.loc["all", LIMITS].tolist() == expected
 
 
@@ -26,7 +26,7 @@ def test_one_failed_chain_casts_doubt_on_the_others():
     assert summary["status"].tolist() == ["caution", "failed", "caution", "caution", "failed"]
     assert summary["censored"].tolist() == [0, 2, 0, 0, 2]
     assert "theta[2] (9)" in summary.loc[1, "verdict"] and "thin=" in summary.loc["all", "verdict"]
-    assert np.isnan(summary.loc["all", LIMITS[0]])
+    assert summary.loc["all", LIMITS[0]] == summary.loc["all", LIMITS[1]] > 0.5
     assert summary.loc[0, LIMITS].isna().all()
 
 

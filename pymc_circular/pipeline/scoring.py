@@ -1,0 +1,104 @@
+"""The positions and scores at a stored result's draws."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+
+from pymc_circular.density.fingerprint import fingerprint
+from pymc_circular.density.function import ModelFunction
+from pymc_circular.density.points import Points
+from pymc_circular.density.reuse import LastBuilt
+from pymc_circular.density.smoothness import Smoothness
+from pymc_circular.density.target import Target
+from pymc_circular.engine.chain import DENSITY
+from pymc_circular.engine.engine import Engine, Keep, Key
+from pymc_circular.execution.scheduler import Call, Executor, run_calls
+from pymc_circular.native import Floats, Matrix
+from pymc_circular.pipeline.compiling import compile_model
+from pymc_circular.pipeline.continuing import request_to_continue
+from pymc_circular.results.continuation import Continuation
+
+_SAME_DENSITY, _RELATIVE = 1e-3, 1e-6  # after a round trip through the transforms, and float32
+
+
+class Scorer:
+    def __init__(self, model: Any) -> None:
+        self.target = target = Target(model)
+        self.smoothness, self._points = Smoothness(target), Points(target)
+        target.engine.link()
+        self.fingerprint = fingerprint(target, {})
+
+    @cached_property
+    def _unconstrain(self) -> int:
+        """The number of the function from the free variables' own values to a position."""
+        target, shapes = self.target, self._points.shapes
+        inputs = [pt.tensor(shape=shapes[rv.name], dtype="float64") for rv in target.model.free_RVs]
+        outputs = target.graph.substitute(self._points.unconstrained(inputs))
+        spans = [variable.span for variable in target.layout.variables]
+        return target.add_function(ModelFunction(inputs, outputs, spans, False))
+
+    def positions(self, posterior: xr.Dataset) -> Matrix | None:
+        """None unless it holds every free variable, whole."""
+        shapes, count = self._points.shapes, posterior.sizes["chain"] * posterior.sizes["draw"]
+        names = [variable.name for variable in self.target.layout.variables]
+        if not all(
+            name in posterior and posterior[name].shape[2:] == shapes[name] for name in names
+        ):
+            return None
+        values = np.hstack(
+            [posterior[name].values.reshape(count, math.prod(shapes[name])) for name in names],
+            dtype=float,
+        )
+        if not any(self.target.model.rvs_to_transforms.values()):
+            return values
+        return self.target.engine.call_rows(self._unconstrain, values)
+
+    def gradients(self, executor: Executor, positions: Matrix | None, lp: Floats) -> Matrix | None:
+        """With the density as their last column; None if that is not the `lp` that was stored."""
+        graph = self.target.graph
+        if (
+            positions is None
+            or not (
+                np.isfinite(positions) & (graph.lower <= positions) & (positions <= graph.upper)
+            ).all()
+        ):
+            return None
+        blocks = np.array_split(positions, executor.workers)
+        found = np.vstack(
+            run_calls(executor, [Call(Engine.call_rows, (DENSITY, x)) for x in blocks])
+        )
+        return found if np.allclose(found[:, -1], lp, _RELATIVE, _SAME_DENSITY) else None
+
+
+scorer_for = LastBuilt(Scorer)
+
+
+def replayed_positions(old: Continuation, model: Any) -> Matrix:
+    """For a result that does not hold them; it costs as many gradients as the circles did."""
+    request, tuning = request_to_continue(
+        old._replace(arguments=old.arguments | {"start_from": "pilot"}),
+        model,
+        old.draws,
+        None,
+        None,
+        None,
+        client=None,
+        cores=1,
+        blas_threads=1,
+        quiet=True,
+        checks=False,
+        on_failure="warn",
+    )
+    engine, transition = compile_model(request).target.engine, tuning.transition
+    times, keep = range(old.run.transitions), Keep(tuning.thin, lp=False, states=True)
+    states = np.vstack(
+        [
+            engine.run(transition, Key(request.seed, chain), anchors[0], times, keep).states
+            for chain, anchors in zip(old.run.chains.tolist(), old.anchors, strict=True)
+        ]
+    )[:, : engine.size]
+    return tuning.transport.to_model(states) if tuning.transport else states

@@ -1,0 +1,1 @@
+"""Control variates from the scores at the stored draws, for `precise_summary`."""

@@ -1,0 +1,174 @@
+"""Means, standard deviations and quantiles with their standard errors, plain and sharpened.
+
+Arrays have a row for each quantity, and a column for each draw or each statistic.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_circular.native import Floats, Matrix
+from pymc_circular.precision.fields import Fields, StandIns
+from pymc_circular.precision.regression import cross_fit
+from pymc_circular.results.ess import elementwise_ess
+
+_SATURATION = 5.0  # standard deviations, past which polynomials level off, so no tail is too heavy
+_FURTHEST = 20.0  # standard deviations, up to which a normal's tail ratio is finite
+_NEWTON_STEPS = 2  # each leaves about a tenth of a quantile's error, through that of the density
+_NEWTON_ERROR = 0.1
+_WINDOW = 0.4  # of the nearer tail, each way, over which the density is measured
+_TAIL_SHARE, _FEWEST_IN_TAIL = 0.02, 10  # of the draws, from which a tail's index is estimated
+_LEAST_INDICES = (2.0, 3.0)  # for the mean and the sd: under these a standard error means little
+_UNSEEN = 1.5  # times the most extreme term: where a few decide a mean, a larger one may be missing
+_ROUNDING = 1e-8  # in standard deviations: controls that are exact are not solved for exactly
+_MOST_TIES = 0.02  # of the draws at a quantile's very value; more make it an atom
+
+
+class Estimates(NamedTuple):
+    values: Matrix
+    errors: Matrix
+
+
+class Draws:
+    """Of some quantities."""
+
+    def __init__(self, values: Matrix, closed: np.ndarray, levels: Sequence[float]) -> None:
+        self._values, self._closed, self._levels = values, closed, np.array(levels, dtype=float)
+        self._sorted, self._mean = np.sort(values, axis=1), values.mean(axis=1, keepdims=True)
+        self._sd = values.std(axis=1, ddof=1, keepdims=True)
+        self._z = np.nan_to_num((values - self._mean) / self._sd)
+        self._moments = np.stack([self._z, self._z**2], axis=1)
+        self._quantiles = self._quantile(self._levels)
+
+    def _quantile(self, levels: np.ndarray) -> Matrix:
+        last = self._sorted.shape[1] - 1
+        places = np.broadcast_to(
+            np.nan_to_num(levels).clip(0, 1) * last, (len(self._sorted), len(self._levels))
+        )
+        low, high = (
+            np.take_along_axis(self._sorted, to(places).astype(int), 1)
+            for to in (np.floor, np.ceil)
+        )
+        return low + (high - low) * (places % 1)
+
+    def _errors(self, series: np.ndarray) -> Matrix:
+        """Of the means along the last axis."""
+        by_chain = np.moveaxis(
+            series.reshape(*series.shape[:2], len(self._closed), -1), (2, 3), (0, 1)
+        )
+        spread, sizes = series.std(axis=-1), elementwise_ess(by_chain, self._closed)
+        unseen = (
+            _UNSEEN
+            * np.abs(series - series.mean(axis=-1, keepdims=True)).max(axis=-1)
+            / series.shape[-1]
+        )
+        return np.where(spread == 0, 0.0, np.hypot(spread / np.sqrt(sizes), unseen) + _ROUNDING)
+
+    def plain(self) -> Estimates:
+        is_below = self._values[:, None] <= self._quantiles[..., None]
+        errors = self._errors(np.concatenate([self._moments, is_below], axis=1))
+        low, high = (self._quantile(self._levels + side * errors[:, 2:]) for side in (-1, 1))
+        of_moments = errors[:, :2] * self._sd * [1, 0.5]
+        return Estimates(
+            np.hstack([self._mean, self._sd, self._quantiles]),
+            np.hstack([of_moments, (high - low) / 2]),
+        )
+
+    def too_heavy(self) -> np.ndarray:
+        """For the mean and the sd, by Hill's estimate of the tail's index."""
+        count = self._sorted.shape[1]
+        tail = min(max(int(_TAIL_SHARE * count), _FEWEST_IN_TAIL), count - 1)
+        ends = np.hstack([self._sorted[:, : tail + 1], self._sorted[:, -tail - 1 :]])
+        distances = np.sort(np.abs(ends - self._sorted[:, count // 2, None]), axis=1)[
+            :, -tail - 1 :
+        ]
+        return (
+            1 / np.log(distances[:, 1:] / distances[:, :1]).mean(axis=1, keepdims=True)
+            < _LEAST_INDICES
+        )
+
+    def sharpened(self, fields: Fields) -> Estimates:
+        """NaN wherever the controls do not apply."""
+        y, score, is_found = stand_ins = fields.stand_ins(self._z)
+        damping = 1 / np.sqrt(1 + np.square(y / _SATURATION))
+        t, slope = y * damping, damping**3
+        powers = [
+            -score,
+            1 - y * score,
+            slope - t * score,
+            t * (2 * slope - t * score),
+            t * t * (3 * slope - t * score),
+        ]
+        smooth = np.where(is_found[:, None, None], np.stack(powers, axis=1), 0.0)
+
+        direct = cross_fit(self._moments.reshape(-1, y.shape[1]), fields.controls).reshape(
+            self._moments.shape
+        )
+        residuals = self._moments - cross_fit(
+            self._moments, np.concatenate([smooth, direct], axis=1)
+        )
+        shift, square = residuals.mean(axis=-1).T[..., None]
+        ratio = np.sqrt(square - shift**2)
+        quantiles, quantile_residuals, slopes, last_step = self._sharp_quantiles(
+            stand_ins, smooth[:, [0, 2, 3]]
+        )
+        errors = self._errors(np.concatenate([residuals, quantile_residuals], axis=1))
+        of_sd = np.hypot(errors[:, 1:2] / 2, shift * errors[:, :1]) / ratio
+        of_quantiles = np.hypot(errors[:, 2:] * slopes, _NEWTON_ERROR * last_step)
+        ties = (self._values[:, None] == self._quantiles[..., None]).mean(axis=-1)
+        of_quantiles[(ties > _MOST_TIES) | ~is_found[:, None]] = np.nan
+        return Estimates(
+            np.hstack([self._mean + self._sd * shift, self._sd * ratio, quantiles]),
+            np.hstack([self._sd * errors[:, :1], self._sd * of_sd, of_quantiles]),
+        )
+
+    def _sharp_quantiles(
+        self, stand_ins: StandIns, smooth: np.ndarray
+    ) -> tuple[Matrix, np.ndarray, Matrix, Matrix]:
+        """Solve for where the controlled share below reaches each level, by Newton's method."""
+        y, score, _ = stand_ins
+        half = _WINDOW * np.minimum(self._levels, 1 - self._levels)
+        slopes = (self._quantile(self._levels + half) - self._quantile(self._levels - half)) / (
+            2 * half
+        )
+        quantiles, steps, sorted_y = (
+            self._quantiles.copy(),
+            np.empty_like(slopes),
+            np.sort(y, axis=1),
+        )
+        residuals, ratios = np.empty((*slopes.shape, y.shape[1])), _tail_ratios(y)
+        for k, level in enumerate(self._levels):
+            for _ in range(_NEWTON_STEPS):
+                cuts = np.array(
+                    [
+                        np.interp(*each)
+                        for each in zip(quantiles[:, k], self._sorted, sorted_y, strict=True)
+                    ]
+                )
+                controls = np.concatenate([_kinked(y, score, ratios, cuts), smooth], axis=1)
+                is_below = (self._values <= quantiles[:, k, None])[:, None] * 1.0
+                residuals[:, k] = (is_below - cross_fit(is_below, controls))[:, 0]
+                steps[:, k] = (level - residuals[:, k].mean(axis=-1)) * slopes[:, k]
+                quantiles[:, k] += steps[:, k]
+        return quantiles, residuals, slopes, steps
+
+
+def _tail_ratios(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A standard normal's lower and upper tails, over its density."""
+    near = y.clip(-_FURTHEST, _FURTHEST)
+    outer = math.sqrt(math.pi / 2) * special.erfcx(np.abs(y) / math.sqrt(2))
+    inner = math.sqrt(2 * math.pi) * np.exp(near**2 / 2) - outer
+    return np.where(y < 0, outer, inner), np.where(y < 0, inner, outer)
+
+
+def _kinked(y: Matrix, score: Matrix, ratios: tuple[Matrix, Matrix], cuts: Floats) -> np.ndarray:
+    """Controls that jump at the cut: one that is exact for a normal, and a mending each side."""
+    offset, (lower, upper) = y - cuts[:, None], _tail_ratios(cuts[:, None])
+    is_left = offset <= 0
+    shape = np.where(is_left, ratios[0] / lower, ratios[1] / upper)
+    exact = np.where(is_left, 1 / lower, -1 / upper) + shape * (y - score)
+    tilted = offset * exact + shape
+    return np.stack([exact, tilted * is_left, tilted * ~is_left], axis=1)

@@ -1,0 +1,138 @@
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+from benchmarks import precision
+from benchmarks.precision import COLUMNS, of_law
+from pymc_circular import precise_summary
+from tests.pipeline.checks import sample
+from tests.pipeline.test_extend import hierarchy, regression
+
+ERRORS = [f"mcse_{column}" for column in COLUMNS]
+MOST_STANDARD_ERRORS = 6  # of hundreds of estimates, whose standard errors are estimates too
+
+
+def assert_right(table, exact):
+    errors = np.abs(table[COLUMNS].to_numpy() - exact) / (table[ERRORS].to_numpy() + 1e-6)
+    assert np.nanmax(errors) < MOST_STANDARD_ERRORS, table
+
+
+def summarised(name):
+    with pm.Model() as model:
+        exact = precision.TARGETS[name]()
+    table = precise_summary(sample(model), model=model)
+    table = precision.rows_of(table, [rv.name for rv in model.free_RVs])
+    assert_right(table, exact)
+    return table
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    model = regression()
+    return model, sample(model)
+
+
+@pytest.mark.parametrize("name", ["conjugate regression", "rates and proportions", "kink"])
+def test_smooth_posteriors_are_right_and_far_sharper(name):
+    table = summarised(name)
+    assert (table["gain"] > 10).all() and (table["note"] == "sharpened").all()
+
+
+@pytest.mark.parametrize("name", ["near wall", "far wall", "jump"])
+def test_a_variable_with_a_wall_or_a_jump_is_left_plain(name):
+    table = summarised(name)
+    assert table.loc["x", "note"] == "plain: a wall or a jump in the density"
+    assert table.loc["x", "gain"] == 1 and table.loc["other[0]", "gain"] > 100
+
+
+@pytest.mark.parametrize("name", ["two modes", "discrete part"])
+def test_modes_and_discrete_parts_stay_right(name):
+    assert summarised(name).loc["other[0]", "gain"] > 100
+
+
+def test_walls_inside_distributions_and_scans_are_found_and_cauchy_moments_are_plain():
+    with pm.Model() as model:
+        pm.Uniform("bounded", 0, pm.Normal("top", 5, 1), observed=[1.0])
+        steps, _ = pytensor.scan(lambda x: pt.floor(x), sequences=pm.Normal("scanned", shape=2))
+        pm.Potential("stairs", 0.1 * steps.sum())
+        pm.Cauchy("wild", 0, 1)
+    notes = precise_summary(sample(model), model=model)["note"]
+    assert notes["top"] == "plain: a wall or a jump in the density"
+    assert notes["scanned[0]"] == "plain: an Op whose smoothness is unknown"
+    assert notes["wild"] == "sharpened, but for mean and sd: heavy tails"
+
+
+def test_more_elements_than_draws():
+    with pm.Model() as model:
+        pm.Gamma("x", 6, 2, shape=500)
+    result = sample(model, 200, chains=2, thin=4)
+    with pytest.warns(UserWarning, match="did not pass"):  # R-hat, by chance among so many
+        table = precise_summary(result, model=model)
+    exact = of_law(stats.gamma([6], scale=0.5))
+    sharp, plain = table[COLUMNS].to_numpy(), precision.plain(result, ["x"])
+    assert (5 * np.square(sharp - exact).mean(axis=0) < np.square(plain - exact).mean(axis=0)).all()
+
+
+@pytest.mark.filterwarnings("ignore:This run did not pass")
+def test_labels_are_arviz_and_a_saved_or_partial_result_gives_the_same(tmp_path):
+    model = hierarchy()
+    result = sample(model)
+    table = precise_summary(result, model=model, quantiles=[0.025])
+    assert sorted(table.index) == sorted(az.summary(result).index)
+    assert list(table) == [
+        "mean",
+        "sd",
+        "q2.5",
+        "mcse_mean",
+        "mcse_sd",
+        "mcse_q2.5",
+        "gain",
+        "note",
+    ]
+    assert table.loc["mu", "gain"] > 10
+
+    sample(model, var_names=["mu"]).to_netcdf(str(tmp_path / "fit.nc"))
+    part = precise_summary(
+        az.from_netcdf(str(tmp_path / "fit.nc")), "mu", model=model, quantiles=[0.025]
+    )
+    np.testing.assert_allclose(
+        part.iloc[0, :3].astype(float), table.loc["mu"].iloc[:3].astype(float), rtol=1e-4
+    )
+
+
+def test_a_linear_deterministic_is_sharpened(fitted):
+    design = np.column_stack([np.ones(3), np.arange(3.0)])
+    covariance = np.linalg.inv(design.T @ design + np.eye(2) / 4)
+    law = stats.norm([(covariance @ design.T @ [0.3, 1.0, 2.0]).sum()], np.sqrt(covariance.sum()))
+    table = precise_summary(fitted[1], "total", model=fitted[0])
+    assert_right(table, of_law(law))
+    assert table.loc["total", "gain"] > 100
+
+
+def test_other_data_are_refused_even_after_a_summary(fitted):
+    with regression():
+        precise_summary(fitted[1])
+        pm.set_data({"x": [0.0, 1.0, 3.0]})
+        with pytest.raises(ValueError, match="data differ: 'x'"):
+            precise_summary(fitted[1])
+
+
+def test_a_result_with_no_record_of_its_model_is_checked_by_its_density(fitted):
+    model, result = fitted
+    bare = result.copy()
+    bare["sample_stats"].attrs = {
+        k: v for k, v in result["sample_stats"].attrs.items() if k != "run_description"
+    }
+    assert precise_summary(bare, model=model)["gain"].min() > 100
+    with pytest.raises(ValueError, match="not the stored `lp`"):
+        precise_summary(bare, model=regression(spread=1.0))
+
+
+@pytest.mark.parametrize("quantiles", [[0.0], [5, 95], ["a"]])
+def test_bad_quantiles_are_refused(fitted, quantiles):
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        precise_summary(fitted[1], model=fitted[0], quantiles=quantiles)
