@@ -81,9 +81,12 @@ def precise_summary(
     )
     if not any(variable.size for variable in posterior.values()):
         raise ValueError("There is nothing to summarise: `var_names` covers no element.")
-    scorer, count = scorer_for(model), posterior.sizes["chain"] * posterior.sizes["draw"]
-    (engine := scorer.target.engine).reset()
-    with open_executor(engine, usable_cores(), blas_threads=1) as executor:
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    with (
+        scorer_for(model) as scorer,
+        open_executor(scorer.target.engine, usable_cores(), 1) as executor,
+    ):
+        scorer.target.engine.reset()
         fields, reasons = _fields(idata, run, scorer, executor)
         values = np.vstack(
             [v.values.reshape(count, v.size // count).T for v in posterior.values()], dtype=float

@@ -12,7 +12,7 @@ from pymc_circular.execution.cluster import check_client
 from pymc_circular.execution.executors import open_executor
 from pymc_circular.pipeline import arguments
 from pymc_circular.pipeline.clock import Clock
-from pymc_circular.pipeline.compiling import compile_model
+from pymc_circular.pipeline.compiling import compiled_for
 from pymc_circular.pipeline.planning import look_ahead
 from pymc_circular.pipeline.reporting import announce, build_result
 from pymc_circular.pipeline.request import Request
@@ -229,11 +229,10 @@ def sample_circular(
 
     with Progress(bool(progressbar) and not quiet, progressbar_theme) as progress:
         progress.phase("Compiling")
-        compiled = compile_model(request)
-        engine = compiled.target.engine
         with (
+            compiled_for(request) as compiled,
             resuming(request, compiled) as saved,
-            open_executor(engine, cores, request.blas_threads, client) as executor,
+            open_executor(compiled.target.engine, cores, request.blas_threads, client) as executor,
         ):
             clock = Clock(request.time_limit)
             if (plan := saved.recall_plan()) is None:

@@ -1,6 +1,5 @@
 """A short record of a model and its data, by which a later call can name what has changed."""
 
-import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,26 +7,15 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
 
+from pymc_circular.density.digest import digest
 from pymc_circular.density.target import Target
 
-_LENGTH = 12  # hexadecimal digits: this guards against slips, not against forgery
 _ROUNDING = 1e-6  # relative, between one installation's density and another's
-
-
-def digest(*parts: Any) -> str:
-    found = hashlib.sha256()
-    for part in parts:
-        part = part.toarray() if hasattr(part, "toarray") and np.prod(part.shape) < 2**24 else part
-        if isinstance(part, np.ndarray) and part.dtype != object:
-            found.update(f"{part.shape}{part.dtype}".encode())
-            found.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
-        elif isinstance(part, str | int | float | slice | np.generic):
-            found.update(str(part).encode())
-    return found.hexdigest()[:_LENGTH]
 
 
 def _graph_digests(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[str]:
@@ -36,7 +24,8 @@ def _graph_digests(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[str]:
 
     def of(x: Any) -> str:
         if x not in known:
-            known[x] = digest(x.data) if isinstance(x, Constant) else ""
+            is_live = isinstance(x, SharedVariable)
+            known[x] = digest(x.get_value(borrow=True) if is_live else getattr(x, "data", None))
         return known[x]
 
     for node in toposort(outputs):

@@ -14,9 +14,11 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 
 from pymc_circular.density import failures, internals
+from pymc_circular.density.hoisting import Hoisted
 from pymc_circular.density.rewrites import SPEED_UPS
 from pymc_circular.density.vectorise import vectorise
 from pymc_circular.native import Floats, Ints, data_address, digest_of, source_digest
@@ -74,9 +76,15 @@ class ModelFunction:
             places = [np.r_[tuple(spans[i] for i in members)] for members in merged.members]
 
         live = [x for x in graph_inputs(outputs) if isinstance(x, SharedVariable)]
-        self.graph = FunctionGraph([*inputs, *live], list(outputs), clone=True)
+        self._hoisted = Hoisted(inputs, outputs, live) if live else None
+        data, computed = (
+            (self._hoisted.stand_ins, self._hoisted.outputs) if self._hoisted else ([], outputs)
+        )
+        self.graph = FunctionGraph([*inputs, *data], list(computed), clone=True)
         internals.rewrite_for_numba(self.graph, check_bounds, SPEED_UPS)
-        self.constants = [x.get_value(borrow=True) for x in live] + _lift_constants(self.graph)
+        self.constants = [_space_for(x, self.graph) for x in self.graph.inputs[len(inputs) :]]
+        self.read_data()
+        self.constants += _lift_constants(self.graph)
         arguments, offset = [], 0
         for x in inputs:
             arguments.append(_view(f"argument + {8 * offset}", "float64", x.type.shape))
@@ -91,6 +99,17 @@ class ModelFunction:
             stores="; ".join(stores),
             size=self.size,
         )
+
+    def read_data(self) -> bool:
+        """Take in the live data as they are now; False if they need another graph."""
+        if (values := self._hoisted.values() if self._hoisted else []) is None:
+            return False
+        for held, value in zip(self.constants, values, strict=False):
+            held[...] = value
+        return True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_hoisted": None}  # another process gets the data as they stand
 
     def _constant(self, number: int) -> str:
         data = self.constants[number]
@@ -130,6 +149,17 @@ class ModelFunction:
 
 def _view(address: str, dtype: str, shape: tuple[int, ...], by_rows: bool = True) -> str:
     return f"{'carray' if by_rows else 'farray'}(pointer({address}, np.{dtype}), {shape})"
+
+
+def _space_for(x: Any, graph: FunctionGraph) -> np.ndarray:
+    """A matrix that is only multiplied lies along its length, as a constant one would."""
+    users = [node for node, _ in graph.clients[x]]
+    views = [node for node in users if isinstance(node.op, DimShuffle)]
+    users += [node for view in views for node, _ in graph.clients[view.outputs[0]]]
+    is_factor = x.ndim == 2 and all(isinstance(node.op, Dot) or node in views for node in users)
+    return np.zeros(
+        x.type.shape, x.dtype, "F" if is_factor and x.type.shape[0] > x.type.shape[1] else "C"
+    )
 
 
 def _lift_constants(graph: FunctionGraph) -> list[np.ndarray]:

@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.type import RandomType
 
-from pymc_circular.density.indexing import GuardedIndex, guard_indices
+from pymc_circular.density.indexing import GuardedIndex, fixed_index_check, guard_indices
 from pymc_circular.density.interpreter import fixed_values, interpret
 from pymc_circular.density.layout import Layout, Variable
 from pymc_circular.density.support import support_bounds
@@ -40,14 +40,15 @@ def as_tensor(expression: Expression) -> Expression:
 class ModelGraph:
     """Data is read once, here, so a run sees the model as it stood when the run began.
 
-    The exception is data in `live`, which is read from the given array at every evaluation.
+    The exception is data in `live`, which the given arrays stand for; see `Target.read_data`.
     """
 
     def __init__(self, model: Any, layout: Layout, live: LiveData | None = None) -> None:
         self.model, self.layout = model, layout
+        self.live = dict(live or {})
         self._live = {
             data: data.type.filter_variable(pytensor.shared(array, borrow=True, shape=array.shape))
-            for data, array in (live or {}).items()
+            for data, array in self.live.items()
         }
         self.inputs = [
             pt.tensor(f"state_{i}", shape=variable.shape, dtype="float64")
@@ -66,6 +67,8 @@ class ModelGraph:
             self._values[symbol] = symbol.type.filter_variable(value.astype(variable.dtype))
         # Named arrays whose entries add up to the log density, Jacobians included.
         self.terms, self.guarded_indices = self._terms()
+        self.check_indices = fixed_index_check(self.terms, self.inputs)
+        self.check_indices()
 
     def input(self, variable: Variable) -> Expression:
         return self._inputs[variable]

@@ -1,18 +1,19 @@
 """Keep the array indices that the state controls in range, as compiled code may check none."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import ScalarFromTensor
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_circular.density.internals import READING_OPS, WRITING_OPS, integer_indices
-from pymc_circular.density.interpreter import fixed_values
+from pymc_circular.density.interpreter import fixed_values, interpret
 
 Range = tuple[float, float]
 UNBOUNDED: Range = (-np.inf, np.inf)
@@ -52,6 +53,38 @@ def guard_indices(
             new = node.clone_with_new_inputs(inputs)
             changed.update(zip(node.outputs, new.outputs, strict=True))
     return [changed.get(output, output) for output in outputs], guarded
+
+
+def fixed_index_check(named: Sequence[tuple[str, Any]], state: Sequence[Any]) -> Callable[[], None]:
+    """A function that raises if an index which the state does not control is out of range."""
+    moving, found = set(state), []
+    for node in toposort([expression for _, expression in named]):
+        if moving.intersection(node.inputs):
+            moving.update(node.outputs)
+            found += [
+                (node, *place) for place in indices_of(node) if node.inputs[place[0]] not in moving
+            ]
+    lengths = [node.inputs[0].type.shape[axis] for node, _, axis in found]
+    vague = [k for k, length in enumerate(lengths) if length is None]
+    shapes = [found[k][0].inputs[0].shape[found[k][2]] for k in vague]
+    for k, length in zip(vague, fixed_values(shapes), strict=True):
+        lengths[k] = length
+    indices = [node.inputs[position] for node, position, _ in found]
+    computed = list(dict.fromkeys(x for x in indices if not isinstance(x, Constant)))
+    compute = interpret([], [pt.as_tensor(x) for x in computed]) if computed else list
+
+    def check() -> None:
+        values = dict(zip(computed, compute(), strict=True))
+        for (node, _, _), index, length in zip(found, indices, lengths, strict=True):
+            value = np.asarray(values[index] if index in values else index.data)
+            if length is not None and len(bad := value[(value < -length) | (value >= length)]):
+                name = next(name for name, x in named if node in set(toposort([x])))
+                raise IndexError(
+                    f"In {name!r}, the index {bad[0]} is outside an axis of length {length}. "
+                    "Indices count from 0."
+                )
+
+    return check
 
 
 def indices_of(node: Any) -> list[tuple[int, int]]:

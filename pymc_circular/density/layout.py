@@ -56,6 +56,9 @@ class Layout:
         transforms = (model.rvs_to_transforms[rv] for rv in model.free_RVs)
         pairs = zip(self.variables, transforms, strict=True)
         self.angles = coordinates_of(v for v, transform in pairs if is_angle(transform))
+        self.start_at(point)
+
+    def start_at(self, point: Mapping[str, np.ndarray]) -> None:
         # A default on the edge of a constraint, such as ties under `ordered`, has no finite image.
         self.initial = np.nan_to_num(self.flatten(point), posinf=0.0, neginf=0.0)
 

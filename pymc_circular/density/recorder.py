@@ -9,6 +9,7 @@ import numpy as np
 from pymc_circular.density.failures import is_numerical
 from pymc_circular.density.function import ModelFunction
 from pymc_circular.density.graph import ModelGraph, is_random
+from pymc_circular.density.indexing import fixed_index_check
 from pymc_circular.density.interpreter import fixed_values, interpret
 from pymc_circular.native import Floats, Ints, Matrix
 
@@ -50,6 +51,8 @@ class Recorder:
                     "with `pm.sample_posterior_predictive`."
                 )
         self._graph, self._outputs, self._names = graph, outputs, [x.name for x in chosen]
+        self.check_indices = fixed_index_check(list(self.expressions.items()), graph.inputs)
+        self.check_indices()
         self.position = position  # at which every output could be computed, if any had to be
         shapes = self._shapes()
 

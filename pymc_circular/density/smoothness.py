@@ -140,7 +140,7 @@ class Smoothness:
             return []
         engine = self._target.engine
         changes = engine.call_rows(self._function, begins) != engine.call_rows(self._function, ends)
-        for branch in np.flatnonzero(changes.any(axis=0)):
+        for branch in np.flatnonzero(changes.any(axis=0)).tolist():
             for ray in np.flatnonzero(changes[:, branch])[:_CHANGES_TRIED]:
                 if self._jumps(branch, begins[ray], ends[ray]):
                     return self._variables[branch]

@@ -54,8 +54,8 @@ class Target:
         self.model, self.with_gradient = model, with_gradient
         own = [rv for rv in model.free_RVs if moved is None or model.rvs_to_values[rv] in moved]
         screening.refuse_point_masses(model, own)
-        point = point_function(model)(0)
-        self.layout = Layout(model, point)
+        self._default_point = point_function(model)
+        self.layout = Layout(model, self._default_point(0))
         if self.layout.size == 0:
             raise SamplingError("Every free variable of the model is empty: nothing to sample.")
         self.graph = ModelGraph(model, self.layout, live)
@@ -106,6 +106,15 @@ class Target:
             [v for v in wanted if differentiate([v])]
         )
         return _Density(self.graph.inputs, lp, gradients)
+
+    def read_data(self) -> bool:
+        """Take in the live data as they are now; False if they need another target."""
+        point = self._default_point(0)
+        if any(np.shape(point[v.value_name]) != v.shape for v in self.layout.variables):
+            return False
+        self.layout.start_at(point)
+        self.graph.check_indices()
+        return all(function.read_data() for function in self.engine.functions)
 
     def add_function(self, function: Function) -> int:
         self.engine.functions.append(function)

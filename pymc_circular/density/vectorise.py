@@ -31,7 +31,7 @@ from pymc_circular.native import Ints
 
 Expression = Any
 
-_FEWEST = 12  # fewer compile quickly enough as they are, and run faster
+FEWEST_ALIKE = 12  # fewer compile quickly enough as they are, and run faster
 _ENTRIES_PER_MEMBER = 16  # larger arrays lose more by being gathered than compiling saves
 _DEEPEST = 50  # operations, which bounds the recursion
 _RESHAPING = (Reshape, SpecifyShape, ViewOp)
@@ -61,7 +61,7 @@ def vectorise(
     constant: Collection[Expression] = (),
 ) -> Vectorised | None:
     """None if there is nothing to merge. No gradient flows to the `constant` inputs."""
-    if len(outputs) < _FEWEST and not _has_wide_node(outputs):
+    if len(outputs) < FEWEST_ALIKE and not _has_wide_node(outputs):
         return None
     graph = FunctionGraph(
         outputs=[*inputs, *_with_static_shapes(outputs)], clone=True, copy_inputs=False
@@ -96,7 +96,7 @@ def _with_static_shapes(outputs: Sequence[Expression]) -> list[Expression]:
 def _has_wide_node(outputs: Sequence[Expression]) -> bool:
     nodes = list(toposort(outputs))
     additions = sum(len(node.inputs) - 1 for node in nodes if _is_addition(node))
-    return additions + 1 >= _FEWEST or any(len(node.inputs) >= _FEWEST for node in nodes)
+    return additions + 1 >= FEWEST_ALIKE or any(len(node.inputs) >= FEWEST_ALIKE for node in nodes)
 
 
 def _applies(node: Any, scalar_op: type) -> bool:
@@ -286,9 +286,9 @@ class _Merger:
         """The positions of the members that are to be merged, by group, and of the others."""
         groups = []
         for group in self._by_form(members):
-            if len(group) >= _FEWEST:
+            if len(group) >= FEWEST_ALIKE:
                 small = [i for i in group if _size(members[i]) <= _ENTRIES_PER_MEMBER * len(group)]
-                groups += [small] * (len(small) >= _FEWEST)
+                groups += [small] * (len(small) >= FEWEST_ALIKE)
         taken = {i for group in groups for i in group}
         return groups, [i for i in range(len(members)) if i not in taken]
 

@@ -37,6 +37,8 @@ class Function(Protocol):
 
     def link(self, on_error: Callable[[BaseException], None]) -> Linked: ...
 
+    def read_data(self) -> bool: ...
+
 
 class StoppedError(Exception):
     """The run was cancelled."""
@@ -126,6 +128,7 @@ class Engine:
     def __init__(self, functions: list[Function], size: int, differenced: Ints) -> None:
         self.functions, self.size, self.differenced = functions, size, differenced
         self.signals = isolated(1, SIGNALS).reshape(())
+        self.was_abandoned = False  # by an executor, while a call was still running
         self._errors: list[BaseException] = []
         self._linked: list[Linked] = []
         self._table = np.empty(0, dtype=FUNCTION)

@@ -79,3 +79,4 @@ class ThreadExecutor:
         for thread in self._threads:
             # One that is inside a slow Op of the user's ends by itself when the Op returns.
             thread.join(_PATIENCE_SECONDS / len(self._threads))
+        self._engine.was_abandoned = any(thread.is_alive() for thread in self._threads)

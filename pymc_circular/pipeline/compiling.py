@@ -2,11 +2,17 @@
 
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from pymc_circular.density.fingerprint import fingerprint
 from pymc_circular.density.points import Points
 from pymc_circular.density.recorder import Recorder, Stored
+from pymc_circular.density.reuse import forget, replaceable_data, reused, state_of
 from pymc_circular.density.target import Target
 from pymc_circular.engine.engine import Transition
 from pymc_circular.native import Floats
@@ -42,17 +48,45 @@ class CompiledModel(NamedTuple):
         )
 
 
+@contextmanager
+def compiled_for(request: Request) -> Iterator[CompiledModel]:
+    """That of the last call on this model, if only data have changed. The draws are the same."""
+    model, options = request.model, request.options
+    if request.steps or request.is_extension or options.get("coords") or options.get("dims"):
+        yield compile_model(request)
+        return
+    settings = [
+        request.var_names,
+        request.target_accept,
+        request.reparameterize,
+        options.get("include_transformed"),
+    ]
+    state = settings, _chooses(request), state_of(model, replaceable_data(model))
+    with reused(
+        model, "sampling", state, partial(compile_model, request), partial(_renewed, request)
+    ) as compiled:
+        yield compiled
+    if compiled.target.engine.was_abandoned:  # a thread may still be inside the model
+        forget(model, "sampling")
+
+
+def _chooses(request: Request) -> bool:
+    return request.start_from == "pilot" or request.thin is None
+
+
 def compile_model(request: Request) -> CompiledModel:
     began = time.perf_counter()
-    chooses = request.start_from == "pilot" or request.thin is None
     design = Design(
         request.model,
         request.steps,
         request.target_accept,
-        pilot=chooses,
+        pilot=_chooses(request),
         reparameterise=request.reparameterize,
+        live={}
+        if request.steps
+        else {x: np.array(x.get_value(), order="C") for x in replaceable_data(request.model)},
     )
-    target, needs_pilot = design.target, chooses or design.needs_tuning
+    target, needs_pilot = design.target, _chooses(request) or design.needs_tuning
     points = Points(target)
     positions = [points.from_initvals(values) for values in request.initvals]
     _check_pilot_arguments(request, design, points, needs_pilot)
@@ -79,6 +113,24 @@ def compile_model(request: Request) -> CompiledModel:
     )
 
 
+def _renewed(request: Request, old: CompiledModel) -> CompiledModel | None:
+    began, target = time.perf_counter(), old.target
+    for data, held in target.graph.live.items():
+        held[...] = data.get_value(borrow=True)
+    if not target.read_data():
+        return None
+    old.recorder.check_indices()
+    target.engine.reset()
+    _check_pilot_arguments(request, old.design, old.points, old.needs_pilot)
+    check_memory(request.chains, request.draws, old.recorder.size)
+    return old._replace(
+        initial_positions=[old.points.from_initvals(values) for values in request.initvals],
+        traced=convert.traced_entries(old.recorder, request.chains, request.starts),
+        fingerprint=fingerprint(target, old.recorder.expressions),
+        seconds=time.perf_counter() - began,
+    )
+
+
 def _check_pilot_arguments(
     request: Request, design: Design, points: Points, needs_pilot: bool
 ) -> None:
@@ -94,12 +146,12 @@ def _check_pilot_arguments(
         )
     unused = {"initvals": request.initvals, "tune": request.tune}
     for name in (name for name, value in unused.items() if value and not needs_pilot):
-        warnings.warn(f"`{name}` has no effect, because no pilot runs.", stacklevel=4)
+        warnings.warn(f"`{name}` has no effect, because no pilot runs.", stacklevel=8)
     if request.target_accept and not any(
         hasattr(update, "force_cap") and update.target_accept for update in design.untuned.leaves()
     ):
         warnings.warn(
-            "`target_accept` has no effect, because no gradient step is tuned.", stacklevel=4
+            "`target_accept` has no effect, because no gradient step is tuned.", stacklevel=8
         )
 
 

@@ -1,6 +1,7 @@
 """The positions and scores at a stored result's draws."""
 
 import math
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +12,7 @@ import xarray as xr
 from pymc_circular.density.fingerprint import fingerprint
 from pymc_circular.density.function import ModelFunction
 from pymc_circular.density.points import Points
-from pymc_circular.density.reuse import LastBuilt
+from pymc_circular.density.reuse import reused, state_of
 from pymc_circular.density.smoothness import Smoothness
 from pymc_circular.density.target import Target
 from pymc_circular.engine.chain import DENSITY
@@ -74,7 +75,8 @@ class Scorer:
         return found if np.allclose(found[:, -1], lp, _RELATIVE, _SAME_DENSITY) else None
 
 
-scorer_for = LastBuilt(Scorer)
+def scorer_for(model: Any) -> AbstractContextManager[Scorer]:
+    return reused(model, "scoring", state_of(model), lambda: Scorer(model))
 
 
 def replayed_positions(old: Continuation, model: Any) -> Matrix:

@@ -74,7 +74,7 @@ class Fields:
         is_found, groups = signs != 0, np.arange(len(self._firsts))
         # A stand-in is a unit direction times the state; these are that direction's sums by group.
         weights = (
-            (self._firsts.searchsorted(own, side="right")[:, None] - 1 == groups)
+            (np.asarray(self._firsts.searchsorted(own, side="right"))[:, None] - 1 == groups)
             * 1.0
             * signs[:, None]
         )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_circular.density.graph import LiveData
 from pymc_circular.density.layout import Variable
 from pymc_circular.density.support import is_mixture, is_unordered
 from pymc_circular.density.target import Target
@@ -51,6 +52,7 @@ class Design:
         pilot: bool,
         close: bool = True,
         reparameterise: bool = False,
+        live: LiveData | None = None,
     ) -> None:
         """`pilot` says that one will run whatever the steps need."""
         check_ownership(steps, model)
@@ -64,7 +66,7 @@ class Design:
         # Only steps that are sure to make chains meet spare a run the pilot, and so the gradient.
         self_closing = not close or all(leaf._meets_alone for leaf in leaves)
         gradient = pilot or tuning or bool(left_out) or not self_closing
-        self.target = Target(model, gradient or any(leaf._uses_gradient for leaf in leaves))
+        self.target = Target(model, gradient or any(leaf._uses_gradient for leaf in leaves), live)
         self._context = Context.untuned(self.target, persistent, target_accept)
         self.left_out = self._context.variables(left_out)
         self.blank_geometry = self._context.geometry

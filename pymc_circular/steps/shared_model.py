@@ -62,7 +62,7 @@ class SharedModel:
         Real values that have changed once may change at every draw, so from then on they are read
         from an array. Shapes and integers decide supports and indices, and are compiled in.
         """
-        kept = True
+        kept, has_changed = True, False
         for data, held in self._data.items():
             value = data.get_value(borrow=True)
             if _is_same(value, held):
@@ -71,11 +71,12 @@ class SharedModel:
             if not is_real or value.shape != held.shape:
                 kept = False
             elif data in self._live:
-                held[...] = value
+                held[...], has_changed = value, True
             else:
                 self._live.add(data)
                 kept = False
-        return kept
+        assert self._context is not None
+        return kept and (not has_changed or self._context.target.read_data())
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_context": None, "_data": {}}

@@ -20,7 +20,7 @@ def no_work(monkeypatch):
     def begin(request):
         raise WorkBeganError(request)
 
-    monkeypatch.setattr(sampling, "compile_model", begin)
+    monkeypatch.setattr(sampling, "compiled_for", begin)
 
 
 def request_for(model, **options):
