@@ -22,7 +22,7 @@ from pymc_circular.pipeline.scoring import Scorer, replayed_positions, scorer_fo
 from pymc_circular.precision.fields import Fields
 from pymc_circular.precision.table import FEWEST_DRAWS, Rows, summarise
 from pymc_circular.results import verdict
-from pymc_circular.results.continuation import has_continuation, read_continuation
+from pymc_circular.results.continuation import Continuation, has_continuation, read_continuation
 from pymc_circular.results.stored import Run, read_circles, read_log_density, read_run
 from pymc_circular.results.summary import coalescence_summary
 
@@ -81,13 +81,14 @@ def precise_summary(
     )
     if not any(variable.size for variable in posterior.values()):
         raise ValueError("There is nothing to summarise: `var_names` covers no element.")
+    old = read_continuation(idata) if has_continuation(idata) else None
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     with (
-        scorer_for(model) as scorer,
+        scorer_for(model, old) as scorer,
         open_executor(scorer.target.engine, usable_cores(), 1) as executor,
     ):
         scorer.target.engine.reset()
-        fields, reasons = _fields(idata, run, scorer, executor)
+        fields, reasons = _fields(idata, run, old, scorer, executor)
         values = np.vstack(
             [v.values.reshape(count, v.size // count).T for v in posterior.values()], dtype=float
         )
@@ -132,10 +133,10 @@ def _block(engine: Any, *arguments: Any) -> Rows:
 
 
 def _fields(
-    idata: Any, run: Run, scorer: Scorer, executor: Executor
+    idata: Any, run: Run, old: Continuation | None, scorer: Scorer, executor: Executor
 ) -> tuple[list[Fields], dict[str, str]]:
     """In the model's coordinates and any map's; and why variables are left out, "" for all."""
-    target, old = scorer.target, read_continuation(idata) if has_continuation(idata) else None
+    target = scorer.target
     if old:
         check_model(old.fingerprint, scorer.fingerprint, whole=False)
     lp, positions = (

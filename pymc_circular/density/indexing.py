@@ -76,7 +76,7 @@ def fixed_index_check(named: Sequence[tuple[str, Any]], state: Sequence[Any]) ->
     def check() -> None:
         values = dict(zip(computed, compute(), strict=True))
         for (node, _, _), index, length in zip(found, indices, lengths, strict=True):
-            value = np.asarray(values[index] if index in values else index.data)
+            value = np.asarray(index.data if isinstance(index, Constant) else values[index])
             if length is not None and len(bad := value[(value < -length) | (value >= length)]):
                 name = next(name for name, x in named if node in set(toposort([x])))
                 raise IndexError(

@@ -12,6 +12,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_circular.density.digest import digest
+from pymc_circular.density.graph import LiveData
 from pymc_circular.density.vectorise import FEWEST_ALIKE
 
 T = TypeVar("T")
@@ -35,6 +36,15 @@ def replaceable_data(model: Any) -> list[SharedVariable]:
         if isinstance(x, SharedVariable) and type(x.type) is pt.TensorType
     ]
     return [] if model.discrete_value_vars or len(data) >= FEWEST_ALIKE else data
+
+
+def live_data(model: Any, has_steps: bool) -> LiveData:
+    """A user's steps read which elements are neighbours from the data too."""
+    return (
+        {}
+        if has_steps
+        else {x: np.array(x.get_value(), order="C") for x in replaceable_data(model)}
+    )
 
 
 def state_of(model: Any, replaceable: Collection[SharedVariable] = ()) -> list[Any]:

@@ -7,12 +7,10 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from pymc_circular.density.fingerprint import fingerprint
 from pymc_circular.density.points import Points
 from pymc_circular.density.recorder import Recorder, Stored
-from pymc_circular.density.reuse import forget, replaceable_data, reused, state_of
+from pymc_circular.density.reuse import forget, live_data, replaceable_data, reused, state_of
 from pymc_circular.density.target import Target
 from pymc_circular.engine.engine import Transition
 from pymc_circular.native import Floats
@@ -82,9 +80,7 @@ def compile_model(request: Request) -> CompiledModel:
         request.target_accept,
         pilot=_chooses(request),
         reparameterise=request.reparameterize,
-        live={}
-        if request.steps
-        else {x: np.array(x.get_value(), order="C") for x in replaceable_data(request.model)},
+        live=live_data(request.model, bool(request.steps)),
     )
     target, needs_pilot = design.target, _chooses(request) or design.needs_tuning
     points = Points(target)

@@ -12,7 +12,7 @@ import xarray as xr
 from pymc_circular.density.fingerprint import fingerprint
 from pymc_circular.density.function import ModelFunction
 from pymc_circular.density.points import Points
-from pymc_circular.density.reuse import reused, state_of
+from pymc_circular.density.reuse import live_data, reused, state_of
 from pymc_circular.density.smoothness import Smoothness
 from pymc_circular.density.target import Target
 from pymc_circular.engine.chain import DENSITY
@@ -27,8 +27,9 @@ _SAME_DENSITY, _RELATIVE = 1e-3, 1e-6  # after a round trip through the transfor
 
 
 class Scorer:
-    def __init__(self, model: Any) -> None:
-        self.target = target = Target(model)
+    def __init__(self, model: Any, has_steps: bool) -> None:
+        """It builds the graph as the run did, so that their fingerprints can be compared."""
+        self.target = target = Target(model, live=live_data(model, has_steps))
         self.smoothness, self._points = Smoothness(target), Points(target)
         target.engine.link()
         self.fingerprint = fingerprint(target, {})
@@ -75,8 +76,9 @@ class Scorer:
         return found if np.allclose(found[:, -1], lp, _RELATIVE, _SAME_DENSITY) else None
 
 
-def scorer_for(model: Any) -> AbstractContextManager[Scorer]:
-    return reused(model, "scoring", state_of(model), lambda: Scorer(model))
+def scorer_for(model: Any, old: Continuation | None) -> AbstractContextManager[Scorer]:
+    has_steps = bool(old and old.arguments["step"])
+    return reused(model, "scoring", (has_steps, state_of(model)), lambda: Scorer(model, has_steps))
 
 
 def replayed_positions(old: Continuation, model: Any) -> Matrix:

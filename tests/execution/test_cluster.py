@@ -18,7 +18,8 @@ import pytest
 from distributed import Client, LocalCluster
 from pytensor.graph import Apply, Op
 
-from pymc_circular.circle.circle import Circle
+from pymc_circular.circle.record import Record
+from pymc_circular.engine.engine import Run
 from pymc_circular.execution import versions, worker
 from pymc_circular.execution.cluster import DaskExecutor
 from tests.circle.models import RUNS, assert_same_run, grid, sample, two_modes, watch_progress, wide
@@ -161,7 +162,8 @@ def test_draws_travel_once_and_only_boundary_states_go_out(client, reports, monk
 
     monkeypatch.setattr(DaskExecutor, "_pack", watched)
     found = run_grid(50_000, chains=1, client=client)["sample_stats"]
-    rows = sum(len(run.draws) for report in reports for run in report.results)
+    results = [result for report in reports for result in report.results]
+    rows = sum(len(run.draws) for run in results if isinstance(run, Run))
     assert rows == 50_000 + found["coalescence_time"].sum()
     assert max(sent) < 5000  # bytes, where one segment's draws take 40,000
 
@@ -249,16 +251,16 @@ def test_a_client_that_is_closed_ends_the_run(client, monkeypatch):
 
 def test_a_worker_that_is_killed_costs_only_time(client, monkeypatch):
     settings = {"thin": 5000, "chains": 4}
-    expected, processes, store = run_grid(**settings), client.run(os.getpid), Circle._store
+    expected, processes, store = run_grid(**settings), client.run(os.getpid), Record.store
     victims = [next(iter(processes))]
 
-    def store_then_kill(circle, index, run):
-        store(circle, index, run)
+    def store_then_kill(*arguments):
+        store(*arguments)
         if victims:
             assert client.processing()[victims[0]]
             os.kill(processes[victims.pop()], signal.SIGKILL)
 
-    monkeypatch.setattr(Circle, "_store", store_then_kill)
+    monkeypatch.setattr(Record, "store", store_then_kill)
     assert_same_run(run_grid(client=client, **settings), expected)
     assert not victims
     client.wait_for_workers(2, timeout=120)

@@ -4,12 +4,12 @@ import pytensor.tensor as pt
 
 from pymc_circular.density.target import Target
 from pymc_circular.engine.engine import Key
-from pymc_circular.pilot.mode_search import climb
+from pymc_circular.pilot.mode_search import Effort, climb
 
 
 def peak_from(model, start):
     engine, continuous = Target(model).engine, np.arange(len(start))
-    return climb(engine, Key(0, 0), np.array(start), continuous, None, -np.inf)
+    return climb(engine, Key(0, 0), np.array(start), continuous, None, Effort(24, -np.inf, True))
 
 
 def test_a_peak_made_of_rounding_error_has_no_mass():

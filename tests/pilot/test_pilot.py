@@ -5,7 +5,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special
 
-from pymc_circular import CoalescenceWarning, sample_circular
+from pymc_circular import sample_circular
 from pymc_circular.density.target import Target
 from pymc_circular.engine.engine import Keep, Key, Transition
 from pymc_circular.engine.metric import Metric
@@ -75,11 +75,11 @@ def two_modes(log_weight):
     return model
 
 
-def test_a_light_mode_stays_among_the_starts_and_the_run_says_that_it_failed():
-    with pytest.warns(CoalescenceWarning, match="modes"):
-        idata = sample_circular(model=two_modes(np.log(0.001)), random_seed=0, quiet=True)
+def test_a_light_mode_stays_among_the_starts_and_gets_its_weight():
+    idata = sample_circular(20_000, model=two_modes(np.log(0.001)), **OPTIONS)
     assert idata["sample_stats"].attrs["start_regions"] == 2
-    assert idata["sample_stats"]["coalescence_censored"].any()
+    light = (idata["posterior"]["x"].values > -1).astype(float)
+    assert abs(light.mean() - 0.001) < 4.5 * np.asarray(az.mcse(light)).item() < 0.001
 
 
 def test_a_negligible_mode_is_left_out_though_the_search_begins_in_it():

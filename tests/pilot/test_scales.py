@@ -80,7 +80,7 @@ def test_warm_up_throws_a_wrong_scale_away(kinked, error):
     peak = Peak(np.array([5.0, 0, 0]), truth * error, 0.0, False, 0)
     trials = Trials(0, lambda value: value, None)
     design = Design(kinked.model, [], None, pilot=True)
-    job = warm_up(trials, design, peak)
+    job = warm_up(trials, design, peak, None)
     ((sampler, _),) = drive(ShuffledExecutor(design.target.engine), [job], lambda: None)
     np.testing.assert_allclose(np.log(sampler.hmc.metric.scale), np.log(truth), atol=1)
     assert sampler.hmc.scale[0] > 0.05

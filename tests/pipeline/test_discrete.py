@@ -69,9 +69,8 @@ def test_discrete_starts_are_dispersed():
     with pm.Model() as model:
         spins = pm.Bernoulli("spins", 0.5, shape=6)
         pm.Potential("bonds", 30.0 * pt.eq(spins[1:], spins[:-1]).sum())
-    with pytest.warns(UserWarning, match="had not met"):
-        result = sample(model, 200, on_failure="warn")
-    assert result["sample_stats"]["coalescence_censored"].any("start").all()
+    result = sample(model, 1000)
+    assert_mean(result["posterior"]["spins"].values.mean(axis=-1), 0.5)
 
 
 def one_of_three():

@@ -10,7 +10,6 @@ from scipy import stats
 
 from pymc_circular import (
     CoalescenceError,
-    CoalescenceWarning,
     InverseCDFGibbs,
     RandomGridMetropolis,
     sample_circular,
@@ -130,10 +129,9 @@ def far_mode():
 
 def test_initvals_seed_the_pilot_on_the_constrained_scale(far_mode):
     assert attribute(sample(far_mode, 200), "start_regions") == 1
-    with pytest.warns(CoalescenceWarning):
-        initvals = [None, {"x": np.exp(200.0)}]
-        result = sample(far_mode, 200, chains=2, initvals=initvals, on_failure="warn")
+    result = sample(far_mode, 1000, chains=2, initvals=[None, {"x": np.exp(200.0)}])
     assert attribute(result, "start_regions") == 2
+    assert_mean(result["posterior"]["x"].values > np.exp(100), 0.5)
 
 
 def test_a_failure_can_be_raised_and_the_error_holds_the_draws(far_mode):

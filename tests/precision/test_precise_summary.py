@@ -63,7 +63,8 @@ def test_walls_inside_distributions_and_scans_are_found_and_cauchy_moments_are_p
     notes = precise_summary(sample(model), model=model)["note"]
     assert notes["top"] == "plain: a wall or a jump in the density"
     assert notes["scanned[0]"] == "plain: an Op whose smoothness is unknown"
-    assert notes["wild"] == "sharpened, but for mean and sd: heavy tails"
+    assert notes["wild"].startswith("sharpened, but for mean and sd")
+    assert notes["wild"].endswith(": heavy tails")
 
 
 def test_more_elements_than_draws():
