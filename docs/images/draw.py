@@ -9,9 +9,11 @@ import pymc as pm
 
 from pymc_circular import (
     CoalescenceWarning,
+    CoupledHMC,
     RandomGridMetropolis,
     plot_circle,
     plot_coalescence,
+    plot_regions,
     sample_circular,
 )
 
@@ -84,7 +86,8 @@ def diagnostics() -> None:
         return model
 
     with warnings.catch_warnings(action="ignore", category=CoalescenceWarning):
-        mirrored = sample_circular(model=ranging(pm.Normal), random_seed=2, quiet=True)
+        with ranging(pm.Normal):  # a step of the user's own gets no jumps
+            mirrored = sample_circular(step=CoupledHMC(), random_seed=2, quiet=True)
         with ranging(pm.HalfNormal):
             sound = sample_circular(random_seed=2, quiet=True)
             walk = RandomGridMetropolis(w=0.05, mode="sweep")
@@ -97,7 +100,15 @@ def diagnostics() -> None:
     figure.savefig(IMAGES / "coalescence.png", dpi=90)
 
 
+def regions() -> None:
+    with pm.Model():
+        pm.NormalMixture("x", w=[0.84, 0.16], mu=[-4, 3], sigma=[0.8, 0.3])
+        idata = sample_circular(random_seed=1, quiet=True)
+    plot_regions(idata)[0].figure.savefig(IMAGES / "regions.png", dpi=100)
+
+
 if __name__ == "__main__":
     how_it_works()
     diagnostics()
     eight_schools()
+    regions()

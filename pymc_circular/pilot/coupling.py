@@ -1,4 +1,4 @@
-"""Stage 5: measure how fast coupled chains draw together, and add the grids that join them."""
+"""Stage 6: measure how fast coupled chains draw together, and add the grids that join them."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Stage 6: time how long dispersed starts take to meet, and hasten that where it is slow."""
+"""Stage 7: time how long dispersed starts take to meet, and hasten that where it is slow."""
 
 from dataclasses import replace
 from typing import NamedTuple

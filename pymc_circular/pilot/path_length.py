@@ -1,4 +1,4 @@
-"""Stage 4: choose the trajectory time. Long ones mix slow directions, but can part chains."""
+"""Stage 5: choose the trajectory time. Long ones mix slow directions, but can part chains."""
 
 from typing import Any
 

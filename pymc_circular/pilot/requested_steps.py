@@ -1,4 +1,4 @@
-"""Stage 4, where steps were given: tune the numbers that they leave open."""
+"""Stage 5, where steps were given: tune the numbers that they leave open."""
 
 from pymc_circular.engine.engine import KEEP_NOTHING, Transition
 from pymc_circular.engine.schedule import is_tunable

@@ -1,4 +1,4 @@
-"""Stage 7: choose the transitions for each stored draw, and so the length of the circle."""
+"""Stage 8: choose the transitions for each stored draw, and so the length of the circle."""
 
 import math
 from typing import NamedTuple

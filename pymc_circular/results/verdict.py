@@ -166,7 +166,8 @@ def _remedies(run: Run) -> list[str]:
     signs = _signs_of_modes(run)
     modes = (
         f"Look for separate modes with plot_circle{f' ({signs})' if signs else ''}. A longer "
-        "circle seldom joins them; if they are relabellings or mirror images, constrain the model."
+        "circle seldom joins them. Leave out any `step`, so that the pilot adds jumps, or "
+        "constrain the model to one of them."
     )
     # The neck of a funnel traps starts just as a separate mode does; divergences tell them apart.
     if run.divergences:
