@@ -14,19 +14,12 @@ import numpy as np
 import pymc as pm
 
 from benchmarks import posteriors, samplers
+from benchmarks.many_rows import logistic
 from pymc_circular import coalescence_summary, extend, sample_circular
 from pymc_circular.execution.checkpoint import Checkpoint
 
+ROWS = 20_000
 QUIET = {"quiet": True, "compute_convergence_checks": False}
-
-
-def logistic(rows=20_000):
-    rng = np.random.default_rng(0)
-    design = rng.normal(size=(rows, 5))
-    with pm.Model() as model:
-        y = rng.random(rows) < 1 / (1 + np.exp(-design.sum(axis=1) / 3))
-        pm.Bernoulli("y", logit_p=design @ pm.Normal("beta", shape=5), observed=y)
-    return model
 
 
 def attrs(idata):
@@ -34,7 +27,7 @@ def attrs(idata):
 
 
 def extension(options):
-    model = logistic()
+    model = logistic(ROWS)
     first = sample_circular(model=model, random_seed=0, **QUIET)
     rows = [["1,000 draws", attrs(first)["gradient_evaluations"]]]
     for draws in (1100, 2000):
@@ -45,7 +38,7 @@ def extension(options):
 
 def kills(options):
     """Each trial is a forked process, so that the kill falls in the run and not in the imports."""
-    model, rng = logistic(), np.random.default_rng(0)
+    model, rng = logistic(ROWS), np.random.default_rng(0)
 
     def run(folder):
         return sample_circular(5000, model=model, random_seed=0, checkpoint=folder, **QUIET)
@@ -84,7 +77,7 @@ def overhead(options):
         setattr(Checkpoint, name, timed(getattr(Checkpoint, name)))
     with tempfile.TemporaryDirectory() as folder:
         idata = sample_circular(
-            100_000, model=logistic(), random_seed=0, checkpoint=folder, **QUIET
+            100_000, model=logistic(ROWS), random_seed=0, checkpoint=folder, **QUIET
         )
     print(f"Checkpointing took {sum(spent):.2f} s of {attrs(idata)['sampling_time']:.0f} s.")
 

@@ -161,6 +161,62 @@ def _item_response(d):
     pm.Bernoulli("y", logit_p=a[:, None] * (theta - b[:, None]), observed=d["y"])
 
 
+@posterior("dugongs_data-dugongs_model")
+def _dugongs(d):
+    alpha, beta = pm.Normal("alpha", 0, 1000), pm.Normal("beta", 0, 1000)
+    length = alpha - beta * pm.Uniform("lambda", 0.5, 1) ** d["x"]
+    pm.Normal("y", length, tau=pm.Gamma("tau", 1e-4, 1e-4), observed=d["Y"])
+
+
+@posterior("kilpisjarvi_mod-kilpisjarvi")
+def _summer_temperatures(d):
+    alpha = pm.Normal("alpha", d["pmualpha"], d["psalpha"])
+    beta = pm.Normal("beta", d["pmubeta"], d["psbeta"])
+    pm.Normal("y", alpha + beta * d["x"], pm.HalfFlat("sigma"), observed=d["y"])
+
+
+@posterior("GLM_Poisson_Data-GLM_Poisson_model")
+def _peregrines(d):
+    trend = d["year"][:, None] ** [1, 2, 3] @ pm.Uniform("beta", -10, 10, shape=3)
+    pm.Poisson("y", pt.exp(pm.Uniform("alpha", -20, 20) + trend), observed=d["C"])
+
+
+@posterior("seeds_data-seeds_model")
+def _seeds(d):
+    design = np.column_stack([np.ones(len(d["n"])), d["x1"], d["x2"], d["x1"] * d["x2"]])
+    plates = pm.Normal("b", 0, tau=pm.Gamma("tau", 1e-3, 1e-3), shape=len(design))
+    odds = design @ pm.Normal("alpha", 0, 1000, shape=4) + plates
+    pm.Binomial("y", d["N"], logit_p=odds, observed=d["n"])
+
+
+@posterior("surgical_data-surgical_model")
+def _hospitals(d):
+    sigma = pt.sqrt(pm.InverseGamma("sigmasq", 1e-3, 1e-3))
+    odds = pm.Normal("b", pm.Normal("mu", 0, 1000), sigma, shape=int(d["N"]))
+    pm.Binomial("y", d["n"], logit_p=odds, observed=d["r"])
+
+
+@posterior("rats_data-rats_model")
+def _rats(d):
+    def for_each_rat(name):
+        mean, spread = pm.Normal(f"mu_{name}", 0, 100), pm.HalfFlat(f"sigma_{name}")
+        return pm.Normal(name, mean, spread, shape=int(d["N"]))[d["rat"] - 1]
+
+    weight = for_each_rat("alpha") + for_each_rat("beta") * (d["x"] - d["xbar"])
+    pm.Normal("y", weight, pm.HalfFlat("sigma_y"), observed=d["y"])
+
+
+@posterior("nes_logit_data-nes_logit_model")
+def _votes(d):
+    pm.Bernoulli("y", logit_p=pm.Flat("alpha") + pm.Flat("beta") * d["income"], observed=d["vote"])
+
+
+@posterior("Rate_2_data-Rate_2_model")
+def _two_rates(d):
+    rates = pm.Beta("theta", 1, 1, shape=2)
+    pm.Binomial("y", [d["n1"], d["n2"]], rates, observed=[d["k1"], d["k2"]])
+
+
 def errors(idata, draws):
     """The worst error of a mean or variance against `draws`, in joint standard errors."""
     worst = 0.0

@@ -119,6 +119,15 @@ def numba_function(
     return function, f"{key}{pytensor.__version__}{pytensor.config.numba__fastmath}"
 
 
+def translate_with(kind: type, translate: Callable[[Any], tuple[Any, str]]) -> None:
+    """`translate` gives the Numba function for an Op of our own, and its key in the cache."""
+    with private_hooks_of("PyTensor"):
+        from pytensor.link.numba.dispatch.basic import numba_funcify, numba_funcify_and_cache_key
+
+    numba_funcify_and_cache_key.register(kind, lambda op, **options: translate(op))
+    numba_funcify.register(kind, lambda op, **options: translate(op)[0])
+
+
 def define_cacheable(source: str, name: str, scope: dict[str, Any], key: str | None) -> Any:
     """Execute generated source so that numba can cache the function in PyTensor's folder."""
     with private_hooks_of("PyTensor"):

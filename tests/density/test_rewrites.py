@@ -1,8 +1,11 @@
 import numpy as np
 import pytensor.tensor as pt
+import pytest
 from scipy import special
 
+from benchmarks.many_rows import logistic
 from pymc_circular.density.function import ModelFunction
+from pymc_circular.density.target import Target
 
 
 def test_logistic_functions_keep_their_relative_accuracy_in_both_tails():
@@ -12,14 +15,8 @@ def test_logistic_functions_keep_their_relative_accuracy_in_both_tails():
     outputs = [pt.sigmoid(x), pt.softplus(x), pt.log(1 - pt.sigmoid(x))]
     spans = [slice(i * size, (i + 1) * size) for i in range(3)]
     function = ModelFunction([x], outputs, spans, check_bounds=True)
-    scalar_ops = {
-        type(inner.op).__name__
-        for node in function.graph.toposort()
-        for inner in getattr(
-            getattr(node.op, "scalar_op", None), "fgraph", function.graph
-        ).toposort()
-    }
-    assert "Exp" in scalar_ops and not scalar_ops & {"Sigmoid", "Softplus"}
+    used = [getattr(node.op, "function", "") for node in function.graph.toposort()]
+    assert used.count("decay") == 1
     expected = [special.expit(values), -special.log_expit(-values), special.log_expit(-values)]
     np.testing.assert_allclose(function.link(print)(values), np.concatenate(expected), rtol=1e-12)
 
@@ -32,3 +29,20 @@ def test_a_product_and_its_transpose_share_one_copy_in_the_faster_order():
     assert tall.flags.f_contiguous and np.shares_memory(tall, wide)
     value = np.array([0.1, -0.2, 0.3])
     np.testing.assert_allclose(function.link(print)(value), design.T @ np.exp(design @ value))
+
+
+@pytest.mark.parametrize("shape", [(300,), (300, 1), (1, 150, 2)])
+def test_long_arrays_of_any_layout_get_numpys_values(shape):
+    x, values = pt.tensor("x", shape=shape), np.random.default_rng(0).normal(size=shape)
+    outputs = [pt.exp(x.T + 1), pt.log(x[::-1]), pt.log1p(x * values)]
+    spans = [slice(i * 300, (i + 1) * 300) for i in range(3)]
+    found = ModelFunction([x], outputs, spans, check_bounds=True).link(print)(values.ravel())
+    with np.errstate(invalid="ignore"):
+        expected = [np.exp(values.T + 1), np.log(values[::-1]), np.log1p(values**2)]
+    np.testing.assert_allclose(found, np.concatenate(expected, axis=None), rtol=1e-14)
+
+
+def test_a_logistic_regression_and_its_gradient_take_one_exponential():
+    density = Target(logistic(200)).engine.functions[0]
+    used = [getattr(node.op, "function", "") for node in density.graph.toposort()]
+    assert sorted(filter(None, used)) == ["decay", "log1p_of_fraction"]
