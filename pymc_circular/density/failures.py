@@ -8,6 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue, ParameterValueError
+from pytensor.graph.rewriting.basic import WalkingGraphRewriter, node_rewriter
 
 from pymc_circular.native.matrices import nan_unless_finite
 
@@ -19,11 +22,26 @@ _RAISING = ("MatrixInverse", "MatrixPinv", "Det", "SLogDet", "SVD", "Eig", "Eigh
 
 def is_numerical(error: BaseException, in_python: bool) -> bool:
     """Whether it means only that a value is undefined here, rather than that the code is wrong."""
-    if isinstance(error, np.linalg.LinAlgError | OverflowError | FloatingPointError):
+    if isinstance(
+        error, np.linalg.LinAlgError | OverflowError | FloatingPointError | ParameterValueError
+    ):
         return True
     if isinstance(error, ValueError):  # SciPy's `check_finite`, which PyMC also counts
         return "must not contain infs or nans" in str(error).lower()
     return isinstance(error, ZeroDivisionError) and not in_python
+
+
+@node_rewriter([CheckParameterValue])
+def _nan_if_check_fails(graph: Any, node: Any) -> list[Any] | None:
+    """A far start can round a parameter onto its bound, where NUTS would never have gone."""
+    value, *conditions = node.inputs
+    if not (isinstance(value.type, pt.TensorType) and value.dtype.startswith("float")):
+        return None
+    return [pt.switch(pt.all(conditions), value, np.array(np.nan, value.dtype))]
+
+
+# With its place: after PyMC has turned the checks of its own densities into -inf.
+CHECKS_AS_NAN = (WalkingGraphRewriter(_nan_if_check_fails), 1.1)
 
 
 def without_raising(

@@ -81,7 +81,8 @@ class ModelFunction:
             (self._hoisted.stand_ins, self._hoisted.outputs) if self._hoisted else ([], outputs)
         )
         self.graph = FunctionGraph([*inputs, *data], list(computed), clone=True)
-        internals.rewrite_for_numba(self.graph, check_bounds, [] if is_draw else SPEED_UPS)
+        rewrites = [failures.CHECKS_AS_NAN, *([] if is_draw else SPEED_UPS)]
+        internals.rewrite_for_numba(self.graph, check_bounds, rewrites)
         self.constants = [_space_for(x, self.graph) for x in self.graph.inputs[len(inputs) :]]
         self.read_data()
         self.constants += _lift_constants(self.graph)

@@ -35,6 +35,7 @@ _SOLVED = 100 * EXACT
 _NEGLIGIBLE = 1e-4  # a loss that needs no further term
 _WORTH_A_WARP = 0.03  # the least loss for one, since it doubles the cost of an element
 _PRODUCT_HANDICAP = 0.5  # products extrapolate worse than simpler terms
+_FAR_CLOSER = 4  # times less loss: a product that has the right form
 _RARE_HANDICAP = 0.9  # in a tie, the mean of a factor is the likelier place for a term
 _ALL_PRODUCTS = 12  # with more slots, only those in use are multiplied
 _COLLINEAR, _RIDGE = 1e-6, 1e-9  # a term with less of its own is one that the fit has already
@@ -66,24 +67,29 @@ def _search(fit: Fit, layer: Layer) -> Fit:
     fit, tails = solve(fit, layer, _ITERATIONS), False
     refused: set[Term] = set()
     for _ in range(_MOST_ADDITIONS):
-        term = _best_addition(fit, layer, refused, tails)
-        if term is None and not tails and fit.loss.mean() > _WORTH_A_WARP:
-            term = _best_addition(fit, layer, refused, tails := True)
-        if term is None:
+        terms = _best_additions(fit, layer, refused, tails)
+        if not terms and not tails and fit.loss.mean() > _WORTH_A_WARP:
+            terms = _best_additions(fit, layer, refused, tails := True)
+        if not terms:
             break
-        added = _WARP if term.predictor in TAILS else [term]
-        if term.predictor == form.LOG_SCALED and Term(form.MEAN_FIRST) not in fit.terms:
-            added = [term, Term(form.MEAN_FIRST)]  # which only now differs from the plain mean
-        if term.predictor == form.MEAN_FIRST and term.second:
-            fit = _released(fit, term)
-        fit = solve(fit.with_terms([*fit.terms, *added]), layer, _ITERATIONS * len(added))
-        if term.predictor == form.LOG_FIRST and not fit.has_second.any():
-            fit = solve(_with_second_factor(fit), layer, 2 * _ITERATIONS)
-        fit = _rescued(fit, layer)
+        fit, *rivals = [_with_added(fit, term, layer) for term in terms]
+        fit = next((x for x in rivals if _FAR_CLOSER * x.loss.mean() < fit.loss.mean()), fit)
         while needless := _least_useful(fit, layer):
             refused.add(needless)
             fit = solve(fit.with_terms([t for t in fit.terms if t != needless]), layer, _ITERATIONS)
     return fit
+
+
+def _with_added(fit: Fit, term: Term, layer: Layer) -> Fit:
+    added = _WARP if term.predictor in TAILS else [term]
+    if term.predictor == form.LOG_SCALED and Term(form.MEAN_FIRST) not in fit.terms:
+        added = [term, Term(form.MEAN_FIRST)]  # which only now differs from the plain mean
+    if term.predictor == form.MEAN_FIRST and term.second:
+        fit = _released(fit, term)
+    fit = solve(fit.with_terms([*fit.terms, *added]), layer, _ITERATIONS * len(added))
+    if term.predictor == form.LOG_FIRST and not fit.has_second.any():
+        fit = solve(_with_second_factor(fit), layer, 2 * _ITERATIONS)
+    return _rescued(fit, layer)
 
 
 def _plain(layer: Layer) -> Fit:
@@ -202,9 +208,10 @@ def _on_offer(fit: Fit, slots: range, tails: bool) -> tuple[list[Term], dict[int
     return features, counts | dict.fromkeys(TAILS if tails and not fit.is_warped else (), 1)
 
 
-def _best_addition(fit: Fit, layer: Layer, refused: set[Term], tails: bool) -> Term | None:
+def _best_additions(fit: Fit, layer: Layer, refused: set[Term], tails: bool) -> list[Term]:
+    """The best term if any. An exponent can mimic a square, so it comes with a product to try."""
     if fit.loss.max() < _NEGLIGIBLE:
-        return None
+        return []
     residuals, slopes = linearise(fit, layer, tails)
     jacobian, inverse = _information(fit, layer, slopes)
     explained = (inverse @ (jacobian @ residuals[..., None])).swapaxes(1, 2) @ jacobian
@@ -221,14 +228,18 @@ def _best_addition(fit: Fit, layer: Layer, refused: set[Term], tails: bool) -> T
         shares.append(np.where(own > _COLLINEAR * whole, overlap[:, 0] ** 2 / own / total, 0.0))
         terms += [Term(predictor, a, b) for _, a, b in features[:count]]
     merit = _merit(np.hstack(shares), fit.loss, layer, len(terms))
-    best, highest = None, 1.0
-    for k in np.flatnonzero(merit > 1):
-        term = terms[k]
-        handicap = _PRODUCT_HANDICAP if term.second else 1.0
-        handicap *= _RARE_HANDICAP if term.predictor in (form.MEAN, form.MEAN_CROSS) else 1.0
-        if handicap * merit[k] > highest and term not in refused and term not in fit.terms:
-            best, highest = term, handicap * merit[k]
-    return best
+    new = [k for k in np.flatnonzero(merit > 1) if terms[k] not in {*refused, *fit.terms}]
+    worth = {terms[k]: _handicap(terms[k]) * merit[k] for k in new}
+    if max(worth.values(), default=0) <= 1:
+        return []
+    best = max(worth, key=worth.__getitem__)
+    products = sorted((term for term in worth if term.second), key=worth.__getitem__)
+    return [best, *products[-1:]] if best.predictor == form.LOG_SCALED else [best]
+
+
+def _handicap(term: Term) -> float:
+    is_rare = term.predictor in (form.MEAN, form.MEAN_CROSS)
+    return (_PRODUCT_HANDICAP if term.second else 1.0) * (_RARE_HANDICAP if is_rare else 1.0)
 
 
 def _least_useful(fit: Fit, layer: Layer) -> Term | None:

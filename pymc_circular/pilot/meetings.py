@@ -37,6 +37,14 @@ def may_gain_independence(sampler: Sampler) -> bool:
     return 0 < sampler.size <= LARGEST_INDEPENDENT and sampler.wrap is None
 
 
+def with_independence(transition: Transition, sampler: Sampler) -> Transition:
+    """Unchanged if it has that proposal already, or could not use one."""
+    updates = transition.schedule.updates
+    if not may_gain_independence(sampler) or any(isinstance(u, Independence) for u in updates):
+        return transition
+    return replace(transition, schedule=Schedule((*updates, Independence(sampler.hmc.metric))))
+
+
 def time_meetings(
     trials: Trials,
     transition: Transition,
@@ -74,12 +82,9 @@ def time_meetings(
     )
     is_slow = plain.mean > max(_SLOW, _SLOW_CORRELATION_TIMES * correlation_time)
     is_slow |= sampler.misfit > _FAR_FROM_NORMAL
-    has_it = any(isinstance(update, Independence) for update in transition.schedule.leaves())
-    fits = may_gain_independence(sampler)
-    if not (may_add and is_slow and fits and trials.has_budget) or has_it:
+    added = with_independence(transition, sampler) if may_add and is_slow else transition
+    if added is transition or not trials.has_budget:
         return transition, plain
-    updates = (*transition.schedule.updates, Independence(sampler.hmc.metric))
-    added = replace(transition, schedule=Schedule(updates))
     found = yield from timed(added, min(plain.limit, plain.mean + 1))
     if found.longest and _WORTHWHILE * found.mean < plain.mean:
         return added, found._replace(mean_by_contraction=plain.mean)

@@ -9,7 +9,7 @@ from pymc_circular.native import Floats
 from pymc_circular.pilot.coordinates import Coordinates
 from pymc_circular.pilot.coupling import add_grids
 from pymc_circular.pilot.dispersal import Dispersal
-from pymc_circular.pilot.meetings import may_gain_independence, time_meetings
+from pymc_circular.pilot.meetings import may_gain_independence, time_meetings, with_independence
 from pymc_circular.pilot.mode_search import Peak, find_peaks
 from pymc_circular.pilot.path_length import choose_path_length
 from pymc_circular.pilot.region_search import Found, find_regions
@@ -65,7 +65,9 @@ def run_pilot(
     )
     (sampler, transition, time), thin_needed = local[0], 0
     if survey.has_jumps:
-        transition = joined(design.target, survey, [each.transition for each in local])
+        # A jump keeps its distance from the centre, so it cannot bring in a start from far out.
+        own = [with_independence(each.transition, each.sampler) for each in local]
+        transition = joined(design.target, survey, own)
         time = max(each.correlation_time for each in local)
         time = max(time, (yield from time_between_regions(trials, survey, transition)))
         p0 = p0._replace(spread=main.sampler.to_model(main.draws.states).std(axis=0))

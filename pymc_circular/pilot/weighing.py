@@ -81,7 +81,8 @@ def survey_regions(
 ) -> Job[Survey]:
     """A run that weighs its regions can pass, so the search goes on until it finds no more."""
     target, discrete = design.target, design.target.layout.discrete
-    if len(regions) == 1 or not (design.automatic and trials.has_budget):
+    # On a small budget, climbs that merely ended early look like regions.
+    if len(regions) == 1 or trials.is_sparing or not (design.automatic and trials.has_budget):
         return Survey([main], [], regions)
     plain = (yield from unmapped(trials, main)) if main.sampler.transport else main
     centres = np.array([region.centre for region in regions[1:]])

@@ -102,3 +102,13 @@ def test_no_sampling_thread_touches_the_warning_filters(monkeypatch):
         pm.Deterministic("python", python_inverse(pt.eye(2) * x))
     assert draws_of(sample(model, 200, cores=2))["x"].max() < 0
     assert threads == {threading.current_thread()}
+
+
+def test_a_check_that_a_library_puts_on_a_parameter_is_a_rejection():
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        checked = pm.distributions.dist_math.check_parameters(
+            x, x > 0, msg="x > 0", can_be_replaced_by_ninf=False
+        )
+        pm.Normal("y", pm.Deterministic("mean", checked), observed=0.0)
+    assert_mean(sample(model, 1000)["posterior"]["mean"].values, 1 / np.sqrt(np.pi))
