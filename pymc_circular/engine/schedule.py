@@ -36,6 +36,10 @@ def kinds() -> list[type]:
     return list(_ENTRIES)
 
 
+def entry_of(kind: type) -> Entry:
+    return _ENTRIES[kind]
+
+
 def load(kind: type) -> int:
     """Compile the kernel for a kind of update, or fetch it from the cache; return its address."""
     return _ENTRIES[kind].load().address

@@ -95,7 +95,7 @@ class Transport(NamedTuple):
         own = np.empty((0, 0)) if gradients is None else np.array(gradients, order="C")
         job = _Rows(np.array(rows, order="C").reshape(-1, size), own, forwards)
         work = Workspace(self, np.empty(size + 1), np.empty((len(self.elements), TAPE_WIDTH)))
-        _convert_rows(Packed(work), Packed(job))
+        convert_rows(Packed(work), Packed(job))
         return job
 
 
@@ -263,7 +263,7 @@ def convert(address: int, chain: Chain, point: Floats, to_model: bool) -> float:
 
 
 @Entry
-def _convert_rows(workspace: int, rows: int) -> None:
+def convert_rows(workspace: int, rows: int) -> None:
     work, job = unpack(workspace, Workspace), unpack(rows, _Rows)
     for n in range(len(job.rows)):
         row = job.rows[n]

@@ -125,7 +125,7 @@ def _solved(
         point=np.empty(ALL_PREDICTORS),
     )
     packed = Packed(problem)
-    _solve(packed, packed)
+    solve_elements(packed, packed)
     return problem
 
 
@@ -253,7 +253,7 @@ def _propose(problem: _Problem, e: int, damping: float, step: Floats) -> None:
 
 
 @Entry
-def _solve(address: int, _: int) -> None:
+def solve_elements(address: int, _: int) -> None:
     problem = unpack(address, _Problem)
     for e in range(len(problem.elements)):
         first = e * (ALL_PREDICTORS + 1) % len(problem.slopes)

@@ -3,6 +3,7 @@
 from pymc_circular._internals import private_hooks_of
 
 with private_hooks_of("Numba"):
+    from pymc_circular.native.aside import compile_aside
     from pymc_circular.native.compiling import (
         Entry,
         compiled,
@@ -41,6 +42,7 @@ __all__ = [
     "as_matrix",
     "as_vector",
     "call",
+    "compile_aside",
     "compiled",
     "data_address",
     "digest_of",

@@ -7,22 +7,27 @@ the model or schedule.
 
 import functools
 import hashlib
+import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numba
-import pytensor
 from numba import types
+from numba.core.caching import FunctionCache
 
-from pymc_circular.native.linking import self_contained
+from pymc_circular.native.linking import OnlyLinked, self_contained
 from pymc_circular.native.packing import Packed
 
 # Without numba's runtime nothing can allocate, and threads share no reference counts.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
-_HELPER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_HELPER = _OPTIONS | {
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": OnlyLinked,
+}
 compiled: Callable[..., Any] = numba.njit(**_HELPER)
 # Lets sums be vectorised. The order is still fixed for a given build, so results replay.
 vectorised: Callable[..., Any] = numba.njit(fastmath={"reassoc", "contract"}, **_HELPER)
@@ -51,10 +56,17 @@ def source_digest() -> str:
     return digest_of(*files)[:12]
 
 
+def _cache_folders() -> Iterator[str]:
+    yield numba.config.CACHE_DIR
+    import pytensor  # here, so that a process which only compiles need not wait for it
+
+    yield str(Path(pytensor.config.base_compiledir, "pymc_circular"))
+
+
 def _compile_cached(function: Callable[[int, int], None]) -> Any:
     """In Numba's own cache if that can be written, else in PyTensor's folder, else in none."""
     usual = numba.config.CACHE_DIR
-    for folder in (usual, str(Path(pytensor.config.base_compiledir, "pymc_circular"))):
+    for folder in _cache_folders():
         numba.config.CACHE_DIR = folder
         try:
             return self_contained(function, _ENTRY, cache=True, **_OPTIONS)
@@ -70,15 +82,30 @@ class Entry:
     """A function of two addresses, compiled at its first use. Calling it releases the GIL."""
 
     def __init__(self, function: Callable[[int, int], None]) -> None:
-        self._function = function
+        self._function, self.name = function, f"{function.__module__}.{function.__name__}"
+        function.__qualname__ += f"_{source_digest()}"
         self._compiled: Any = None
+        self.wait_for_cache: Callable[[], None] | None = None
+
+    def awaits_caching(self) -> bool:
+        """Whether nobody has begun to compile it, and Numba's own cache could hold it."""
+        if self._compiled or self.wait_for_cache:
+            return False
+        try:
+            folder = Path(FunctionCache(self._function).cache_path)
+        except RuntimeError:
+            return False
+        module, version = self._function.__module__.rpartition(".")[2], sys.version_info
+        index = f"{module}.{self._function.__qualname__}-*.py{version.major}{version.minor}*.nbi"
+        return not any(folder.glob(index))
 
     def load(self) -> Any:
         if self._compiled is None:
             with _compile_lock:
                 if self._compiled is None:
-                    self._function.__qualname__ += f"_{source_digest()}"
                     began = time.perf_counter()
+                    if self.wait_for_cache:
+                        self.wait_for_cache()
                     self._compiled = _compile_cached(self._function)
                     _compile_times.append(time.perf_counter() - began)
         return self._compiled

@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pymc_circular.native.linking import self_contained
+from pymc_circular.native.linking import OnlyLinked, self_contained
 
 _WORD = ir.IntType(64)
 _SIGNATURE = types.void(types.int64, types.int64, types.int64)
@@ -19,7 +19,9 @@ _Handler = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5)
 _restore_error = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 3)(
     ("PyErr_Restore", ctypes.pythonapi)
 )
-_helper: Callable[..., Any] = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_helper: Callable[..., Any] = numba.njit(
+    no_cpython_wrapper=True, no_cfunc_wrapper=True, pipeline_class=OnlyLinked
+)
 
 
 def foreign_scope(function: Any) -> dict[str, Any]:
@@ -30,7 +32,9 @@ def foreign_scope(function: Any) -> dict[str, Any]:
         "carray": numba.carray,
         "farray": numba.farray,
         "pointer": _pointer,
-        "attempt": _attempting(function),
+        "attempt": _attempting(
+            numba.jit(pipeline_class=OnlyLinked, **function.targetoptions)(function.py_func)
+        ),
         "fill": _fill,
         "store": _store,
         "scatter": _scatter,

@@ -5,6 +5,7 @@ run time a call goes to whichever copy the process met first, so the last bits o
 them the draws for a seed, would depend on what was already cached.
 """
 
+import copy
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -40,4 +41,23 @@ class _PrivateCallees(Compiler):
             self.state.library = library
         else:
             warnings.warn(missing_hook_message("Numba", "_optimize_final_module"), stacklevel=1)
+        return super().compile_extra(function)
+
+
+class OnlyLinked(Compiler):
+    """For a helper that is only ever linked into others, which optimise it and make its code.
+
+    Numba would do both again at each level of calls, which is a third of the time to compile.
+    """
+
+    def compile_extra(self, function: Callable[..., None]) -> Any:
+        context = self.state.targetctx = copy.copy(self.state.targetctx)
+        library = context.codegen().create_library(function.__qualname__)
+        hooks = "_optimize_final_module", "_finalize_final_module", "_finalized"
+        if all(hasattr(library, name) for name in hooks):
+            library._optimize_final_module = lambda: None
+            library._finalize_final_module = lambda: setattr(library, "_finalized", True)
+            # Numba files the helper under this, which must be a built-in function of its own.
+            context.get_executable = lambda *_: object().__dir__
+            self.state.library = library
         return super().compile_extra(function)

@@ -12,8 +12,12 @@ from pymc_circular.density.points import Points
 from pymc_circular.density.recorder import Recorder, Stored
 from pymc_circular.density.reuse import forget, live_data, replaceable_data, reused, state_of
 from pymc_circular.density.target import Target
+from pymc_circular.engine import transport
 from pymc_circular.engine.engine import Transition
-from pymc_circular.native import Floats
+from pymc_circular.engine.schedule import Schedule, entry_of
+from pymc_circular.geometry.conditional_fit import solve_elements
+from pymc_circular.kernels.hmc import HMC
+from pymc_circular.native import Floats, compile_aside
 from pymc_circular.pilot.dispersal import Dispersal
 from pymc_circular.pilot.lbfgs import ascend
 from pymc_circular.pilot.sampler import Sampler
@@ -74,6 +78,8 @@ def _chooses(request: Request) -> bool:
 
 def compile_model(request: Request) -> CompiledModel:
     began = time.perf_counter()
+    if request.cores > 1 and not request.steps:
+        _begin_kernels()
     design = Design(
         request.model,
         request.steps,
@@ -96,9 +102,9 @@ def compile_model(request: Request) -> CompiledModel:
     number = target.add_function(recorder.function())
     traced = convert.traced_entries(recorder, request.chains, request.starts)
 
+    target.engine.link()
     if needs_pilot and not request.is_extension:
         _prepare_pilot(design, points)
-    target.engine.link()
     if target.in_bounds(recorder.position):
         target.engine.rehearse(recorder.position)
     Transition(design.untuned).load()
@@ -107,6 +113,13 @@ def compile_model(request: Request) -> CompiledModel:
     return CompiledModel(
         design, points, positions, recorder, number, traced, needs_pilot, known_by, seconds
     )
+
+
+def _begin_kernels() -> None:
+    """After installing: those that take longest, and then those that a map would need."""
+    maps = transport.convert_rows, transport.place_position, transport.pull_back_gradient
+    compile_aside([entry_of(HMC)])
+    compile_aside([ascend, solve_elements, *maps])
 
 
 def _renewed(request: Request, old: CompiledModel) -> CompiledModel | None:
@@ -153,9 +166,10 @@ def _check_pilot_arguments(
 
 def _prepare_pilot(design: Design, points: Points) -> None:
     points.without_prior()  # builds the function that draws from the prior
-    hmc = tuned_hmc(design.blank_geometry.metric, None)
-    Sampler(design.discrete_updates, hmc).transition().load()
+    Transition(Schedule(())).load()  # while any other process is still at work
     if design.target.continuous:
         ascend.load()
+    hmc = tuned_hmc(design.blank_geometry.metric, None)
+    Sampler(design.discrete_updates, hmc).transition().load()
     if design.needs_closing:
         Transition(design.closed(design.untuned, design.blank_geometry, 1.0)).load()
