@@ -18,7 +18,9 @@ _DRAWS_PER_CORRELATION_TIME = 1.3  # more would be nearly repeats
 # The less normal a target is, the slower are its tails, which a short pilot hardly sees. Beside
 # discrete variables most misfit is of another kind: gradients are conditional on them.
 _TAIL_ALLOWANCE, _TAIL_ALLOWANCE_IF_DISCRETE = 3, 1
-_FEW_STEPS = 12  # for each draw; a cheap density's run is then mostly fixed costs
+# For each draw. With fewer, rejections leave it less ESS than NUTS gives, or else a cheap density's
+# run is mostly fixed costs.
+_FEW_STEPS, _FEW_STEPS_IF_CHEAP = 2, 12
 
 
 class Length(NamedTuple):
@@ -41,7 +43,8 @@ def choose_thin(
     allowed = 1 + allowance * math.sqrt(min(sampler.misfit, 1.0))
     slowest = min(correlation_time, max(meetings.mean_by_contraction, 1)) * allowed
     thin = max(math.ceil(needed / draws), round(slowest / _DRAWS_PER_CORRELATION_TIME))
-    if is_cheap and sampler.size and not has_discrete and thin * sampler.steps < _FEW_STEPS:
+    few = _FEW_STEPS_IF_CHEAP if is_cheap else _FEW_STEPS
+    if sampler.size and not has_discrete and thin * sampler.steps < few:
         thin *= 2
     affordable = min(_LONGEST_CIRCLE, _MOST_STEPS / sampler.cost) / draws
     most = max(1, int(affordable * max(1, draws / USUAL_DRAWS)))
