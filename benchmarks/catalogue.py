@@ -13,6 +13,7 @@ import sys
 import time
 from collections import Counter
 from pathlib import Path
+from statistics import geometric_mean
 
 import arviz as az
 import numpy as np
@@ -111,6 +112,15 @@ def main():
     print("Ours / nutpie; the gap is the largest between medians, in standard errors.\n")
     print(samplers.table(["Model", "Outcome", "Least ESS", "Gradients", "Seconds", "Gap"], rows))
     print(f"\n{dict(Counter(record['outcome'] for record in records))}")
+    both = [
+        (r, peers[r["name"]]) for r in records if r["outcome"] == "passed" and r["name"] in peers
+    ]
+    if sound := [(r, peer) for r, peer in both if peer["outcome"] == "sound"]:
+        waits = [r["seconds"] / peer["seconds"] for r, peer in sound]
+        gains = [r["ess"] / r["gradients"] / (p["ess"] / p["gradients"]) for r, p in sound]
+        print(f"Over the {len(sound)} that both sampled soundly, ours over nutpie's:")
+        for label, x in (("Whole wait", waits), ("ESS per gradient", gains)):
+            print(f"{label}: {geometric_mean(x):.2f}, from {min(x):.2f} to {max(x):.2f}")
     print(f"Passed, but disagreeing with a sound NUTS run: {wrong}")
 
 

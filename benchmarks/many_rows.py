@@ -25,6 +25,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rows", type=int, nargs="+", default=[100_000, 1_000_000])
     parser.add_argument("--columns", type=int, default=5)
+    parser.add_argument("--adaptations", nargs="+", default=["diag", "low_rank"], help="nutpie's")
     options = parser.parse_args()
     samplers.silence()
     models, ours = [logistic(rows, options.columns) for rows in options.rows], []
@@ -34,12 +35,12 @@ def main():
     lines = []
     for rows, model, (outcome, memory) in zip(options.rows, models, ours, strict=True):
         nutpie = samplers.Nutpie(model)
-        runs = [outcome, nutpie(0), nutpie(0, adaptation="low_rank")]
+        runs = [outcome, *(nutpie(0, adaptation=name) for name in options.adaptations)]
         ess = [posteriors.smallest_ess(run.idata, model) for run in runs]
         rates = [size / run.seconds for size, run in zip(ess, runs, strict=True)]
         cells = [f"{size:,.0f} in {run.seconds:.3g} s" for size, run in zip(ess, runs, strict=True)]
         lines.append([f"{rows:,}", *cells, f"{rates[0] / max(rates[1:]):.1f}", f"{memory:.2f} GiB"])
-    header = ["Rows", "Ours", "nutpie diag", "nutpie low rank", "Per second", "Our peak memory"]
+    header = ["Rows", "Ours", *options.adaptations, "Per second", "Our peak memory"]
     print(samplers.table(header, lines))
 
 

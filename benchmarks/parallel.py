@@ -18,7 +18,6 @@ WELLS = "wells_data-wells_dist100ars_model"
 SCHOOLS = "eight_schools-eight_schools_noncentered"
 QUIET = {"quiet": True, "compute_convergence_checks": False}
 SEED = 0
-WORKERS = (8, 64, 512)
 NUTS_CHAINS, NUTS_DRAWS = 16, 1000
 PAPER_RUNS = 20
 
@@ -112,7 +111,7 @@ def simulated(options):
     nuts, overheads = Nuts(model), dask_overheads()
 
     def rows():
-        for workers in WORKERS:
+        for workers in options.workers:
             settings = {"model": model, "starts": workers, "random_seed": SEED} | QUIET
             result, run = replay.record(options.draws, **settings)
             ess = posteriors.smallest_ess(result, model)
@@ -167,6 +166,7 @@ def main():
     parser.add_argument("--posteriordb", help="a clone of posteriordb; all but `paper` need it")
     parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(PARTS))
     parser.add_argument("--draws", type=int, default=50_000)
+    parser.add_argument("--workers", type=int, nargs="+", default=[8, 64, 512], help="simulated")
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     if options.posteriordb is None and options.parts != ["paper"]:
