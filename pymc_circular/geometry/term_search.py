@@ -35,7 +35,7 @@ _SOLVED = 100 * EXACT
 _NEGLIGIBLE = 1e-4  # a loss that needs no further term
 _WORTH_A_WARP = 0.03  # the least loss for one, since it doubles the cost of an element
 _PRODUCT_HANDICAP = 0.5  # products extrapolate worse than simpler terms
-_FAR_CLOSER = 4  # times less loss: a product that has the right form
+_FAR_CLOSER = 4  # times less loss: a square that has the right form
 _RARE_HANDICAP = 0.9  # in a tie, the mean of a factor is the likelier place for a term
 _ALL_PRODUCTS = 12  # with more slots, only those in use are multiplied
 _COLLINEAR, _RIDGE = 1e-6, 1e-9  # a term with less of its own is one that the fit has already
@@ -209,7 +209,7 @@ def _on_offer(fit: Fit, slots: range, tails: bool) -> tuple[list[Term], dict[int
 
 
 def _best_additions(fit: Fit, layer: Layer, refused: set[Term], tails: bool) -> list[Term]:
-    """The best term if any. An exponent can mimic a square, so it comes with a product to try."""
+    """The best term if any. An exponent can mimic a square, so that is tried beside it."""
     if fit.loss.max() < _NEGLIGIBLE:
         return []
     residuals, slopes = linearise(fit, layer, tails)
@@ -233,8 +233,8 @@ def _best_additions(fit: Fit, layer: Layer, refused: set[Term], tails: bool) -> 
     if max(worth.values(), default=0) <= 1:
         return []
     best = max(worth, key=worth.__getitem__)
-    products = sorted((term for term in worth if term.second), key=worth.__getitem__)
-    return [best, *products[-1:]] if best.predictor == form.LOG_SCALED else [best]
+    square = Term(form.MEAN_FIRST, best.first, best.first)
+    return [best, square] if best.predictor == form.LOG_SCALED and square in worth else [best]
 
 
 def _handicap(term: Term) -> float:

@@ -71,23 +71,36 @@ def _is_same_mode(peak: Peak, other: Peak, metric: Metric) -> bool:
     return bool(distance < _SAME_MODE and abs(peak.height - other.height) < _SAME_MODE)
 
 
+def _excess(height: float, size: int, main: Region) -> int:
+    """1 if a mode is far higher than the main region's own would be, -1 if far lower, or else 0."""
+    excess = height - main.height - size / 2
+    return int(np.sign(excess)) if abs(excess) > _NESTED + np.sqrt(size) else 0
+
+
+def _out_of_level(peaks: list[Peak], sampler: Sampler, main: Region, plain: Region) -> list[Peak]:
+    """Modes whose height no map explains, as it does that of a neck. `plain` is `main` unmapped."""
+    found = []
+    for peak in (peak for peak in peaks if peak.at_mode):
+        size, mapped = len(peak.scale), peak.height
+        if sampler.transport:
+            level = np.append(np.zeros_like(peak.position), peak.height)
+            mapped = sampler.transport.pull_back(peak.position[None], level[None])[1][0, -1]
+        if _excess(peak.height, size, plain) * _excess(mapped, size, main) > 0:
+            found.append(peak)
+    return found
+
+
 def _nested(trials: Trials, sampler: Sampler, main: Region, peaks: list[Peak]) -> Job[list[Region]]:
     """Modes far narrower or wider than the main region, which need not lie apart from it."""
-    found = []
+    found, keep = [], Keep(states=True, gradients=True)
     for peak in peaks:
-        size = len(peak.scale)
-        if peak.at_mode and abs(peak.height - main.height - size / 2) > _NESTED + np.sqrt(size):
-            own, keep = (
-                _with_own_metric(sampler, peak.position, peak.scale),
-                Keep(states=True, gradients=True),
-            )
-            (run,) = yield from trials.run_chains(own.transition(), [peak.position], _ROWS, keep)
-            region = Region.around(run.states, run.gradients, run.lp, own.hmc.metric)
-            volume = region.metric.log_volume + np.log(region.width).sum()
-            if abs(volume - main.metric.log_volume) > _NESTED and not region.is_negligible_beside(
-                main
-            ):
-                found.append(region)
+        own = _with_own_metric(sampler, peak.position, peak.scale)
+        (run,) = yield from trials.run_chains(own.transition(), [peak.position], _ROWS, keep)
+        region = Region.around(run.states, run.gradients, run.lp, own.hmc.metric)
+        volume = region.metric.log_volume + np.log(region.width).sum()
+        is_unlike = abs(volume - main.metric.log_volume) > _NESTED
+        if is_unlike and not region.is_negligible_beside(main):
+            found.append(region)
     return found
 
 
@@ -134,7 +147,7 @@ def find_regions(
         plain, draws = yield from unmapped(trials, Coordinates(sampler, seen))
         same = Region.of(plain, draws)._replace(log_mass=main.log_mass, error=main.error)
     away, deficits = _distinct(peaks, plain.hmc.metric)
-    nested = yield from _nested(trials, plain, same, away)
+    nested = yield from _nested(trials, plain, same, _out_of_level(away, sampler, main, same))
     if sampler.transport:  # a map leads out of its own region's necks, but may misjudge any other
         away = yield from _not_drawn_in(trials, sampler, seen, main, away, discrete)
     others, dropped = yield from _other_regions(trials, plain, draws, same, away, discrete)

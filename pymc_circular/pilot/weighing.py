@@ -111,6 +111,7 @@ def survey_regions(
             starts = [start for _ in range(batches) for start in more_starts()]
             peaks = yield from find_peaks(trials, target, design.discrete_updates, starts)
             new = [peak for peak in peaks if survey.is_new(peak.position[None], discrete)]
+            new = [peak._replace(position=survey.folded(peak.position)) for peak in new]
             found = yield from find_regions(trials, *main, [best, *new], discrete)
             pending = found.regions[1:]
     return survey._replace(is_complete=False)

@@ -18,6 +18,7 @@ import pytest
 from distributed import Client, LocalCluster
 from pytensor.graph import Apply, Op
 
+from pymc_circular import extend
 from pymc_circular.circle.record import Record
 from pymc_circular.engine.engine import Run
 from pymc_circular.execution import versions, worker
@@ -125,6 +126,19 @@ def test_a_fitted_map_changes_no_bit_there_either(client):
     on_threads, on_cluster = (sample(model, 100, client=where) for where in (None, client))
     assert on_threads["posterior"]["scale"].min() < 0.05  # which only a map reaches so soon
     assert_same_run(on_threads, on_cluster)
+
+
+def test_jumps_a_checkpoint_and_an_extension_change_no_bit_there(client, reports, tmp_path):
+    with pm.Model() as model:
+        pm.NormalMixture("x", w=[0.7, 0.3], mu=[-4, 3], sigma=[0.5, 0.3])
+    on_threads = sample(model, 200)
+    assert on_threads["sample_stats"].attrs["regions"] == 2
+    assert_same_run(sample(model, 200, client=client, checkpoint=tmp_path), on_threads)
+    reports.clear()
+    assert_same_run(sample(model, 200, client=client, checkpoint=tmp_path), on_threads)
+    assert not reports
+    settings = {"draws": 300, "model": model, "quiet": True}
+    assert_same_run(extend(on_threads, client=client, **settings), extend(on_threads, **settings))
 
 
 def test_the_sequential_method_runs_there_too(client):

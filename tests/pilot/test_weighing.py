@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from benchmarks import modal_targets, weighing
+from benchmarks import curved_targets, modal_targets, weighing
 from pymc_circular import CoalescenceWarning, coalescence_summary, plot_regions
 from pymc_circular.pilot import weighing as stage
 from tests.circle.models import assert_same_run
@@ -109,3 +109,18 @@ def test_modes_that_no_jump_joins_fail_the_run(unequal, monkeypatch):
     monkeypatch.setattr(stage, "Chart", far_off)
     with pytest.warns(CoalescenceWarning, match="modes were found, but could not be weighed"):
         sample(unequal[0], on_failure="warn")
+
+
+def test_a_spike_inside_a_broad_mode_is_weighed():
+    with pm.Model() as model:
+        x = pm.Flat("x", shape=3)
+        broad, spike = (pm.logp(pm.Normal.dist(*law), x).sum() for law in ((0, 1), (1, 0.01)))
+        pm.Potential("modes", pm.math.logaddexp(broad, spike))
+    idata = sample(model, 1000, initvals={"x": np.ones(3)})
+    assert_mean(np.abs(idata["posterior"]["x"].values - 1).max(axis=-1) < 0.06, 0.5)
+
+
+def test_a_high_mode_that_the_map_explains_is_no_region():
+    with pm.Model() as model:
+        curved_targets.TARGETS["strong data non centred"](np.random.default_rng(0))
+    assert sample(model, 1000)["sample_stats"].attrs["start_regions"] == 1
