@@ -18,6 +18,7 @@ from benchmarks import capped, posteriors, samplers
 from pymc_circular import precise_summary, sample_circular
 
 COLUMNS, LEVELS = ["mean", "sd", "q5", "q50", "q95"], [0.05, 0.5, 0.95]
+EXACT_GAIN = 1e6  # more shows only rounding, and would rule a mean of gains
 LONG = 100_000  # draws for each chain of a reference run
 TARGETS = {}
 
@@ -235,7 +236,10 @@ def main():
         rows.append(
             [
                 "**Geometric mean, posteriordb**",
-                *(f"{geometric_mean(x):.3g}" for x in zip(*real, strict=True)),
+                *(
+                    f"{geometric_mean(np.minimum(x, EXACT_GAIN)):.3g}"
+                    for x in zip(*real, strict=True)
+                ),
             ]
         )
     print(f"Gains in mean squared error over {options.seeds} seeds, for the median parameter:\n")

@@ -57,6 +57,10 @@ class Survey(NamedTuple):
     def folded(self, positions: Matrix) -> Matrix:
         return reduce(lambda x, relabel: relabel.symmetry.folded(x), self.relabellings, positions)
 
+    def is_image(self, positions: Matrix, discrete: np.ndarray) -> bool:
+        is_reordered = (self.folded(positions) != positions).any(axis=1).all()
+        return bool(is_reordered) and not self.is_new(positions, discrete)
+
     def is_new(self, positions: Matrix, discrete: np.ndarray) -> bool:
         """Whether they lie apart from each charted region, or in a far smaller part of it."""
         folded = self.folded(positions)
@@ -88,6 +92,10 @@ def survey_regions(
     centres = np.array([region.centre for region in regions[1:]])
     survey = Survey([], (yield from find_symmetries(trials, target, plain, centres)), [*regions])
     survey.charted.append((yield from _in_order(trials, survey, main)))
+    if main.sampler.transport:
+        # Starts around an image could not be spread in the map's coordinates, and would be far out
+        # in them. The first relabelling takes the main region's own starts there instead.
+        survey.regions[1:] = [x for x in regions[1:] if not survey.is_image(x.draws, discrete)]
     pending, limit = regions[1:], max(_AFFORDABLE, _MOST_GROWTH * trials.evaluations)
     for search in range(_SEARCHES + 1):
         known = len(survey.charted)
