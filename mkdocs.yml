@@ -9,8 +9,11 @@ nav:
       - How it works: how-it-works.md
       - The pilot: pilot.md
       - Reparameterisation: reparameterisation.md
+      - Separate modes: modes.md
       - When to use it: when-to-use.md
       - Diagnostics: diagnostics.md
+      - Sharper summaries: precision.md
+      - Long runs: long-runs.md
       - Supported models: support.md
       - Step methods: steps.md
       - Parallel sampling: parallel.md
@@ -21,6 +24,7 @@ nav:
       - The paper's experiments: paper.md
   - Reference:
       - API: api.md
+      - Stored formats: formats.md
       - Architecture: architecture.md
 
 theme:

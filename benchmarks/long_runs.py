@@ -77,7 +77,7 @@ def overhead(options):
         setattr(Checkpoint, name, timed(getattr(Checkpoint, name)))
     with tempfile.TemporaryDirectory() as folder:
         idata = sample_circular(
-            100_000, model=logistic(ROWS), random_seed=0, checkpoint=folder, **QUIET
+            150_000, model=logistic(ROWS), random_seed=0, checkpoint=folder, **QUIET
         )
     print(f"Checkpointing took {sum(spent):.2f} s of {attrs(idata)['sampling_time']:.0f} s.")
 

@@ -1,7 +1,7 @@
 """How often a default run weighs separate modes rightly, and its error beside SMC's and NUTS's.
 
 python -m benchmarks.weighing
-python -m benchmarks.weighing --peers --seeds 10 --workers 1
+python -m benchmarks.weighing --peers --seeds 6 --workers 1
 """
 
 import argparse
@@ -14,6 +14,8 @@ import pymc as pm
 from benchmarks import capped, samplers
 from benchmarks.curing import LEAST_ESS, MOST_GRADIENTS, MOST_SECONDS, WRONG
 from benchmarks.modal_targets import TARGETS
+
+USUAL, LONG = 1000, 8000  # draws of two runs, whose times show how many would take as long as SMC
 
 
 def build(name):
@@ -69,19 +71,22 @@ def smc(model, seed):
 def beside_peers(name, seeds):
     model, exact = build(name)
 
-    def ours(seed):
-        idata, _ = capped.attempt(model, seed, compute_convergence_checks=False)
+    def ours(seed, **options):
+        idata, _ = capped.attempt(model, seed, compute_convergence_checks=False, **options)
         return idata, idata["sample_stats"].attrs["sampling_time"]
 
-    runners = [ours, lambda seed: smc(model, seed)]
-    if not model.discrete_value_vars:
-        nutpie = samplers.Nutpie(model)
-        runners.append(lambda seed: nutpie(seed, cores=1)[:2])
-    runs = [[run(seed) for run in runners] for seed in range(seeds)]
+    nutpie, runs = None if model.discrete_value_vars else samplers.Nutpie(model), []
+    _, short, long = (ours(seeds, draws=draws)[1] for draws in (USUAL, USUAL, LONG))
+    for seed in range(seeds):
+        theirs = smc(model, seed)
+        draws = USUAL + (LONG - USUAL) * max(theirs[1] - short, 0) / (long - short)
+        runs.append([ours(seed, draws=round(draws)), theirs])
+        if nutpie:
+            runs[-1].append(nutpie(seed, cores=1)[:2])
     errors = np.mean([[np.mean((weights(i) - exact) ** 2) for i, _ in row] for row in runs], axis=0)
     seconds = np.median([[spent for _, spent in row] for row in runs], axis=0)
     figures = np.full((3, 2), np.nan)
-    figures[: len(runners)] = np.column_stack([np.sqrt(errors), seconds])
+    figures[: len(errors)] = np.column_stack([np.sqrt(errors), seconds])
     gain = errors[1] * seconds[1] / (errors[0] * seconds[0])
     return {"outcome": "ran", "figures": [*figures.ravel(), gain]}
 
