@@ -22,7 +22,7 @@ from pymc_circular.native import digest_of, elementary
 _FEWEST_ELEMENTS = 128  # below this the gain would not repay the compiling
 _AFTER_CANONICAL = 1.1
 _BEFORE_FUSION = 48.7  # and after PyTensor has made logarithms of sigmoids stable
-_IN_NUMPY = {
+_IN_NUMPY: dict[str, Any] = {
     "exp": np.exp,
     "log": np.log,
     "log1p": np.log1p,
