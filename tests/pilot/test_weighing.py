@@ -107,6 +107,8 @@ def test_modes_that_no_jump_joins_fail_the_run(unequal, monkeypatch):
 
     chart = stage.Chart
     monkeypatch.setattr(stage, "Chart", far_off)
+    # In one dimension that heavy-tailed proposal would reach the other mode by itself.
+    monkeypatch.setattr("pymc_circular.pilot.pilot.with_independence", lambda plain, _: plain)
     with pytest.warns(CoalescenceWarning, match="modes were found, but could not be weighed"):
         sample(unequal[0], on_failure="warn")
 
