@@ -32,7 +32,9 @@ def test_any_stretch_replays_from_its_start_state(name, nest):
     # What is recorded on the way has no effect on the chain.
     assert run(KEY, start, range(40)).end.tobytes() == whole.end.tobytes()
     for other in (Key(8, 3), Key(7, 4)):
-        assert run(other, start, range(40)).end.tobytes() != whole.end.tobytes()
+        # Long enough for an update that is seldom accepted to move.
+        ends = [run(each, start, range(1000)).end.tobytes() for each in (KEY, other)]
+        assert ends[0] != ends[1]
 
 
 @pytest.mark.parametrize("joiner", ["grid, sweep", "tuned HMC, wide grid", "numeric Gibbs"])
