@@ -33,8 +33,8 @@ def test_any_stretch_replays_from_its_start_state(name, nest):
     assert run(KEY, start, range(40)).end.tobytes() == whole.end.tobytes()
     for other in (Key(8, 3), Key(7, 4)):
         # Long enough for an update that is seldom accepted to move.
-        ends = [run(each, start, range(1000)).end.tobytes() for each in (KEY, other)]
-        assert ends[0] != ends[1]
+        paths = [run(each, start, range(1000), STATES).states.tobytes() for each in (KEY, other)]
+        assert paths[0] != paths[1]
 
 
 @pytest.mark.parametrize("joiner", ["grid, sweep", "tuned HMC, wide grid", "numeric Gibbs"])
