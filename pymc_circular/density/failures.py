@@ -8,16 +8,23 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
-from pymc.logprob.utils import CheckParameterValue, ParameterValueError
-from pytensor.graph.rewriting.basic import WalkingGraphRewriter, node_rewriter
+from pymc.logprob.utils import ParameterValueError
 
+from pymc_circular.native import Floats
 from pymc_circular.native.matrices import nan_unless_finite
 
 Funcified = tuple[Callable[..., Any], str | None]  # a Numba function, and its key in the cache
 
 # Numba's versions of these raise at an entry that is not finite; the first also if it is singular.
 _RAISING = ("MatrixInverse", "MatrixPinv", "Det", "SLogDet", "SVD", "Eig", "Eigh", "Expm")
+
+
+class UndefinedError(ArithmeticError):
+    """A numerical failure spoilt all the outputs of a function that must not lose any."""
+
+    def __init__(self, argument: Floats) -> None:
+        super().__init__(argument)
+        self.argument = argument
 
 
 def is_numerical(error: BaseException, in_python: bool) -> bool:
@@ -29,19 +36,6 @@ def is_numerical(error: BaseException, in_python: bool) -> bool:
     if isinstance(error, ValueError):  # SciPy's `check_finite`, which PyMC also counts
         return "must not contain infs or nans" in str(error).lower()
     return isinstance(error, ZeroDivisionError) and not in_python
-
-
-@node_rewriter([CheckParameterValue])
-def _nan_if_check_fails(graph: Any, node: Any) -> list[Any] | None:
-    """A far start can round a parameter onto its bound, where NUTS would never have gone."""
-    value, *conditions = node.inputs
-    if not (isinstance(value.type, pt.TensorType) and value.dtype.startswith("float")):
-        return None
-    return [pt.switch(pt.all(conditions), value, np.array(np.nan, value.dtype))]
-
-
-# With its place: after PyMC has turned the checks of its own densities into -inf.
-CHECKS_AS_NAN = (WalkingGraphRewriter(_nan_if_check_fails), 1.1)
 
 
 def without_raising(

@@ -1,13 +1,14 @@
 """The private hooks of PyTensor, which differ between its versions 2 and 3."""
 
+import copy
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pytensor
 from pytensor.compile.io import In
-from pytensor.compile.mode import get_mode
+from pytensor.compile.mode import get_mode, optdb
 from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.traversal import toposort
@@ -24,6 +25,14 @@ def _subtensor_ops(*names: str) -> tuple[type, ...]:
 
 READING_OPS = _subtensor_ops("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
 WRITING_OPS = _subtensor_ops("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+_END_OF_ALGEBRA = 4  # among PyTensor's rewrites; later ones choose loops and reuse memory
+
+
+def index_of(node: Apply, values: Sequence[Any]) -> tuple[Any, ...]:
+    """NumPy's index for an indexing node, from the values of the inputs that make it up."""
+    if hasattr(node.op, "idx_list"):
+        return tuple(subtensor.indices_from_subtensor(list(values), node.op.idx_list))
+    return tuple(values)
 
 
 def integer_indices(node: Apply) -> list[tuple[int, int]]:
@@ -65,8 +74,15 @@ def rebuild_inner_output(output: Any, given: dict[Any, Any]) -> Any:
     return new.get(output, output)
 
 
-def rewrite_for_numba(graph: FunctionGraph, check_bounds: bool, extra: list[Any]) -> None:
-    """Rewrite a graph in place as `pm.compile` would for the numba backend."""
+def inner_graph(op: Any) -> FunctionGraph:
+    """A copy of that of an `OpFromGraph`, which may be rewritten."""
+    given = {x: x.type() for x in op.inner_inputs}
+    outputs = [rebuild_inner_output(output, given) for output in op.inner_outputs]
+    return FunctionGraph(list(given.values()), outputs, clone=True)
+
+
+def rewrite(graph: FunctionGraph, check_bounds: bool, extra: list[Any], for_numba: bool) -> None:
+    """In place, as `pm.compile` would for the numba backend, or else only the algebra of that."""
     with private_hooks_of("PyTensor"):
         if PYMC_6:
             from pytensor.compile.aliasing import add_supervisor_to_fgraph
@@ -79,9 +95,15 @@ def rewrite_for_numba(graph: FunctionGraph, check_bounds: bool, extra: list[Any]
     if not PYMC_6 and "pytensor.sparse.rewriting" in sys.modules:
         # It probes for a BLAS that C code could link to, and warns of its lack; numba needs none.
         mode = mode.excluding("local_usmm")
-    add_supervisor_to_fgraph(graph, [In(variable, mutable=False) for variable in graph.inputs])
+    if for_numba:
+        add_supervisor_to_fgraph(graph, [In(variable, mutable=False) for variable in graph.inputs])
+        rewriter = mode.optimizer
+    else:
+        query = copy.copy(mode._optimizer)
+        query.position_cutoff = _END_OF_ALGEBRA
+        rewriter = optdb.query(query)
     with pytensor.config.change_flags(mode=mode):
-        mode.optimizer.rewrite(graph)
+        rewriter.rewrite(graph)
 
 
 def numba_function(
@@ -117,15 +139,6 @@ def numba_function(
     if key is None or not pytensor.config.numba__cache:
         return function, None
     return function, f"{key}{pytensor.__version__}{pytensor.config.numba__fastmath}"
-
-
-def translate_with(kind: type, translate: Callable[[Any], tuple[Any, str]]) -> None:
-    """`translate` gives the Numba function for an Op of our own, and its key in the cache."""
-    with private_hooks_of("PyTensor"):
-        from pytensor.link.numba.dispatch.basic import numba_funcify, numba_funcify_and_cache_key
-
-    numba_funcify_and_cache_key.register(kind, lambda op, **options: translate(op))
-    numba_funcify.register(kind, lambda op, **options: translate(op)[0])
 
 
 def define_cacheable(source: str, name: str, scope: dict[str, Any], key: str | None) -> Any:

@@ -44,6 +44,13 @@ def interpret(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., An
 
 
 @_interpreting()
+def perform(node: Any, inputs: Sequence[Any]) -> list[Any]:
+    cells: list[list[Any]] = [[None] for _ in node.outputs]
+    node.op.perform(node, list(inputs), cells)
+    return [value for (value,) in cells]
+
+
+@_interpreting()
 def point_function(model: Any, **options: Any) -> Callable[[int], dict[str, np.ndarray]]:
     """PyMC's function from a seed to an initial point."""
     return _interpreting()(make_initial_point_fn(model=model, **options))

@@ -10,7 +10,7 @@ from pymc_circular.native import Floats, Ints, Matrix, address_of, call, compile
 
 # The model's compiled functions are numbered, and the density comes first.
 DENSITY = 0
-FUNCTION = np.dtype([("address", "i8"), ("constants", "i8")])
+FUNCTION = np.dtype([("address", "i8"), ("context", "i8")])
 
 STATUS = np.dtype(
     [
@@ -74,7 +74,7 @@ def call_model(chain: Chain, function: int, argument: Floats, out: Floats) -> No
     if status.transport:
         call(status.place_position, (status.address, address))
         address = address_of(chain.mapped)
-    call(entry.address, (address, address_of(out), entry.constants))
+    call(entry.address, (address, address_of(out), entry.context))
     if status.transport and function == DENSITY:
         call(status.pull_back_gradient, (status.address, address_of(out)))
 

@@ -14,7 +14,7 @@ from pymc_circular.engine.loop import NEVER, OUTCOME, Loop, Records, Trail, run_
 from pymc_circular.engine.rows import Callee, Rows, call_on_rows
 from pymc_circular.engine.schedule import Schedule, is_tunable
 from pymc_circular.engine.transport import TAPE_WIDTH, Transport, attachment
-from pymc_circular.native import Floats, Ints, Matrix, Packed, isolated
+from pymc_circular.native import Floats, Ints, Matrix, Packed, data_address, isolated
 
 _DEFAULT_DIFFERENCE_STEP = 1e-4
 _NO_INTS = np.empty(0, dtype=np.int64)
@@ -26,8 +26,8 @@ class Linked(Protocol):
     """A model function made ready in this process."""
 
     address: int
-    constants: int
     calls_python: bool
+    new_context: Callable[[], np.ndarray]  # its data and workspace, for one caller at a time
 
     def __call__(self, argument: Floats) -> Floats: ...
 
@@ -131,7 +131,6 @@ class Engine:
         self.was_abandoned = False  # by an executor, while a call was still running
         self._errors: list[BaseException] = []
         self._linked: list[Linked] = []
-        self._table = np.empty(0, dtype=FUNCTION)
         # Laying a chain out for compiled code costs as much as a short run, so they are reused.
         self._idle: list[tuple[Chain, Packed]] = []
 
@@ -140,7 +139,7 @@ class Engine:
 
     def link(self) -> None:
         """Compile whichever functions are new."""
-        if len(self._table) == len(self.functions):
+        if len(self._linked) == len(self.functions):
             return
         errors, signals = self._errors, self.signals
 
@@ -149,7 +148,6 @@ class Engine:
             signals["stop"] = True
 
         self._linked += [f.link(on_error) for f in self.functions[len(self._linked) :]]
-        self._table = np.array([(f.address, f.constants) for f in self._linked], dtype=FUNCTION)
         self._idle.clear()
 
     @property
@@ -190,7 +188,8 @@ class Engine:
             self._linked[function],
         )
         rows = Rows(np.ascontiguousarray(arguments, dtype=np.float64), out)
-        call_on_rows(Packed(Callee(linked.address, linked.constants, self.signals)), Packed(rows))
+        context = linked.new_context()
+        call_on_rows(Packed(Callee(linked.address, context, self.signals)), Packed(rows))
         self.raise_if_stopped()
         return out
 
@@ -198,8 +197,10 @@ class Engine:
         lp = float(self.call(DENSITY, state)[-1])
         return lp if math.isfinite(lp) else -math.inf
 
-    def _new_chain(self, state_size: int, scratch_size: int) -> Chain:
-        return Chain(
+    def _new_chain(self, state_size: int, scratch_size: int) -> tuple[Chain, Packed]:
+        contexts = [function.new_context() for function in self._linked]
+        table = [(f.address, data_address(x)) for f, x in zip(self._linked, contexts, strict=True)]
+        chain = Chain(
             state=isolated(state_size),
             gradient=isolated(self.size + 1),
             proposal=isolated(self.size),
@@ -210,10 +211,13 @@ class Engine:
             status=isolated(1, STATUS).reshape(()),
             tally=isolated(1, TALLY).reshape(()),
             signals=self.signals,
-            functions=self._table,
+            functions=np.array(table, dtype=FUNCTION),
             differenced=self.differenced,
             difference_steps=np.empty(len(self.differenced)),
         )
+        packed = Packed(chain)
+        packed.owned += contexts
+        return chain, packed
 
     def borrow(
         self, state: Floats, key: Key, scratch: int, steps: Floats | None = None
@@ -227,8 +231,7 @@ class Engine:
         except IndexError:
             fits = False
         if not fits:
-            chain = self._new_chain(len(state), scratch)
-            packed = Packed(chain)
+            chain, packed = self._new_chain(len(state), scratch)
         chain.state[:] = state
         chain.gradient[:] = chain.proposal_gradient[:] = 0.0
         chain.status[()], chain.tally[()] = (*key, *_BLANK_STATUS), _BLANK_TALLY

@@ -3,12 +3,12 @@
 from typing import Annotated, Any, NamedTuple
 
 from pymc_circular.engine.chain import SIGNALS
-from pymc_circular.native import Entry, Matrix, address_of, call, record_type, unpack
+from pymc_circular.native import Entry, Ints, Matrix, address_of, call, record_type, unpack
 
 
 class Callee(NamedTuple):
     address: int
-    constants: int
+    context: Ints
     signals: Annotated[Any, record_type(SIGNALS)]
 
 
@@ -22,7 +22,5 @@ def call_on_rows(function: int, job: int) -> None:
     callee, rows = unpack(function, Callee), unpack(job, Rows)
     for n in range(len(rows.out)):
         if not callee.signals.stop:
-            call(
-                callee.address,
-                (address_of(rows.arguments[n]), address_of(rows.out[n]), callee.constants),
-            )
+            argument, out = address_of(rows.arguments[n]), address_of(rows.out[n])
+            call(callee.address, (argument, out, address_of(callee.context)))

@@ -38,7 +38,7 @@ FAILING = {
     "determinant": lambda x: pt.linalg.det(np.tri(3) + pt.sqrt(-x)),
     "scan": in_a_scan,
     "Python": lambda x: python_inverse(singular_if_positive(x)).sum(),
-    "division": lambda x: 1 / pt.switch(x > 0, 0.0, x) + pt.ones(5).cumsum().dot(pt.ones(5) * x),
+    "division": lambda x: 1 / pt.switch(x > 0, 0.0, x) + pt.sort(pt.arange(5) * x)[0],
 }
 
 

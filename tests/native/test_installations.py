@@ -45,7 +45,8 @@ def test_kernels_compile_where_numba_has_nowhere_to_write(monkeypatch, pytensor_
 )
 def test_a_missing_hook_gives_one_message_with_the_versions(monkeypatch, hook):
     with pm.Model() as model:
-        pm.Normal("x", np.random.default_rng().normal())  # so that no cache has it
+        x = pm.Normal("x", np.random.default_rng().normal(), shape=2)  # so that no cache has it
+        pm.Potential("needs_numba", x[x > 0].sum())
     target = Target(model)
     monkeypatch.delattr(hook)
     versions = f"numba {numba.__version__}, pytensor {pytensor.__version__}, pymc {pm.__version__}"
