@@ -43,8 +43,9 @@ class Earlier(NamedTuple):
 def _run(
     engine: Engine, plan: Plan, chain: int, kept: str, times: range, elapsed: int, *states: State
 ) -> Run:
-    trail = Keep(lp=False, recorder=plan.keep.recorder, traced=plan.keep.traced)
-    keep = {_DRAWS: plan.keep, _TRAIL: trail, _NOTHING: KEEP_NOTHING}[kept]
+    keep = plan.keep if kept == _DRAWS else KEEP_NOTHING
+    if kept == _TRAIL:
+        keep = Keep(lp=False, recorder=plan.keep.recorder, traced=plan.keep.traced)
     start, partner = (_array(state) if state else None for state in states)
     assert start is not None
     return engine.run(
@@ -175,7 +176,8 @@ class Circle:
         for piece in self._plan.pieces(times):
             arguments = self.chain, kept, piece, piece.start - times.start
             name = hashlib.sha256(repr(arguments).encode() + state + partner).hexdigest()
-            (run,) = yield [Call(_run, (self._shared, *arguments, state, partner), name)]
+            seconds = len(piece) * self._plan.pace.transition_seconds
+            (run,) = yield [Call(_run, (self._shared, *arguments, state, partner), name, seconds)]
             self.evaluations += run.evaluations
             take(piece, run)
             trails.append((run.trail_offsets, run.trail))
@@ -183,6 +185,8 @@ class Circle:
                 run = run._replace(meeting=run.meeting + piece.start - times.start)
                 break
             state, partner = run.end.tobytes(), partner and run.partner_end.tobytes()
+        if len(trails) == 1:
+            return run
         offsets, trail = map(np.concatenate, zip(*trails, strict=True))
         return run._replace(trail_offsets=offsets, trail=trail)
 

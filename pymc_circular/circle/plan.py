@@ -1,5 +1,6 @@
 """Everything that is fixed before the circles begin."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,6 +20,7 @@ class Pace(NamedTuple):
     segments: int = 0  # that a circle begins at once; 0 for all
     draws: int = 0  # in one call; 0 for a whole segment's
     seconds: float = 0.0  # that the circles are expected to take
+    transition_seconds: float = math.inf
 
 
 @dataclass(frozen=True)

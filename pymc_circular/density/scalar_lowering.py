@@ -12,7 +12,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 
 from pymc_circular.loops import functions
-from pymc_circular.loops.array import FLOAT, Array, apply, constant, where
+from pymc_circular.loops.array import FLOAT, Array, constant, where
 from pymc_circular.loops.assembling import folded
 from pymc_circular.loops.nodes import UnsupportedError
 
@@ -45,7 +45,7 @@ _IN_RESULT_DTYPE: _Table = {
     "Abs": operator.abs,
     "Invert": operator.invert,
     "Sqr": lambda x: x * x,
-    "Sqrt": lambda x: apply("sqrt", x.dtype, x),
+    "Sqrt": functions.sqrt,
     "Reciprocal": lambda x: 1 / x,
     "Sign": functions.sign,
     "Clip": functions.clip,

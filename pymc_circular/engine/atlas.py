@@ -14,8 +14,9 @@ import numpy as np
 
 from pymc_circular.engine.chain import Chain
 from pymc_circular.engine.metric import Metric, whiten
+from pymc_circular.engine.placing import convert
 from pymc_circular.engine.symmetry import Symmetry, fold, is_in_order, reorder
-from pymc_circular.engine.transport import Attachment, convert
+from pymc_circular.engine.transport import Attachment
 from pymc_circular.engine.vectors import copy, dot, identical
 from pymc_circular.native import (
     Floats,

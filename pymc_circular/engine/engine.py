@@ -11,9 +11,10 @@ import numpy as np
 from pymc_circular.engine import schedule as schedules
 from pymc_circular.engine.chain import DENSITY, FUNCTION, SIGNALS, STATUS, TALLY, Chain
 from pymc_circular.engine.loop import NEVER, OUTCOME, Loop, Records, Trail, run_loop
+from pymc_circular.engine.placing import new_tape
 from pymc_circular.engine.rows import Callee, Rows, call_on_rows
 from pymc_circular.engine.schedule import Schedule, is_tunable
-from pymc_circular.engine.transport import TAPE_WIDTH, Transport, attachment
+from pymc_circular.engine.transport import Transport, attachment
 from pymc_circular.native import Floats, Ints, Matrix, Packed, data_address, isolated
 
 _DEFAULT_DIFFERENCE_STEP = 1e-4
@@ -207,7 +208,7 @@ class Engine:
             proposal_gradient=isolated(self.size + 1),
             scratch=isolated(scratch_size),
             mapped=isolated(self.size + 1),
-            tape=np.empty((self.size, TAPE_WIDTH)),
+            tape=new_tape(self.size),
             status=isolated(1, STATUS).reshape(()),
             tally=isolated(1, TALLY).reshape(()),
             signals=self.signals,

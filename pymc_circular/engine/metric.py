@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_circular.engine.vectors import add_scaled, dot
-from pymc_circular.native import Floats, Ints, Matrix, compiled
+from pymc_circular.native import Floats, Ints, Matrix, compiled, vectorised
 
 
 class Metric(NamedTuple):
@@ -59,11 +59,32 @@ class Metric(NamedTuple):
 
 
 @compiled
+def _gain(metric: Metric, k: int, power: float) -> float:
+    if k >= len(metric.lengths):
+        return 0.0
+    return (metric.lengths[k] if power > 0 else 1 / metric.lengths[k]) - 1
+
+
+@vectorised
+def _four_dots(rows: tuple[Floats, ...], z: Floats) -> tuple[float, float, float, float]:
+    a = b = c = d = 0.0
+    for i in range(len(z)):
+        a, b = a + rows[0][i] * z[i], b + rows[1][i] * z[i]
+        c, d = c + rows[2][i] * z[i], d + rows[3][i] * z[i]
+    return a, b, c, d
+
+
+@compiled
 def _stretch(metric: Metric, z: Floats, power: float) -> None:
-    for k in range(len(metric.lengths)):
-        direction = metric.directions[k]
-        length = metric.lengths[k] if power > 0 else 1 / metric.lengths[k]
-        add_scaled(z, (length - 1) * dot(direction, z), direction)
+    """Directions are orthogonal, so four can be taken in one pass, and none waits for another."""
+    last, every = len(metric.lengths) - 1, metric.directions
+    for k in range(0, last + 1, 4):
+        rows = every[k], every[min(k + 1, last)], every[min(k + 2, last)], every[min(k + 3, last)]
+        a, b, c, d = _four_dots(rows, z)
+        a, b = a * _gain(metric, k, power), b * _gain(metric, k + 1, power)
+        c, d = c * _gain(metric, k + 2, power), d * _gain(metric, k + 3, power)
+        for i in range(len(z)):
+            z[i] += (a * rows[0][i] + b * rows[1][i]) + (c * rows[2][i] + d * rows[3][i])
 
 
 @compiled

@@ -10,7 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_circular.native import Floats, compiled, high_product
+from pymc_circular.loops import elementary
+from pymc_circular.loops.array import Array
+from pymc_circular.loops.functions import sqrt
+from pymc_circular.native import Floats, compiled, high_product, lanewise
 
 _MULTIPLIERS = (np.uint64(0xD2E7470EE14C6C93), np.uint64(0xCA5A826395121157))
 _KEY_INCREMENTS = (np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBB67AE8584CAA73B))
@@ -62,10 +65,19 @@ def fill_uniform(clock: Any, lane: int, out: Floats) -> None:
             out[4 * block + i] = values[i]
 
 
+@lanewise
+def _normal_pairs(u: Array, v: Array) -> tuple[Array, ...]:
+    radius = sqrt(-2 * elementary.log(u))
+    return tuple(radius * x for x in elementary.cosine_and_sine(math.pi * (2 * v - 1)))
+
+
 @compiled
 def fill_normal(clock: Any, lane: int, out: Floats) -> None:
-    for block in range((len(out) + 3) // 4):
-        u = uniforms(clock, lane, block)
-        values = normal_pair(u[0], u[1]) + normal_pair(u[2], u[3])
-        for i in range(min(4, len(out) - 4 * block)):
-            out[4 * block + i] = values[i]
+    """As by `normal_pair`, two blocks at a time."""
+    for first in range(0, len(out), 8):
+        a = uniforms(clock, lane, first // 4)
+        b = uniforms(clock, lane, first // 4 + 1) if first + 4 < len(out) else a
+        x, y = _normal_pairs(((a[0], a[2], b[0], b[2]), (a[1], a[3], b[1], b[3])))
+        values = x[0], y[0], x[1], y[1], x[2], y[2], x[3], y[3]
+        for i in range(min(8, len(out) - first)):
+            out[first + i] = values[i]

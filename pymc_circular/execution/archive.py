@@ -37,9 +37,8 @@ def from_bytes(content: bytes) -> Any:
     """Lists come back as tuples. A field that a named tuple has since gained gets its default."""
     with np.load(io.BytesIO(content), allow_pickle=False) as stored:
         text, data = stored["outline"].tobytes(), stored["data"]
-    kinds: list[Any] = [
-        k for k in tuple.__subclasses__() if k.__module__.startswith(f"{_PACKAGE}.")
-    ]
+    own = [k for k in tuple.__subclasses__() if k.__module__.startswith(f"{_PACKAGE}.")]
+    kinds: list[Any] = [kind for base in own for kind in (base, *base.__subclasses__())]
 
     def rebuild(value: Any) -> Any:
         if not isinstance(value, dict):

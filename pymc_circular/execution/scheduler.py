@@ -4,6 +4,7 @@ A *job* is a generator. It yields a batch of calls, and is resumed with their re
 in, so what it computes cannot depend on timing or on the number of workers.
 """
 
+import math
 import time
 from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -19,6 +20,7 @@ class Call(NamedTuple):
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
     name: str = ""  # unique within a stage of a run, if a checkpoint may remember the result
+    seconds: float = math.inf  # that it may be expected to take; only where it runs depends on this
 
 
 Job = Generator[Sequence[Call], list[Any], T]

@@ -12,10 +12,14 @@ from pymc_circular.execution.scheduler import Call
 
 _FIRST = -1
 _PATIENCE_SECONDS = 0.5
+_BRIEF_SECONDS = 3e-4  # threads take about as long to wake, and to pass the GIL to and fro
 
 
 class ThreadExecutor:
-    """Even one core gets its own thread, which leaves the caller's free to hear Ctrl-C."""
+    """Even one core gets its own thread, which leaves the caller's free to hear Ctrl-C.
+
+    Only a brief call runs on the caller's own.
+    """
 
     def __init__(
         self, engine: Engine, workers: int, limit_blas: Callable[[], Any] = lambda: None
@@ -23,8 +27,10 @@ class ThreadExecutor:
         self._engine = engine
         # A Python Op may keep global state, and would only fight over the GIL.
         self.workers = workers = 1 if engine.calls_python else workers
+        self._brief_seconds = 0 if engine.calls_python else _BRIEF_SECONDS
         self._pending: queue.PriorityQueue[tuple[int, int, Any]] = queue.PriorityQueue()
         self._finished: deque[tuple[Any, Any]] = deque()
+        self._brief: deque[tuple[Call, Any]] = deque()
         self._errors: list[BaseException] = []
         self._attention = threading.Event()
         self._order = itertools.count()
@@ -51,9 +57,15 @@ class ThreadExecutor:
         """Threads run the caller's own machine code, so there is nothing to compare."""
 
     def submit(self, call: Call, rank: int, ticket: Any) -> None:
-        self._pending.put((rank, next(self._order), (call, ticket)))
+        if call.seconds < self._brief_seconds:
+            self._brief.append((call, ticket))
+        else:
+            self._pending.put((rank, next(self._order), (call, ticket)))
 
     def collect(self, timeout: float) -> list[tuple[Any, Any]]:
+        if self._brief:
+            call, ticket = self._brief.popleft()
+            return [(ticket, call.function(self._engine, *call.arguments))]
         self._attention.wait(timeout)
         self._attention.clear()
         if self._errors:

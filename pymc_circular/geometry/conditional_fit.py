@@ -1,4 +1,4 @@
-"""Fit the conditional laws of a layer's elements, in the form of `engine.transport`, to scores.
+"""Fit the conditional laws of a layer's elements, in the form of `engine.conditional`, to scores.
 
 If z is standard normal given its parents, its score is -z. So the sum of the two is a residual
 that vanishes at any point at all, and a few poor draws can give an exact fit. Each element's
@@ -6,13 +6,30 @@ residuals are made small by the method of Levenberg and Marquardt.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_circular.engine import transport as form
+from pymc_circular.engine import conditional as form
 from pymc_circular.engine.vectors import copy, dot
-from pymc_circular.native import Entry, Floats, Ints, Matrix, Packed, compiled, unpack
+from pymc_circular.loops.array import Array, like, where
+from pymc_circular.loops.elementary import log1p
+from pymc_circular.loops.functions import sqrt
+from pymc_circular.native import (
+    LANES,
+    Entry,
+    Floats,
+    Ints,
+    Matrix,
+    Packed,
+    compiled,
+    lane_total,
+    lanewise,
+    read_lanes,
+    unpack,
+    write_lanes,
+)
 
 # A warped z may be normal without being standard. The metric sees to that, so these two are fitted
 # and then left out of the map.
@@ -40,7 +57,7 @@ class Term(NamedTuple):
 
 
 class Layer(NamedTuple):
-    """Standardised draws. Each element has its own parent in each slot."""
+    """Standardised draws, a multiple of `LANES` of them. A slot holds each element's parent."""
 
     table: Matrix  # (coordinate, draw), and then a row of ones and a row of zeros
     scores: Matrix
@@ -51,6 +68,7 @@ class Layer(NamedTuple):
         return self._replace(elements=self.elements[chosen], slots=self.slots[chosen])
 
     def at(self, draws: np.ndarray) -> "Layer":
+        draws = whole_lanes(np.flatnonzero(draws))
         table, scores = (np.ascontiguousarray(rows[:, draws]) for rows in (self.table, self.scores))
         return self._replace(table=table, scores=scores)
 
@@ -58,6 +76,10 @@ class Layer(NamedTuple):
         """(element, term, draw)"""
         _, first, second = map(list, zip(*terms, strict=True))
         return self.table[self.slots[:, first]] * self.table[self.slots[:, second]]
+
+
+def whole_lanes(rows: np.ndarray) -> np.ndarray:
+    return rows[len(rows) % LANES :]
 
 
 class Fit(NamedTuple):
@@ -100,7 +122,6 @@ class _Problem(NamedTuple):
     information: Matrix
     root: Matrix
     vectors: Matrix
-    point: Floats
 
 
 def _solved(
@@ -122,7 +143,6 @@ def _solved(
         information=np.empty((count, count)),
         root=np.empty((count, count)),
         vectors=np.empty((2, count)),
-        point=np.empty(ALL_PREDICTORS),
     )
     packed = Packed(problem)
     solve_elements(packed, packed)
@@ -142,18 +162,46 @@ def linearise(fit: Fit, layer: Layer, tails: bool = False) -> tuple[Matrix, np.n
     return rows[:, -1], rows[:, :-1]
 
 
-@compiled
-def robust_loss(residual: float) -> float:
-    """The square of a small residual. Uncompiled, it takes arrays too."""
-    return _OUTLIER**2 * np.log1p((residual / _OUTLIER) ** 2)
+def robust_loss(residuals: Matrix) -> Matrix:
+    """The square of a small residual."""
+    return _OUTLIER**2 * np.log1p((residuals / _OUTLIER) ** 2)
 
 
-@compiled
-def _warped(y: float, push: float, power: float, width: float) -> tuple[float, float, float]:
+def _warped(y: Array, push: Array, power: Array, width: Array) -> tuple[Array, Array, Array]:
     """The residual, and its derivatives by `push` and by the log precision of z."""
-    z, slope, curvature = form.unwarp(y, power)
-    value, score = z / width, (push * slope + curvature) * width
-    return value + score, slope * width, value - score
+    warp = form.warp_at_y(y, power)
+    value, score = warp.z / width, (push * warp.slope + warp.curvature) * width
+    return value + score, warp.slope * width, value - score
+
+
+def _linearised(
+    p: Sequence[Array], value: Array, score: Array, warp: Sequence[Array] = ()
+) -> tuple[Array, ...]:
+    """The loss of a draw, or NaN; then the weighted slopes by each predictor, and the residual."""
+    law = form.conditional(p)
+    y, push = (value - law.mean) * law.precision_root, score * law.scale
+    residual, by_y, by_push, by_tail, by_width = y + push, *(like(y, x) for x in (1, 1, 0, 0))
+    if warp:
+        left, right, width = warp
+        power, step = where(y < 0, left, right), _DIFFERENCE * (1 + abs(y))
+        residual, by_push, by_width = _warped(y, push, power, width)
+        by_y = (_warped(y + step, push, power, width)[0] - residual) / step
+        by_tail = (_warped(y, push, power * (1 + _DIFFERENCE), width)[0] - residual) / _DIFFERENCE
+        residual += p[SHIFT_OF_Z]
+    excess = residual * residual * _OUTLIER**-2
+    weight = 1 / sqrt(1 + excess)
+    by_mean = -weight * by_y * law.precision_root
+    by_precision = weight * (by_y * y - by_push * push) * 0.5
+    is_finite = by_mean * by_mean + by_precision * by_precision < math.inf
+    by_tails = where(y < 0, by_tail, 0), where(y < 0, 0, by_tail)
+    return (
+        where(is_finite, _OUTLIER**2 * log1p(excess), math.nan),
+        *law.through(by_mean, by_precision),
+        *(weight * x for x in (*by_tails, by_width, like(y, 1), residual)),
+    )
+
+
+_linearise_lanes = lanewise(_linearised)
 
 
 @compiled
@@ -165,46 +213,32 @@ def _parents(problem: _Problem, e: int, k: int) -> tuple[int, int]:
 @compiled
 def _evaluate(problem: _Problem, e: int, coefficients: Floats, out: Matrix) -> float:
     """The loss. `out` holds the predictors, until each draw's are replaced by their slopes."""
-    values, scores = problem.table[problem.elements[e]], problem.scores[problem.elements[e]]
+    element, draws = problem.elements[e], problem.table.shape[1]
     for k in range(ALL_PREDICTORS):
         start = -math.inf if k == form.LOG_SECOND and not problem.has_second[e] else 0.0
-        for n in range(len(values)):
+        for n in range(draws):
             out[k, n] = start
     for k in range(len(coefficients)):
         (i, j), predictor = _parents(problem, e, k), out[problem.predictors[k]]
         a, b, factor = problem.table[i], problem.table[j], coefficients[k]
-        for n in range(len(values)):
+        for n in range(draws):
             predictor[n] += factor * a[n] * b[n]
 
-    p, total, size = problem.point, 0.0, 0.0
     left, right = math.exp(out[form.LEFT_TAIL, 0]), math.exp(out[form.RIGHT_TAIL, 0])
-    width = math.exp(-out[LOG_PRECISION_OF_Z, 0])
-    for n in range(len(values)):
-        for k in range(ALL_PREDICTORS):
-            p[k] = out[k, n]
-        mean, scale, of_mean = form.conditional(p)
-        y, push = (values[n] - mean) / scale, scores[n] * scale
-        residual, by_y, by_push, by_tail, by_width = y + push, 1.0, 1.0, 0.0, 0.0
+    warp, total = (left, right, math.exp(-out[LOG_PRECISION_OF_Z, 0])), 0.0
+    for n in range(0, draws, LANES):
+        p = read_lanes(out, 0, n, ALL_PREDICTORS)
+        (value,), (score,) = (
+            read_lanes(problem.table, element, n, 1),
+            read_lanes(problem.scores, element, n, 1),
+        )
         if problem.is_warped:
-            power, step = left if y < 0 else right, _DIFFERENCE * (1 + abs(y))
-            residual, by_push, by_width = _warped(y, push, power, width)
-            by_y = (_warped(y + step, push, power, width)[0] - residual) / step
-            by_tail = (
-                _warped(y, push, power * (1 + _DIFFERENCE), width)[0] - residual
-            ) / _DIFFERENCE
-            residual += p[SHIFT_OF_Z]
-        loss, weight = robust_loss(residual), 1 / math.sqrt(1 + (residual / _OUTLIER) ** 2)
-        by_mean, by_precision = -weight * by_y / scale, weight * (by_y * y - by_push * push) / 2
-        for k in range(len(of_mean)):
-            out[k, n] = by_mean * of_mean[k]
-        out[form.LOG_FIRST, n] += by_precision * (1 - of_mean[form.MEAN_SECOND])
-        out[form.LOG_SECOND, n] += by_precision * of_mean[form.MEAN_SECOND]
-        out[form.LEFT_TAIL, n] = weight * by_tail * (y < 0)
-        out[form.RIGHT_TAIL, n] = weight * by_tail * (y >= 0)
-        out[LOG_PRECISION_OF_Z, n], out[SHIFT_OF_Z, n] = weight * by_width, weight
-        out[ALL_PREDICTORS, n] = weight * residual
-        total, size = total + loss, size + by_mean**2 + by_precision**2
-    return total / len(values) + EXACT if math.isfinite(total + size) else math.inf
+            rows = _linearise_lanes((p, value, score, warp))
+        else:
+            rows = _linearise_lanes((p, value, score))
+        write_lanes(out, 0, n, rows[1:])
+        total += lane_total(rows[0])
+    return total / draws + EXACT if math.isfinite(total) else math.inf
 
 
 @compiled

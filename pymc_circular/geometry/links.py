@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_circular.engine.order import median
 from pymc_circular.engine.transport import NO_PARENT
 from pymc_circular.native import Ints, Matrix
 
@@ -55,7 +56,7 @@ def _links(elements: Ints, windows: list[Ints], values: Matrix, scores: Matrix) 
     # Scores are correlated as the precision matrix is, so they show direct dependence alone.
     by_scores = np.abs(own @ _tamed(scores[near]).T) * is_other
     siblings = by_scores[:, len(earlier.coordinates) :]
-    if np.median(siblings.max(axis=1)) < noise:  # no chain; a chance link would split the layer
+    if median(siblings.max(axis=1)) < noise:  # no chain; a chance link would split the layer
         siblings -= _LONE_LINK * noise
     links += [anywhere.take_best(by_scores) for _ in range(_BY_SCORES)]
     # A scale shows in the size of a score, and so does, more weakly, any element that shares it.
@@ -96,5 +97,5 @@ def _normalised(rows: Matrix) -> Matrix:
 
 def _tamed(rows: Matrix) -> Matrix:
     """The same, with no outlier to rule them."""
-    centred = rows - np.median(rows, axis=1, keepdims=True)
-    return _normalised(np.tanh(centred / np.median(np.abs(centred), axis=1, keepdims=True) / 2))
+    centred = rows - median(rows, axis=1, keepdims=True)
+    return _normalised(np.tanh(centred / median(np.abs(centred), axis=1, keepdims=True) / 2))

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from pymc_circular.engine import transport as form
+from pymc_circular.engine import conditional as form
+from pymc_circular.engine.order import median
 from pymc_circular.geometry.conditional_fit import (
     CONSTANT,
     EXACT,
@@ -45,8 +46,8 @@ _FAR_WORSE = 3.0  # than the best quarter of the elements: perhaps a local minim
 
 def fit_layer(layer: Layer) -> Fit:
     """Draws far down a neck can make a good fit exact, but would mislead the search for one."""
-    steepness = np.median(np.abs(layer.scores[layer.elements]), axis=0)
-    is_mild = steepness <= _STEEP * np.median(steepness)
+    steepness = median(np.abs(layer.scores[layer.elements]), axis=0)
+    is_mild = steepness <= _STEEP * median(steepness)
     mild = layer if is_mild.all() else layer.at(is_mild)
     # From the nearest to normal to the furthest, so that every kind of element is heard.
     spreads = mild.table[layer.elements].std(axis=1) * mild.scores[layer.elements].std(axis=1)
@@ -95,9 +96,9 @@ def _with_added(fit: Fit, term: Term, layer: Layer) -> Fit:
 def _plain(layer: Layer) -> Fit:
     """The scale that balances spread and score, by medians since both may have heavy tails."""
     scores = layer.scores[layer.elements]
-    pull = np.median(scores, axis=1)
-    precision = np.median(np.abs(scores - pull[:, None]), axis=1)
-    precision /= np.median(np.abs(layer.table[layer.elements]), axis=1)
+    pull = median(scores, axis=1)
+    precision = median(np.abs(scores - pull[:, None]), axis=1)
+    precision /= median(np.abs(layer.table[layer.elements]), axis=1)
     coefficients = np.column_stack([np.log(precision), pull / precision])
     return Fit(PLAIN, coefficients, np.zeros(len(pull), dtype=bool), np.full(len(pull), np.inf))
 
@@ -114,15 +115,15 @@ def _like(found: Fit, layer: Layer, even: bool) -> Fit:
 
     Their factors begin with `even` shares, or else with the typical ones.
     """
-    fit, typical = _plain(layer).with_terms(found.terms), np.median(found.coefficients, axis=0)
+    fit, typical = _plain(layer).with_terms(found.terms), median(found.coefficients, axis=0)
     for k, term in enumerate(found.terms):
         if term not in PLAIN and term.predictor not in form.MEANS:
             fit.coefficients[:, k] = typical[k]
     scores = np.abs(layer.scores[layer.elements])
-    fit.coefficients[:, 0] = 2 * np.log(np.median(scores, axis=1) / NORMAL_MAD)
+    fit.coefficients[:, 0] = 2 * np.log(median(scores, axis=1) / NORMAL_MAD)
     if has_second := found.has_second.any():
         second = found.terms.index(Term(form.LOG_SECOND))
-        ratio = 0.0 if even else np.median(found.coefficients[:, second] - found.coefficients[:, 0])
+        ratio = 0.0 if even else median(found.coefficients[:, second] - found.coefficients[:, 0])
         fit.coefficients[:, 0] -= np.logaddexp(0, ratio)
         fit.coefficients[:, second] = fit.coefficients[:, 0] + ratio
     fit = fit._replace(has_second=np.full(len(fit.loss), has_second))

@@ -9,9 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_circular.engine import transport as form
+from pymc_circular.engine import conditional as form
+from pymc_circular.engine.order import median
 from pymc_circular.engine.transport import NO_PARENT, Transport
-from pymc_circular.geometry.conditional_fit import CONSTANT, Fit, Layer, Term
+from pymc_circular.geometry.conditional_fit import CONSTANT, Fit, Layer, Term, whole_lanes
 from pymc_circular.geometry.links import find_links
 from pymc_circular.geometry.term_search import NORMAL_MAD, PLAIN, fit_layer
 from pymc_circular.native import Floats, Ints, Matrix
@@ -31,6 +32,7 @@ def fit_transport(groups: Sequence[Ints], positions: Matrix, gradients: Matrix) 
     The last column of `gradients` is the density. Returns None if no element needs a map.
     """
     layers: list[Transport] = []
+    positions, gradients = whole_lanes(positions), whole_lanes(gradients)
     with np.errstate(all="ignore"):
         centre, spread = _location_and_spread(positions)
         informative = spread * _location_and_spread(gradients[:, :-1])[1] > _LEVEL
@@ -53,8 +55,8 @@ def fit_transport(groups: Sequence[Ints], positions: Matrix, gradients: Matrix) 
 
 
 def _location_and_spread(rows: Matrix) -> tuple[Floats, Floats]:
-    centre = np.median(rows, axis=0)
-    return centre, np.median(np.abs(rows - centre), axis=0) / NORMAL_MAD
+    centre = median(rows, axis=0)
+    return centre, median(np.abs(rows - centre), axis=0) / NORMAL_MAD
 
 
 def _next_layer(

@@ -23,10 +23,10 @@ from pymc_circular.engine.atlas import (
 )
 from pymc_circular.engine.chain import Chain, acceptance, current_density, density, move_to_proposal
 from pymc_circular.engine.metric import place
+from pymc_circular.engine.placing import convert
 from pymc_circular.engine.schedule import implements
 from pymc_circular.engine.stream import CHOICES, uniforms
 from pymc_circular.engine.symmetry import Symmetry
-from pymc_circular.engine.transport import convert
 from pymc_circular.engine.vectors import copy
 from pymc_circular.native import compiled, unpack
 

@@ -23,9 +23,9 @@ from pymc_circular.engine.atlas import (
     unfold_all,
 )
 from pymc_circular.engine.chain import Chain, acceptance, current_density
+from pymc_circular.engine.placing import attach, convert
 from pymc_circular.engine.schedule import Update, Updates, implements
 from pymc_circular.engine.stream import CHOICES, uniforms
-from pymc_circular.engine.transport import attach, convert
 from pymc_circular.engine.vectors import copy, identical
 from pymc_circular.native import call, unpack
 

@@ -27,6 +27,7 @@ _LEAST_NORMAL, _LIFT = 2.0**-1022, 54  # so many doublings make any subnormal nu
 # Taylor series, as far as rounding lets them matter: exp within ±½ log 2, and 2 artanh within ±0.18
 _EXP = [1 / math.factorial(power) for power in range(2, 14)]
 _ARTANH = [2 / power for power in range(3, 27, 2)]
+_COSINE, _SINE = ([(-1) ** k / math.factorial(2 * k + odd) for k in range(9)] for odd in (0, 1))
 # Stirling's series with these Bernoulli numbers is exact to rounding from `_SHIFT` on.
 _BERNOULLI = {2: 1 / 6, 4: -1 / 30, 6: 1 / 42, 8: -1 / 30, 10: 5 / 66, 12: -691 / 2730, 14: 7 / 6}
 _SHIFT = 10
@@ -95,6 +96,16 @@ def log1p_of_fraction(x: Array) -> Array:
     """Between 0 and 1, in under half the time."""
     is_halved = x > math.sqrt(2) - 1
     return _log_from_parts(where(is_halved, 1, 0), where(is_halved, (x - 1) * 0.5, x))
+
+
+def cosine_and_sine(angle: Array) -> tuple[Array, Array]:
+    """Within ±π, to about 1e-15."""
+    quarter = angle * 0.25
+    square = quarter * quarter
+    cosine, sine = _polynomial(_COSINE, square), quarter * _polynomial(_SINE, square)
+    for _ in range(2):
+        cosine, sine = (cosine - sine) * (cosine + sine), 2 * cosine * sine
+    return cosine, sine
 
 
 def _shifted(x: Array) -> tuple[Array, Array, Array]:

@@ -151,8 +151,7 @@ class _Loop:
         if isinstance(node, Gather):
             value = self._load(self._at(node.inputs[1].node, node.inputs[0]), node.dtype)
         elif isinstance(node, Map):
-            operands, source = list(map(self._read, node.inputs)), node.inputs[-1].node.dtype
-            value = instructions.perform(builder, node.instruction, operands, source, node.dtype)
+            value = instructions.perform(builder, node, list(map(self._read, node.inputs)))
         elif isinstance(node, External):
             value = self._call_external(node)
         else:

@@ -61,6 +61,10 @@ def log1mexp(x: Array) -> Array:
     return where(x < -math.log(2), log1p(-exp(x)), log(-expm1(x)))
 
 
+def sqrt(x: Array) -> Array:
+    return apply("sqrt", x.dtype, x)
+
+
 def sign(x: Array) -> Array:
     if x.dtype.kind in "bu":
         return (x > 0).astype(x.dtype)

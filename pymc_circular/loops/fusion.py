@@ -34,7 +34,7 @@ class Fused(NamedTuple):
 
 
 def fuse(result: Assembled) -> Fused:
-    nodes = _merged(_in_order(result))
+    nodes = _merged(in_order([result]))
     owners: dict[Node, Node] = {part: x for x in nodes for part in getattr(x, "parts", ())}
     stages, loops = _stages(nodes), defaultdict(list)
     for node in nodes:
@@ -48,10 +48,10 @@ def _needs(node: Node) -> list[Node]:
     return [*(x.node for x in node.inputs), *node.after]
 
 
-def _in_order(result: Node) -> list[Node]:
+def in_order(results: list[Node]) -> list[Node]:
     """Each after all that it needs. Graphs can be too deep for recursion."""
     done: dict[Node, None] = {}
-    path = [(result, iter(_needs(result)))]
+    path = [(x, iter(_needs(x))) for x in results]
     while path:
         if (needed := next((x for x in path[-1][1] if x not in done), None)) is None:
             done[path.pop()[0]] = None

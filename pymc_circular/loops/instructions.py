@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
+from pymc_circular.loops.nodes import Map
+
 WORD, BYTE, DOUBLE = ir.IntType(64), ir.IntType(8), ir.DoubleType()
 # The builder's method for floats, for signed integers, and for booleans.
 _BINARY = {
@@ -37,15 +39,13 @@ def literal(value: np.ndarray) -> Any:
     )
 
 
-def perform(
-    builder: Any, name: str, operands: list[Any], source: np.dtype, result: np.dtype
-) -> Any:
-    """`source` is the dtype of the last operand."""
+def perform(builder: Any, node: Map, operands: list[Any]) -> Any:
+    """On scalars, or on vectors unless it is a cast."""
+    name, source, result = node.instruction, node.inputs[-1].node.dtype, node.dtype
     if name in _BINARY or name in ("maximum", "minimum"):
         return combined(builder, name, *operands, dtype=source)
     if name in _INTRINSICS:
-        function = builder.module.declare_intrinsic(f"llvm.{_INTRINSICS[name]}", [type_of(source)])
-        return builder.call(function, operands)
+        return _intrinsic(builder, _INTRINSICS[name], *operands)
     match name:
         case "copy":
             return operands[0]
@@ -54,10 +54,20 @@ def perform(
         case "negative":
             return builder.fneg(*operands) if source.kind == "f" else builder.neg(*operands)
         case "view":
-            return builder.bitcast(*operands, type_of(result))
+            kind, lanes = type_of(result), getattr(operands[0].type, "count", 0)
+            return builder.bitcast(*operands, ir.VectorType(kind, lanes) if lanes else kind)
         case "cast":
             return cast(builder, operands[0], source, result)
     return _compared(builder, name, *operands, dtype=source)
+
+
+def _intrinsic(builder: Any, name: str, x: Any) -> Any:
+    is_vector = isinstance(x.type, ir.VectorType)
+    kind = f"v{x.type.count}{x.type.element.intrinsic_name}" if is_vector else x.type.intrinsic_name
+    signature = ir.FunctionType(x.type, [x.type])
+    return builder.call(
+        builder.module.declare_intrinsic(f"llvm.{name}.{kind}", fnty=signature), [x]
+    )
 
 
 def combined(
@@ -90,9 +100,7 @@ def cast(builder: Any, x: Any, source: np.dtype, result: np.dtype) -> Any:
     if result.kind == "f":
         return (builder.sitofp if is_signed else builder.uitofp)(x, kind)
     if source.kind == "f":  # what does not fit becomes the least integer, as in NumPy on x86
-        fits = builder.fcmp_ordered(
-            "<", perform(builder, "abs", [x], source, source), x.type(2**63)
-        )
+        fits = builder.fcmp_ordered("<", _intrinsic(builder, "fabs", x), x.type(2**63))
         x, is_signed = builder.fptosi(builder.select(fits, x, x.type(-(2**63))), WORD), True
     if kind.width < x.type.width:
         return builder.trunc(x, kind)

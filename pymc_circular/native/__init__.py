@@ -13,6 +13,15 @@ with private_hooks_of("Numba"):
         vectorised,
     )
     from pymc_circular.native.integers import high_product
+    from pymc_circular.native.lanes import (
+        LANES,
+        Lanes,
+        gather_lanes,
+        lane_total,
+        lanewise,
+        read_lanes,
+        write_lanes,
+    )
     from pymc_circular.native.packing import (
         Floats,
         IntMatrix,
@@ -31,10 +40,12 @@ with private_hooks_of("Numba"):
     from pymc_circular.native.pointers import address_of, call
 
 __all__ = [
+    "LANES",
     "Entry",
     "Floats",
     "IntMatrix",
     "Ints",
+    "Lanes",
     "Matrix",
     "Packed",
     "address_of",
@@ -46,12 +57,17 @@ __all__ = [
     "compiled",
     "data_address",
     "digest_of",
+    "gather_lanes",
     "high_product",
     "isolated",
+    "lane_total",
+    "lanewise",
     "packed_as",
+    "read_lanes",
     "record_type",
     "seconds_compiling",
     "source_digest",
     "unpack",
     "vectorised",
+    "write_lanes",
 ]

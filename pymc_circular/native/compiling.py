@@ -33,7 +33,7 @@ compiled: Callable[..., Any] = numba.njit(**_HELPER)
 vectorised: Callable[..., Any] = numba.njit(fastmath={"reassoc", "contract"}, **_HELPER)
 
 _ENTRY = types.void(types.int64, types.int64)
-_COMPILED_FOLDERS = ("native", "engine", "kernels")
+_COMPILED_FOLDERS = ("loops", "native", "engine", "kernels")
 _compile_lock = threading.RLock()
 _compile_times: list[float] = []
 

@@ -30,13 +30,14 @@ class _PrivateCallees(Compiler):
         # sample, and only the replay of a seed across caches is at risk.
         if optimise := getattr(library, "_optimize_final_module", None):
 
-            def optimise_and_hide() -> None:
-                optimise()
+            def hide_and_optimise() -> None:
+                # In this order, calls need not pass the many fields that their callees never read.
                 for callee in library.get_defined_functions():
                     if callee.linkage == Linkage.linkonce_odr:
                         callee.linkage = Linkage.internal
+                optimise()
 
-            library._optimize_final_module = optimise_and_hide
+            library._optimize_final_module = hide_and_optimise
             library.enable_object_caching()
             self.state.library = library
         else:

@@ -6,9 +6,10 @@ shared rather than copied.
 
 import ctypes
 import functools
+import operator
 import struct
 from collections.abc import Callable, Iterator
-from typing import Annotated, Any, get_type_hints
+from typing import Annotated, Any, NamedTuple, get_type_hints
 
 import numba
 import numpy as np
@@ -25,6 +26,7 @@ IntMatrix = Annotated[NDArray[np.int64], types.int64[:, ::1]]
 
 _CACHE_LINE = 128
 _WORD = ir.IntType(64)
+_from_buffer = ctypes.c_char.from_buffer
 _SCALARS = {int: types.int64, float: types.float64, bool: types.int64}
 
 
@@ -33,7 +35,7 @@ def data_address(array: np.ndarray) -> int:
     if not array.size:
         return 0
     if array.dtype.names is None and array.flags.writeable:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(_from_buffer(array))
     return array.ctypes.data
 
 
@@ -62,49 +64,53 @@ def _numba_type(annotation: Any) -> types.Type:
     return types.BaseTuple.from_types([_numba_type(hint) for hint in hints], annotation)
 
 
-@functools.cache
-def _packers(cls: type) -> tuple[Callable[[Any, "Packed"], None], ...]:
-    return tuple(map(_packer, get_type_hints(cls, include_extras=True).values()))
+class _Field(NamedTuple):
+    """One that is not itself a tuple."""
+
+    path: str
+    code: str  # for `struct`
+    dtype: np.dtype | None = None  # of an array
+    prepare: Callable[[Any, "Packed"], np.ndarray] | None = None  # turns the field into that array
 
 
-def _packer(annotation: Any) -> Callable[[Any, "Packed"], None]:
+def _fields(annotation: Any, path: str) -> Iterator[_Field]:
     kind = _numba_type(annotation)
     if isinstance(kind, types.BaseTuple):
-        return lambda value, packed: packed.add_fields(value)
-    if kind in (types.int64, types.float64):
-        code = struct.Struct("=q" if kind == types.int64 else "=d")
-        return lambda value, packed: packed.words.append(code.pack(value))
-    is_record = isinstance(kind, types.Record)
-    dtype = numba.np.numpy_support.as_dtype(kind if is_record else kind.dtype)
-    ndim = 0 if is_record else kind.ndim
-    code = struct.Struct(f"={1 + ndim}q")
-    # An annotation may name a function that turns the field into an array first.
-    prepare = annotation.__metadata__[1:]
+        for name, hint in get_type_hints(annotation, include_extras=True).items():
+            yield from _fields(hint, f"{path}.{name}".lstrip("."))
+    elif kind in (types.int64, types.float64):
+        yield _Field(path, "q" if kind == types.int64 else "d")
+    else:
+        is_record = isinstance(kind, types.Record)
+        dtype = numba.np.numpy_support.as_dtype(kind if is_record else kind.dtype)
+        code = "q" * (1 if is_record else 1 + kind.ndim)
+        yield _Field(path, code, dtype, *annotation.__metadata__[1:])
 
-    def add_array(array: Any, packed: "Packed") -> None:
-        if prepare:
-            array = prepare[0](array, packed)
-        if array.dtype != dtype or array.ndim != ndim or not array.flags.c_contiguous:
-            raise TypeError(f"Expected a contiguous {kind}, got {array.dtype}{array.shape}.")
-        packed.owned.append(array)
-        packed.words.append(code.pack(data_address(array), *array.shape))
 
-    return add_array
+@functools.cache
+def _layout(cls: Any) -> tuple[list[_Field], Callable[[Any], Any], struct.Struct]:
+    fields = list(_fields(cls, ""))
+    read = operator.attrgetter(*(field.path for field in fields), *["__class__"] * 2)  # a tuple
+    return fields, read, struct.Struct("=" + "".join(field.code for field in fields))
 
 
 class Packed:
     """A named tuple in the layout that `unpack` reads; it keeps the tuple's arrays alive."""
 
     def __init__(self, value: tuple) -> None:
-        self.words: list[bytes] = []
-        self.owned: list[Any] = []
-        self.add_fields(value)
-        self._buffer = ctypes.c_char.from_buffer(bytearray(b"".join(self.words) or 1))
+        (fields, read, layout), words = _layout(type(value)), []
+        self.owned: list[Any] = [value]
+        for (path, code, dtype, prepare), x in zip(fields, read(value), strict=False):
+            if dtype is None:
+                words.append(x)
+                continue
+            if prepare:
+                self.owned.append(x := prepare(x, self))
+            if x.dtype != dtype or x.ndim != len(code) - 1 or not x.flags.c_contiguous:
+                raise TypeError(f"{path} must be contiguous {dtype}; got {x.dtype}{x.shape}.")
+            words += data_address(x), *x.shape
+        self._buffer = _from_buffer(bytearray(layout.pack(*words) or 1))
         self.address = ctypes.addressof(self._buffer)
-
-    def add_fields(self, value: tuple) -> None:
-        for pack, field in zip(_packers(type(value)), value, strict=True):
-            pack(field, self)
 
 
 def addresses_of(values: tuple[tuple, ...], owner: Packed) -> np.ndarray:

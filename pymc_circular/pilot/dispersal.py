@@ -24,8 +24,10 @@ class Dispersal:
         self.evaluations = 0
 
     def is_possible(self, position: Floats) -> bool:
-        self.evaluations += self._target.in_bounds(position)
-        return self._target.density(position) > -np.inf
+        if not self._target.in_bounds(position):
+            return False
+        self.evaluations += 1
+        return self._target.engine.density(position) > -np.inf
 
     def confine(self, position: Floats) -> Floats:
         if not len(self.discrete):

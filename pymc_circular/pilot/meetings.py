@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.execution.scheduler import Job
@@ -62,7 +64,7 @@ def time_meetings(
     partners = main.draws[rng.integers(len(main.draws), size=len(homes))]
     if p0.transport and not transition.transport:
         partners = p0.transport.to_model(partners)
-    starts = [transition.state_at(p0.around(home, dispersal, rng)) for home in homes]
+    starts = transition.state_at(np.array(list(p0.around(homes, dispersal, rng))))
     pairs = list(zip(starts, partners, strict=True))
 
     def timed(transition: Transition, wanted: float) -> Job[Meetings]:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -106,7 +106,7 @@ def climb(
     """Climb in the continuous coordinates, in turn with updates of any discrete ones."""
     peak, entropy = Peak(start, np.ones(len(continuous)), 0.0, False, 0), 0.0
     turns = _turns(discrete.schedule, bool(len(continuous))) if discrete else [0]
-    rng = np.random.default_rng(key)
+    rng: Any = np.random.default_rng(key) if discrete else None
     for turn, sweeps in enumerate(turns):
         if discrete:
             times = range(sum(turns[:turn]), sum(turns[:turn]) + sweeps)

@@ -1,10 +1,13 @@
 """Regions of the posterior, their rough masses, and starts that are overdispersed around them."""
 
-from typing import NamedTuple
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_circular.engine.metric import Metric
+from pymc_circular.engine.order import median
 from pymc_circular.engine.transport import Transport
 from pymc_circular.geometry.geometry import Geometry
 from pymc_circular.native import Floats, Ints, Matrix
@@ -94,14 +97,14 @@ def are_separate(a: Matrix, b: Matrix, geometry: Geometry, discrete: Ints) -> bo
 
     here, there = whitened(a), whitened(b)
     radii = [np.linalg.norm(draws - here.mean(axis=0), axis=1) for draws in (here, there)]
-    if np.median(radii[1]) > _SEPARATION * max(radii[0].max(), np.sqrt(here.shape[1])):
+    if median(radii[1]) > _SEPARATION * max(radii[0].max(), np.sqrt(here.shape[1])):
         return True
     # In many dimensions any two sets of draws look apart along the line between their own means.
     ours, theirs = (max(1, len(draws) // 2) for draws in (here, there))
     direction = there[:theirs].mean(axis=0) - here[:ours].mean(axis=0)
     near, far = here[-ours:] @ direction, there[-theirs:] @ direction
     spread = max(float(near.std()), float(np.linalg.norm(direction)) / 2)
-    return bool(np.median(far) - near.mean() > _SEPARATION * spread)
+    return bool(median(far) - near.mean() > _SEPARATION * spread)
 
 
 class StartDistribution(NamedTuple):
@@ -111,10 +114,19 @@ class StartDistribution(NamedTuple):
     spread: Floats  # of every coordinate, in the main region
     transport: Transport | None = None  # the main region, and no other, is in its coordinates
 
-    def draw(self, dispersal: Dispersal, rng: np.random.Generator) -> Floats:
-        return self.around(self.regions[rng.integers(len(self.regions))], dispersal, rng)
+    def draws(self, dispersal: Dispersal, rng: np.random.Generator) -> Iterator[Floats]:
+        homes = (self.regions[rng.integers(len(self.regions))] for _ in itertools.count())
+        return self.around(homes, dispersal, rng)
 
-    def around(self, region: Region, dispersal: Dispersal, rng: np.random.Generator) -> Floats:
+    def around(
+        self, homes: Iterable[Region], dispersal: Dispersal, rng: np.random.Generator
+    ) -> Iterator[Floats]:
+        limits = self.transport.limits(self.regions[0].draws) if self.transport else None
+        return (self._around(home, limits, dispersal, rng) for home in homes)
+
+    def _around(
+        self, region: Region, limits: Any, dispersal: Dispersal, rng: np.random.Generator
+    ) -> Floats:
         metric, discrete, is_main = region.metric, dispersal.discrete, region is self.regions[0]
         draw = region.draws[rng.integers(len(region.draws))]
         if not is_main and rng.random() < _UNDISPERSED_SHARE:
@@ -125,7 +137,7 @@ class StartDistribution(NamedTuple):
         start[metric.coordinates] += metric.offsets(noise[metric.coordinates] * width)
         start[discrete] += noise[discrete] * np.maximum(self.spread[discrete], _LEAST_SPREAD)
         transport = self.transport if is_main else None
-        start = transport.confined(start, region.draws) if transport else start
+        start = transport.confined(start, limits) if transport else start
         start = dispersal.towards(draw, start, rng, transport)
         if len(discrete) and rng.random() < _SHUFFLED_SHARE:
             shuffled = dispersal.shuffled(start, rng)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_circular.density.layout import Layout, coordinates_of
 from pymc_circular.density.target import Target
+from pymc_circular.engine.order import median
 from pymc_circular.execution.scheduler import Call, Job
 from pymc_circular.geometry.conditional_fit import robust_loss
 from pymc_circular.geometry.transport_fit import fit_transport
@@ -110,7 +111,7 @@ def _strain(sampler: Sampler, points: Points) -> float:
     metric = sampler.hmc.metric
     with np.errstate(all="ignore"):
         residuals = metric.whitened(states) + metric.whitened_gradients(gradients)
-        each = robust_loss.py_func(residuals - np.median(residuals, axis=0)).mean(axis=0)
+        each = robust_loss(residuals - median(residuals, axis=0)).mean(axis=0)
         strain = np.sqrt(np.square(np.sort(each)[-_WORST:]).mean())
     return float(strain) + _STRAIN_FLOOR if np.isfinite(strain) else np.inf
 
@@ -154,7 +155,8 @@ def _probes(trials: Trials, now: Coordinates, rows: Ints) -> Job[tuple[Points, n
     is_pushed = rng.random((len(rows), len(scales))) * len(scales) < _PUSHED
     stretch = is_pushed * (rng.uniform(*_PROBE_FACTORS, (len(rows), 1)) - 1)
     states[:, scales] += stretch * (states - draws.states.mean(axis=0))[:, scales]
-    positions = sampler.to_model(sampler.transport.confined(states, draws.states[rows]))
+    limits = sampler.transport.limits(draws.states[rows])
+    positions = sampler.to_model(sampler.transport.confined(states, limits))
     is_finite = np.isfinite(positions).all(axis=1)
     positions[~is_finite] = sampler.to_model(draws.states[rows[~is_finite]])
     (points,) = yield from trials.gather([Call(evaluate_at, (positions,))])

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_circular.engine.engine import Keep, Run, Transition
+from pymc_circular.engine.order import median
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.engine.transport import Transport
 from pymc_circular.execution.scheduler import Job
@@ -28,7 +29,7 @@ _FEWEST_LAGS = 4  # in a chain, for the correlation at that lag to be worth read
 def with_scales(schedule: Schedule, runs: Sequence[Run]) -> Schedule:
     """Give each tunable update the median of the scales that the runs arrived at."""
     found = zip(*(run.scales for run in runs), strict=True)
-    return schedule.with_scales(np.exp(np.median(np.log(scale), axis=0)) for scale in found)
+    return schedule.with_scales(np.exp(median(np.log(scale), axis=0)) for scale in found)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_circular.density.layout import coordinates_of
-from pymc_circular.engine import transport as form
+from pymc_circular.engine import conditional as form
 from pymc_circular.engine.engine import Engine, Key
 from pymc_circular.engine.metric import Metric
 from pymc_circular.engine.schedule import Schedule

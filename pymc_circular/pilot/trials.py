@@ -20,6 +20,7 @@ STAGE_SHARE = 0.4  # of the budget that is left, so that later stages still get 
 _LEAST_BUDGET, _AMPLE_BUDGET, _FEWEST_STEPS, _THOROUGH = 8, 256, 4, 3
 _CLIMBING_ROUNDS = (2, 3, 5, 8, 13, 24)  # of L-BFGS; the last is some 1,300 iterations in all
 _EVALUATIONS_PER_ITERATION = 100  # of a small budget, on a hard posterior, with the climbs
+_USUAL_ITERATIONS, _USUAL_STEPS = 32, 3  # of a call, and in an iteration
 _SLOWING = 1.5  # later iterations take more steps than earlier ones
 
 
@@ -35,11 +36,12 @@ class Trials:
         budget: int | None,
         seconds_left: Callable[[], float] | None = None,
         affordable_evaluations: float = math.inf,
+        evaluation_seconds: float = math.inf,
     ) -> None:
         self.rng = np.random.default_rng([seed, _PILOT_PURPOSE])
         self._share, self._seed, self.budget = share, seed, budget
         self._streams, self._calls = itertools.count(_FIRST_STREAM), itertools.count()
-        self.evaluations = 0
+        self.evaluations, self._evaluation_seconds = 0, evaluation_seconds
         self.iterations = 0  # along the longest line of runs
         self._history = 0  # a checksum of the budget's answers, on which the calls depend
 
@@ -111,10 +113,13 @@ class Trials:
         self._history = zlib.crc32(str(granted).encode(), self._history)
         return granted
 
-    def gather(self, calls: Sequence[Call]) -> Job[list[Any]]:
+    def gather(self, calls: Sequence[Call], iterations: int = _USUAL_ITERATIONS) -> Job[list[Any]]:
+        """Each call is taken to be about as much work as so many `iterations`."""
+        seconds = iterations * _USUAL_STEPS * self._evaluation_seconds
+        names = (f"{self._effort}-{self._history}-{next(self._calls)}" for _ in calls)
         results = yield [
-            call._replace(name=f"{self._effort}-{self._history}-{next(self._calls)}")
-            for call in calls
+            Call(call.function, call.arguments, name, seconds)
+            for call, name in zip(calls, names, strict=True)
         ]
         self.evaluations += sum(result.evaluations for result in results)
         return results
@@ -130,4 +135,4 @@ class Trials:
         """Independent chains, one from each start."""
         shared, times = self.share(transition), range(iterations)
         arguments = [(shared, self.key(), x, times, keep, None, adaptation_rate) for x in starts]
-        return (yield from self.gather([Call(Engine.run, a) for a in arguments]))
+        return (yield from self.gather([Call(Engine.run, a) for a in arguments], iterations))

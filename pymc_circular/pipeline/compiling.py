@@ -12,7 +12,7 @@ from pymc_circular.density.points import Points
 from pymc_circular.density.recorder import Recorder, Stored
 from pymc_circular.density.reuse import forget, live_data, replaceable_data, reused, state_of
 from pymc_circular.density.target import Target
-from pymc_circular.engine import transport
+from pymc_circular.engine import placing
 from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.schedule import Schedule, entry_of
 from pymc_circular.geometry.conditional_fit import solve_elements
@@ -117,7 +117,7 @@ def compile_model(request: Request) -> CompiledModel:
 
 def _begin_kernels() -> None:
     """After installing: those that take longest, and then those that a map would need."""
-    maps = transport.convert_rows, transport.place_position, transport.pull_back_gradient
+    maps = placing.convert_rows, placing.place_position, placing.pull_back_gradient
     compile_aside([entry_of(HMC)])
     compile_aside([ascend, solve_elements, *maps])
 

@@ -154,7 +154,8 @@ def look_ahead(
             f"(thin={outlook.thin}) of {evaluations * each / timed.seconds:.3g} evaluations, at "
             f"{1000 * timed.seconds / evaluations:.3g} ms each, {executor.workers} at a time."
         )
-    return outlook._replace(pace=_pace(request, executor.workers, each * outlook.thin, seconds))
+    pace = _pace(request, executor.workers, each * outlook.thin, seconds)
+    return outlook._replace(pace=pace._replace(transition_seconds=each))
 
 
 def _checking(request: Request, tuning: Tuning, length: float) -> float:

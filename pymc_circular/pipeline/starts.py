@@ -1,5 +1,6 @@
 """Draw the circles' starts from p0, and check the model at some of them."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -47,12 +48,12 @@ def draw_starts(
     chain: int,
 ) -> Matrix:
     rng = np.random.default_rng([request.seed, _START_PURPOSE, chain + 1])
-    positions = [
-        p0.draw(dispersal, rng)
-        if p0 is not None and request.start_from == "pilot"
-        else _draw_requested(request, compiled, dispersal, rng)
-        for _ in range(request.starts)
-    ]
+    if p0 is not None and request.start_from == "pilot":
+        positions = list(itertools.islice(p0.draws(dispersal, rng), request.starts))
+    else:
+        positions = [
+            _draw_requested(request, compiled, dispersal, rng) for _ in range(request.starts)
+        ]
     if chain == 0 and p0 is None:  # no pilot has made these checks
         check_density(compiled, dispersal, positions)
         dispersal.refuse_frozen(np.array(positions[:1]), rng)

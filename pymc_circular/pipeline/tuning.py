@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from pymc_circular.engine.chain import DENSITY
 from pymc_circular.engine.engine import Engine
 from pymc_circular.execution.scheduler import Call, Executor, drive
 from pymc_circular.native import Matrix
@@ -24,7 +25,8 @@ from pymc_circular.progress import WORTH_SAYING, Progress
 _log = logging.getLogger("pymc.circular")
 _PILOT_SHARE = 0.4  # of a time limit
 _BUSY_WORKERS = 4  # the pilot's chains
-_TIMINGS = 2  # since the first call may find cold caches
+_TIMINGS, _TIMED_SECONDS = 3, 2e-4  # the first call may find cold caches
+_SECONDS_PER_COORDINATE = 3e-8  # in the kernel itself
 _USUAL_EVALUATIONS = 10_000  # few default runs take less
 _PROBED = 8  # positions at which the workers' arithmetic is compared
 
@@ -59,21 +61,31 @@ def _trials(request: Request, compiled: CompiledModel, executor: Executor, clock
             f"This run will take minutes: each evaluation of the model takes {1000 * each:.3g} ms."
         )
     if not request.time_limit:
-        return Trials(request.seed, executor.share, request.tune)
+        return Trials(request.seed, executor.share, request.tune, evaluation_seconds=each)
     seconds = _PILOT_SHARE * clock.limit
     affordable = seconds * min(executor.workers, _BUSY_WORKERS) / each
     return Trials(
-        request.seed, executor.share, request.tune, lambda: seconds - clock.elapsed(), affordable
+        request.seed,
+        executor.share,
+        request.tune,
+        lambda: seconds - clock.elapsed(),
+        affordable,
+        each,
     )
 
 
 def _evaluation_seconds(compiled: CompiledModel) -> float:
-    target, times = compiled.target, []
-    for _ in range(_TIMINGS):
-        began = time.perf_counter()
-        target.density(compiled.recorder.position)
-        times.append(time.perf_counter() - began)
-    return max(min(times), 1e-7)
+    """With the rest of a step. Python's own share of the first timing would swamp a cheap one."""
+    target, position = compiled.target, compiled.recorder.position
+    count, each = 1, math.inf
+    for timing in range(_TIMINGS if target.in_bounds(position) else 0):
+        positions, began = np.tile(position, (count, 1)), time.perf_counter()
+        target.engine.call_rows(DENSITY, positions)
+        each = min(each, (time.perf_counter() - began) / count)
+        count = max(1, int(_TIMED_SECONDS / each))
+        if each > _TIMED_SECONDS and timing:
+            break
+    return (each if each < math.inf else 0) + _SECONDS_PER_COORDINATE * len(position)
 
 
 def _densities(engine: Engine, positions: Matrix) -> Matrix:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pymc_circular.engine import transport as form
+from pymc_circular.engine import conditional as form
 from pymc_circular.engine.engine import Keep, Key, Transition
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.engine.transport import NO_PARENT, Transport
@@ -72,7 +72,9 @@ def test_a_scale_that_floats_cannot_resolve_is_impossible():
 
 def test_confining_moves_only_a_scale_that_is_far_out():
     draws, states = np.array([[-1.0, 0], [0, 0], [2, 0]]), np.array([[-50.0, 9], [5, 9]])
-    np.testing.assert_allclose(hierarchy().confined(states, draws), [[-6, 9], [5, 9]])
+    np.testing.assert_allclose(
+        hierarchy().confined(states, hierarchy().limits(draws)), [[-6, 9], [5, 9]]
+    )
 
 
 def on_the_bench():

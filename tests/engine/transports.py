@@ -1,6 +1,6 @@
 import numpy as np
 
-from pymc_circular.engine import transport as form
+from pymc_circular.engine import conditional as form
 from pymc_circular.engine.transport import NO_PARENT, Transport
 
 

@@ -14,9 +14,10 @@ from pymc_circular import (
     RefreshMomentum,
 )
 from pymc_circular.engine.atlas import Atlas, Chart
+from pymc_circular.engine.conditional import LOG_FIRST, LOG_SECOND, MEAN, RIGHT_TAIL
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.engine.symmetry import Symmetry
-from pymc_circular.engine.transport import LOG_FIRST, LOG_SECOND, MEAN, RIGHT_TAIL, Transport
+from pymc_circular.engine.transport import Transport
 from pymc_circular.kernels.independence import Independence
 from pymc_circular.kernels.indicator_gibbs import IndicatorGibbs
 from pymc_circular.kernels.integer_jump import IntegerJump
