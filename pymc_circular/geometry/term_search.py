@@ -27,7 +27,7 @@ NORMAL_MAD = 0.6745  # the median absolute deviation of a standard normal
 _STEEP = 8  # times the usual size of the scores
 _SEARCHED = 12  # elements of a layer, on which its terms are chosen
 _MOST_ADDITIONS = 16  # a hierarchy with a regression in its mean needs about ten
-_ITERATIONS, _FINAL_ITERATIONS = 6, 20  # enough to judge the next term, and to make a fit exact
+_ITERATIONS, FINAL_ITERATIONS = 6, 20  # enough to judge the next term, and to make a fit exact
 _ROWS_PER_DRAW = 2.5  # successive residuals are correlated, and their tails are heavy
 _WORTHWHILE = 0.04  # the least share of the loss for which a term is evaluated in every gradient
 _DECISIVE = 0.4  # a share that one element alone can claim a term with
@@ -59,8 +59,8 @@ def fit_layer(layer: Layer) -> Fit:
     if fit.terms == PLAIN:
         return fit
     if len(searched) < len(spreads):
-        fit = _rescued(solve(_like(fit, mild, even=True), mild, _FINAL_ITERATIONS), mild)
-    return _without_fading_factors(solve(fit, layer, _FINAL_ITERATIONS), layer)
+        fit = _rescued(solve(_like(fit, mild, even=True), mild, FINAL_ITERATIONS), mild)
+    return _without_fading_factors(solve(fit, layer, FINAL_ITERATIONS), layer)
 
 
 def _search(fit: Fit, layer: Layer) -> Fit:
@@ -82,15 +82,22 @@ def _search(fit: Fit, layer: Layer) -> Fit:
 
 
 def _with_added(fit: Fit, term: Term, layer: Layer) -> Fit:
-    added = _WARP if term.predictor in TAILS else [term]
+    added = [*_WARP] if term.predictor in TAILS else [term]
     if term.predictor == form.LOG_SCALED and Term(form.MEAN_FIRST) not in fit.terms:
         added = [term, Term(form.MEAN_FIRST)]  # which only now differs from the plain mean
     if term.predictor == form.MEAN_FIRST and term.second:
         fit = _released(fit, term)
-    fit = solve(fit.with_terms([*fit.terms, *added]), layer, _ITERATIONS * len(added))
+    iterations = _ITERATIONS * len(added)
+    added += [x for x in _implied([term]) if x not in fit.terms]
+    fit = solve(fit.with_terms([*fit.terms, *dict.fromkeys(added)]), layer, iterations)
     if term.predictor == form.LOG_FIRST and not fit.has_second.any():
         fit = solve(_with_second_factor(fit), layer, 2 * _ITERATIONS)
     return _rescued(fit, layer)
+
+
+def _implied(terms: list[Term]) -> list[Term]:
+    """Parents enter less their centres, so a product is exact only with each factor alone."""
+    return [Term(x.predictor, slot) for x in terms if x.second for slot in (*x[1:], CONSTANT)]
 
 
 def _plain(layer: Layer) -> Fit:
@@ -161,7 +168,7 @@ def _rescued(fit: Fit, layer: Layer) -> Fit:
     if not (len(poor) and fit.has_second.any()):
         return fit
     start = _like(fit._replace(coefficients=fit.coefficients[best]), layer.part(poor), even=False)
-    again = solve(start, layer.part(poor), _FINAL_ITERATIONS)
+    again = solve(start, layer.part(poor), FINAL_ITERATIONS)
     return _improved(fit, poor, again, again.loss < fit.loss[poor])
 
 
@@ -169,7 +176,7 @@ def _without_fading_factors(fit: Fit, layer: Layer) -> Fit:
     """A second factor that the draws do not call for would still rule a far tail."""
     if not fit.has_second.any():
         return fit
-    alone = solve(fit._replace(has_second=~fit.has_second), layer, _FINAL_ITERATIONS)
+    alone = solve(fit._replace(has_second=~fit.has_second), layer, FINAL_ITERATIONS)
     is_enough = alone.loss < (1 + _WORTHWHILE) * fit.loss + _SOLVED
     return _improved(fit, np.arange(len(fit.loss)), alone, is_enough)
 
@@ -245,7 +252,8 @@ def _handicap(term: Term) -> float:
 
 def _least_useful(fit: Fit, layer: Layer) -> Term | None:
     """A term that later ones have made needless, by Wald's test."""
-    is_fixed = [term in (*PLAIN, *_SECOND_FACTOR, *_WARP) for term in fit.terms]
+    fixed = {*PLAIN, *_SECOND_FACTOR, *_WARP, *_implied(fit.terms)}
+    is_fixed = [term in fixed for term in fit.terms]
     if all(is_fixed):
         return None
     _, inverse = _information(fit, layer, linearise(fit, layer)[1])

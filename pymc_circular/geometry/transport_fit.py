@@ -6,15 +6,16 @@ is fitted in the same way. A *layer* is a set of elements of which none is anoth
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_circular.engine import conditional as form
 from pymc_circular.engine.order import median
 from pymc_circular.engine.transport import NO_PARENT, Transport
-from pymc_circular.geometry.conditional_fit import CONSTANT, Fit, Layer, Term, whole_lanes
+from pymc_circular.geometry.conditional_fit import CONSTANT, Fit, Layer, Term, solve, whole_lanes
 from pymc_circular.geometry.links import find_links
-from pymc_circular.geometry.term_search import NORMAL_MAD, PLAIN, fit_layer
+from pymc_circular.geometry.term_search import FINAL_ITERATIONS, NORMAL_MAD, PLAIN, fit_layer
 from pymc_circular.native import Floats, Ints, Matrix
 
 _HUBS, _LARGEST_HUB_GROUP = 24, 32  # elements of small variables, offered as parents to all
@@ -23,35 +24,84 @@ _ONES = -2  # in a layer's table, where `NO_PARENT` is the row of zeros
 _LAYERS_PER_GROUP = 12  # a chain halves with each; what is then left is fitted at once
 _FEW = 3  # elements, which are tried one by one: a ridge has a form in one order alone
 _FITS_WELL, _FAR_BETTER = 0.05, 2.0  # a loss, and the factor on it that changes the model's order
+_FAR_MISS = 5.0  # standard deviations, and times the usual miss
 _LEVEL = 0.003  # spread times that of the score, below which a score says nothing of the width
 
 
-def fit_transport(groups: Sequence[Ints], positions: Matrix, gradients: Matrix) -> Transport | None:
+class Fitted(NamedTuple):
+    """A transport, with what it takes to fit its coefficients again."""
+
+    transport: Transport
+    layers: list[tuple[Ints, np.ndarray, Fit]]  # elements and their slots, in the order fitted
+    spread: Floats
+
+
+class _Peeling:
+    """Draws whose scores lose one layer after another."""
+
+    def __init__(self, positions: Matrix, gradients: Matrix, centre: Floats, spread: Floats):
+        self._positions, self._gradients = whole_lanes(positions), whole_lanes(gradients)
+        self._centre, self._spread = centre, spread
+        self._layers: list[tuple[Ints, np.ndarray, Fit]] = []
+        self._transports: list[Transport] = []
+        self._tabulate()
+
+    def _tabulate(self) -> None:
+        self.table = np.zeros((len(self._centre) + 2, len(self._positions)))
+        self.table[:_ONES] = ((self._positions - self._centre) / self._spread).T
+        self.table[_ONES] = 1.0
+        self.scores = np.ascontiguousarray((self._gradients[:, :-1] * self._spread).T)
+
+    def peel(self, layer: Layer, fit: Fit) -> None:
+        """A draw that the layer misses by far would mislead all the rest, so it goes too."""
+        self._layers.append((layer.elements, layer.slots, fit))
+        self._transports.append(last := _as_transport(fit, layer, self._centre, self._spread))
+        states, gradients = last.pull_back(self._positions, self._gradients)
+        misses = np.abs(states + gradients[:, :-1])[:, layer.elements].mean(axis=1)
+        kept = whole_lanes(np.flatnonzero(misses < max(_FAR_MISS, _FAR_MISS * median(misses))))
+        kept = kept if 2 * len(kept) > len(misses) else np.arange(len(misses))
+        self._positions, self._gradients = self._positions[kept], gradients[kept]
+        self._tabulate()
+
+    def result(self) -> Fitted:
+        return Fitted(_joined(self._transports[::-1]), self._layers, self._spread)
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._layers
+
+
+def fit_transport(groups: Sequence[Ints], positions: Matrix, gradients: Matrix) -> Fitted | None:
     """`groups` hold the coordinates that may be mapped, in order, with likely parents first.
 
     The last column of `gradients` is the density. Returns None if no element needs a map.
     """
-    layers: list[Transport] = []
-    positions, gradients = whole_lanes(positions), whole_lanes(gradients)
     with np.errstate(all="ignore"):
         centre, spread = _location_and_spread(positions)
         informative = spread * _location_and_spread(gradients[:, :-1])[1] > _LEVEL
-        table = np.zeros((len(centre) + 2, len(positions)))
-        table[:_ONES], table[_ONES] = ((positions - centre) / spread).T, 1.0
+        draws = _Peeling(positions, gradients, centre, spread)
         groups = [kept for group in groups if len(kept := group[informative[group]])]
         while groups:
             *groups, whole = groups
             left = whole
             for number in range(1, _LAYERS_PER_GROUP + 1):
-                scores = np.ascontiguousarray((gradients[:, :-1] * spread).T)
                 is_last = number == _LAYERS_PER_GROUP
-                layer, fit = _next_layer(groups, whole, left, table, scores, is_last)
+                layer, fit = _next_layer(groups, whole, left, draws.table, draws.scores, is_last)
                 if fit.terms != PLAIN:
-                    layers.append(_as_transport(fit, layer, centre, spread))
-                    gradients = layers[-1].pull_back(positions, gradients)[1]
+                    draws.peel(layer, fit)
                 if not len(left := np.setdiff1d(left, layer.elements)):
                     break
-    return _joined(layers[::-1]) if layers else None
+    return None if draws.is_empty else draws.result()
+
+
+def fit_again(fitted: Fitted, positions: Matrix, gradients: Matrix) -> Fitted:
+    """With the same terms, from the same coefficients: a small part of the work of a search."""
+    with np.errstate(all="ignore"):
+        draws = _Peeling(positions, gradients, fitted.transport.centre, fitted.spread)
+        for elements, slots, fit in fitted.layers:
+            layer = Layer(draws.table, draws.scores, elements, slots)
+            draws.peel(layer, solve(fit, layer, FINAL_ITERATIONS))
+    return draws.result()
 
 
 def _location_and_spread(rows: Matrix) -> tuple[Floats, Floats]:

@@ -39,7 +39,7 @@ class Points(NamedTuple):
     def evaluations(self) -> int:
         return len(self.positions)
 
-    def at(self, rows: np.ndarray) -> "Points":
+    def at(self, rows: np.ndarray | slice) -> "Points":
         return Points(self.positions[rows], self.gradients[rows])
 
     def joined(self, other: "Points") -> "Points":

@@ -9,11 +9,12 @@ import numpy as np
 from pymc_circular.density.layout import Layout, coordinates_of
 from pymc_circular.density.target import Target
 from pymc_circular.engine.order import median
-from pymc_circular.execution.scheduler import Call, Job
+from pymc_circular.execution.scheduler import Job
 from pymc_circular.geometry.conditional_fit import robust_loss
-from pymc_circular.geometry.transport_fit import fit_transport
+from pymc_circular.geometry.transport_fit import Fitted, fit_again, fit_transport
 from pymc_circular.native import Ints
-from pymc_circular.pilot.coordinates import Coordinates, Points, evaluate_at, mapped, unmapped
+from pymc_circular.pilot.coordinates import Coordinates, Points, mapped, unmapped
+from pymc_circular.pilot.probes import probe
 from pymc_circular.pilot.sampler import Draws, Sampler
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.verification import is_stuck
@@ -30,15 +31,14 @@ _MOST_FITS, _MOST_FAILURES = 8, 2  # a neck is reached in stages, but a misfit s
 _DESPERATE = 1.0  # a strain at which the run would cost far more than all the fits
 _MOST_WALLED = 0.02  # of trajectories: a wall is no part of the scores, and a map would bend it
 _MOST_COLUMNS = 4  # a short axis lists kinds of effect, such as intercept and slope: a group each
-_PROBE_FACTORS = 1.5, 3.0  # up to the spread of the starts
-_PUSHED = 3  # scales in one probe, on average: all of them at once would be nowhere likely
-_DEEPEST_PROBE = 30  # nats below its draw; no run would go further
+_DEEPENINGS, _DEEP_ENOUGH = 6, 1.15  # at most, until probes add no more than this to the strain
 
 
 class Attempts(NamedTuple):
     fits: int = 0
     failures: int = 0
     points: Points | None = None  # of earlier windows, so that a neck once seen is not forgotten
+    fitted: Fitted | None = None  # the map that was last adopted
 
     @property
     def are_spent(self) -> bool:
@@ -70,39 +70,77 @@ def reparameterise(
     if now.sampler.transport is None:
         if len(rows) < _FEWEST_ROWS or not wants_map(target, now, attempts):
             return now, attempts
-        return _refit(target, now, now, Points.of(now.draws).at(rows), attempts)
+        return (
+            yield from _refit(trials, target, now, now, Points.of(now.draws).at(rows), attempts)
+        )
 
     plain = yield from unmapped(trials, now)
     if is_stuck(*now) or not len(rows):
         return plain, attempts.failed()
     points = Points.of(plain.draws).at(rows)
     if _KEEP * _strain(now.sampler, points) > _strain(plain.sampler, points):
-        return _refit(target, plain, plain, points, attempts.failed())
-    probes, is_near = yield from _probes(trials, now, rows[::2])
+        return (yield from _refit(trials, target, plain, plain, points, attempts.failed()))
+    probes, is_near, _ = yield from probe(trials, now.sampler, points.at(np.s_[::2]))
     strain = _strain(now.sampler, points.joined(probes.at(is_near)))
     points = points.joined(probes)
     # What the probes show, a long run will find, so the circle's length must allow for it.
     misfit = max(now.sampler.misfit, strain - _STRAIN_FLOOR)
     now = now._replace(sampler=replace(now.sampler, misfit=misfit))
-    return _refit(target, now, plain, points, attempts) if strain > _STRAINED else (now, attempts)
+    if strain <= _STRAINED:
+        return now, attempts
+    return (yield from _refit(trials, target, now, plain, points, attempts))
 
 
 def _refit(
-    target: Target, held: Coordinates, plain: Coordinates, points: Points, attempts: Attempts
-) -> tuple[Coordinates, Attempts]:
+    trials: Trials,
+    target: Target,
+    held: Coordinates,
+    plain: Coordinates,
+    points: Points,
+    attempts: Attempts,
+) -> Job[tuple[Coordinates, Attempts]]:
     """A new map if it beats the coordinates that are `held`."""
     points = attempts.points.joined(points) if attempts.points else points
     if attempts.are_spent or len(points.positions) < _FEWEST_ROWS:
         return held, attempts
     points = points.at(_spaced(len(points.positions)))
-    attempts = Attempts(attempts.fits + 1, attempts.failures, points)
-    transport = fit_transport(_groups(target.layout), *points)
-    new = mapped(plain, transport) if transport else None
+    attempts = attempts._replace(fits=attempts.fits + 1, points=points)
     gain = _KEEP if held.sampler.transport else _ADOPT
     strain = _strain(held.sampler, points)
-    if new and gain * _strain(new.sampler, points) < strain:
-        return new, attempts
-    return held, attempts if strain > _DESPERATE else attempts.failed()
+    best, least, chosen = held, strain / gain, None
+    for is_search in (False, True) if held.sampler.transport and attempts.fitted else (True,):
+        if is_search:
+            fitted = fit_transport(_groups(target.layout), *points)
+        else:
+            fitted = fit_again(attempts.fitted, *points)
+        new = mapped(plain, fitted.transport) if fitted else None
+        if new and (found := _strain(new.sampler, points)) < least:
+            best, least, chosen = new, found, fitted
+        if chosen and least < _STRAINED:
+            break
+    if not chosen:
+        return held, attempts if strain > _DESPERATE else attempts.failed()
+    deeper = yield from _deepened(
+        trials, chosen, best.sampler, Points.of(plain.draws).at(_distinct_rows(plain.draws)[::2])
+    )
+    if deeper is not chosen and (new := mapped(plain, deeper.transport)):
+        best, chosen = new, deeper
+    return best, attempts._replace(fitted=chosen)
+
+
+def _deepened(trials: Trials, fitted: Fitted, sampler: Sampler, draws: Points) -> Job[Fitted]:
+    """Down a neck any error in a mean is fatal. Each fit lets the next probes go deeper."""
+    for _ in range(_DEEPENINGS):
+        sampler = replace(sampler, transport=fitted.transport)
+        probes, is_near, _ = yield from probe(trials, sampler, draws)
+        strain = _strain(sampler, points := draws.joined(probes.at(is_near)))
+        if strain < _DEEP_ENOUGH * _strain(sampler, draws):
+            break
+        again = fit_again(fitted, *points)
+        if not _strain(replace(sampler, transport=again.transport), points) < strain:
+            break
+        fitted = again
+    return fitted
 
 
 def _strain(sampler: Sampler, points: Points) -> float:
@@ -142,25 +180,3 @@ def _distinct_rows(draws: Draws) -> Ints:
 
 def _spaced(count: int) -> Ints:
     return np.linspace(0, count - 1, min(count, _MOST_ROWS)).astype(np.int64)
-
-
-def _probes(trials: Trials, now: Coordinates, rows: Ints) -> Job[tuple[Points, np.ndarray]]:
-    """Draws whose scales are pushed further out, where starts will be and a long run will go.
-
-    Also marks those that are not far down a steep bank.
-    """
-    (sampler, draws), rng = now, trials.rng
-    assert sampler.transport is not None
-    scales, states = sampler.transport.scales, draws.states[rows]
-    is_pushed = rng.random((len(rows), len(scales))) * len(scales) < _PUSHED
-    stretch = is_pushed * (rng.uniform(*_PROBE_FACTORS, (len(rows), 1)) - 1)
-    states[:, scales] += stretch * (states - draws.states.mean(axis=0))[:, scales]
-    limits = sampler.transport.limits(draws.states[rows])
-    positions = sampler.to_model(sampler.transport.confined(states, limits))
-    is_finite = np.isfinite(positions).all(axis=1)
-    positions[~is_finite] = sampler.to_model(draws.states[rows[~is_finite]])
-    (points,) = yield from trials.gather([Call(evaluate_at, (positions,))])
-    _, gradients = sampler.transport.pull_back(*points)
-    is_near = gradients[:, -1] > draws.lp[rows] - _DEEPEST_PROBE
-    is_finite = np.isfinite(gradients).all(axis=1)
-    return points.at(is_finite), is_near[is_finite]
