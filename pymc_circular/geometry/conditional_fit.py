@@ -75,7 +75,10 @@ class Layer(NamedTuple):
     def features(self, terms: list[Term]) -> np.ndarray:
         """(element, term, draw)"""
         _, first, second = map(list, zip(*terms, strict=True))
-        return self.table[self.slots[:, first]] * self.table[self.slots[:, second]]
+        found = self.table[self.slots[:, first]]
+        if products := [k for k, slot in enumerate(second) if slot != CONSTANT]:
+            found[:, products] *= self.table[self.slots[:, second][:, products]]
+        return found
 
 
 def whole_lanes(rows: np.ndarray) -> np.ndarray:
@@ -138,7 +141,7 @@ def _solved(
         iterations=iterations,
         coefficients=fit.coefficients.copy(),
         loss=np.empty(len(layer.elements)),
-        slopes=np.zeros((kept * (ALL_PREDICTORS + 1), draws)),
+        slopes=np.empty((kept * (ALL_PREDICTORS + 1), draws)),
         jacobian=np.empty((count, draws)),
         information=np.empty((count, count)),
         root=np.empty((count, count)),

@@ -8,17 +8,15 @@ from pymc_circular.engine import conditional as form
 from pymc_circular.engine.order import median
 from pymc_circular.geometry.conditional_fit import (
     CONSTANT,
-    EXACT,
     LOG_PRECISION_OF_Z,
     SHIFT_OF_Z,
     TAILS,
     Fit,
     Layer,
     Term,
-    linearise,
     solve,
 )
-from pymc_circular.native import Floats, Matrix
+from pymc_circular.geometry.term_tests import GOOD_ENOUGH, SOLVED, WORTHWHILE, TermTests
 
 PLAIN = [Term(form.LOG_FIRST), Term(form.MEAN)]
 _SECOND_FACTOR = [Term(form.LOG_SECOND), Term(form.MEAN_SECOND)]
@@ -28,18 +26,8 @@ _STEEP = 8  # times the usual size of the scores
 _SEARCHED = 12  # elements of a layer, on which its terms are chosen
 _MOST_ADDITIONS = 16  # a hierarchy with a regression in its mean needs about ten
 _ITERATIONS, FINAL_ITERATIONS = 6, 20  # enough to judge the next term, and to make a fit exact
-_ROWS_PER_DRAW = 2.5  # successive residuals are correlated, and their tails are heavy
-_WORTHWHILE = 0.04  # the least share of the loss for which a term is evaluated in every gradient
-_DECISIVE = 0.4  # a share that one element alone can claim a term with
-_GOOD_ENOUGH, _STRICTER = 0.01, 4  # below this loss a term must save up to that many times more
-_SOLVED = 100 * EXACT
-_NEGLIGIBLE = 1e-4  # a loss that needs no further term
 _WORTH_A_WARP = 0.03  # the least loss for one, since it doubles the cost of an element
-_PRODUCT_HANDICAP = 0.5  # products extrapolate worse than simpler terms
 _FAR_CLOSER = 4  # times less loss: a square that has the right form
-_RARE_HANDICAP = 0.9  # in a tie, the mean of a factor is the likelier place for a term
-_ALL_PRODUCTS = 12  # with more slots, only those in use are multiplied
-_COLLINEAR, _RIDGE = 1e-6, 1e-9  # a term with less of its own is one that the fit has already
 _SECOND_SHARE = 0.2  # of the precision, with which a second factor begins
 _FAR_WORSE = 3.0  # than the best quarter of the elements: perhaps a local minimum
 
@@ -66,16 +54,18 @@ def fit_layer(layer: Layer) -> Fit:
 def _search(fit: Fit, layer: Layer) -> Fit:
     """Tails come last: a varying scale makes them look heavy."""
     fit, tails = solve(fit, layer, _ITERATIONS), False
-    refused: set[Term] = set()
+    tests, refused = TermTests(layer), set[Term]()
     for _ in range(_MOST_ADDITIONS):
-        terms = _best_additions(fit, layer, refused, tails)
+        terms = tests.best_additions(fit, refused, tails)
         if not terms and not tails and fit.loss.mean() > _WORTH_A_WARP:
-            terms = _best_additions(fit, layer, refused, tails := True)
+            terms = tests.best_additions(fit, refused, tails := True)
         if not terms:
             break
         fit, *rivals = [_with_added(fit, term, layer) for term in terms]
         fit = next((x for x in rivals if _FAR_CLOSER * x.loss.mean() < fit.loss.mean()), fit)
-        while needless := _least_useful(fit, layer):
+        while needless := tests.least_useful(
+            fit, {*PLAIN, *_SECOND_FACTOR, *_WARP, *_implied(fit.terms)}
+        ):
             refused.add(needless)
             fit = solve(fit.with_terms([t for t in fit.terms if t != needless]), layer, _ITERATIONS)
     return fit
@@ -164,7 +154,7 @@ def _improved(fit: Fit, places: np.ndarray, other: Fit, is_better: np.ndarray) -
 def _rescued(fit: Fit, layer: Layer) -> Fit:
     """Begin again with the elements that fit far worse than the best."""
     best = np.argsort(fit.loss)[: 1 + len(fit.loss) // 4]
-    poor = np.flatnonzero(fit.loss > max(_FAR_WORSE * fit.loss[best[-1]], _GOOD_ENOUGH))
+    poor = np.flatnonzero(fit.loss > max(_FAR_WORSE * fit.loss[best[-1]], GOOD_ENOUGH))
     if not (len(poor) and fit.has_second.any()):
         return fit
     start = _like(fit._replace(coefficients=fit.coefficients[best]), layer.part(poor), even=False)
@@ -177,93 +167,5 @@ def _without_fading_factors(fit: Fit, layer: Layer) -> Fit:
     if not fit.has_second.any():
         return fit
     alone = solve(fit._replace(has_second=~fit.has_second), layer, FINAL_ITERATIONS)
-    is_enough = alone.loss < (1 + _WORTHWHILE) * fit.loss + _SOLVED
+    is_enough = alone.loss < (1 + WORTHWHILE) * fit.loss + SOLVED
     return _improved(fit, np.arange(len(fit.loss)), alone, is_enough)
-
-
-def _information(fit: Fit, layer: Layer, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The residuals' Jacobian, and the inverse of its square."""
-    jacobian = slopes[:, [term.predictor for term in fit.terms]] * layer.features(fit.terms)
-    square = jacobian @ jacobian.swapaxes(1, 2)
-    unit = (np.einsum("ekk->ek", square) + EXACT) ** -0.5
-    units = unit[:, :, None] * unit[:, None]
-    scaled = np.nan_to_num(square * units) + _RIDGE * np.eye(len(fit.terms))
-    return jacobian, np.linalg.inv(scaled) * units
-
-
-def _merit(shares: Matrix, loss: Floats, layer: Layer, rivals: int) -> Floats:
-    """Of terms that save these shares of each element's loss; above 1 they are worth having."""
-    draws, chance = layer.table.shape[1] / _ROWS_PER_DRAW, 2 * math.log(rivals) + 2
-    shares = shares * np.maximum(loss / (loss + _GOOD_ENOUGH), 1 / _STRICTER)[:, None]
-    shares = np.nan_to_num(shares) * (loss > _NEGLIGIBLE)[:, None]
-    together = shares.mean(axis=0) / max((1 + chance / len(loss)) / draws, _WORTHWHILE)
-    alone = shares.max(axis=0) / max((chance + 2 * math.log(len(loss))) / draws, _DECISIVE)
-    return np.maximum(together, alone)
-
-
-def _on_offer(fit: Fit, slots: range, tails: bool) -> tuple[list[Term], dict[int, int]]:
-    """Features, the simplest first, and how many of them each predictor may choose from."""
-    used = sorted({slot for term in fit.terms for slot in term[1:]} - {CONSTANT})
-    factors = slots if len(slots) <= _ALL_PRODUCTS else used
-    products = {(j, j) for j in slots} | {(a, b) for a in factors for b in factors if a < b}
-    features = [Term(0), *(Term(0, j) for j in slots), *(Term(0, *p) for p in sorted(products))]
-    linear = [form.LOG_FIRST, form.MEAN, form.LOG_SCALED]
-    curved = [form.MEAN_FIRST]
-    if fit.has_second.any():
-        linear += [form.LOG_SECOND, form.LOG_CROSS]
-        curved += [form.MEAN_SECOND, form.MEAN_CROSS]
-    counts = dict.fromkeys(linear, 1 + len(slots)) | dict.fromkeys(curved, len(features))
-    return features, counts | dict.fromkeys(TAILS if tails and not fit.is_warped else (), 1)
-
-
-def _best_additions(fit: Fit, layer: Layer, refused: set[Term], tails: bool) -> list[Term]:
-    """The best term if any. An exponent can mimic a square, so that is tried beside it."""
-    if fit.loss.max() < _NEGLIGIBLE:
-        return []
-    residuals, slopes = linearise(fit, layer, tails)
-    jacobian, inverse = _information(fit, layer, slopes)
-    explained = (inverse @ (jacobian @ residuals[..., None])).swapaxes(1, 2) @ jacobian
-    basis = np.concatenate([residuals[:, None] - explained, jacobian], axis=1)
-    total = np.square(residuals).sum(axis=1)[:, None] + EXACT
-    features, counts = _on_offer(fit, range(1, layer.slots.shape[1]), tails)
-    offered = layer.features(features).swapaxes(1, 2)
-    squares, terms, shares = np.square(offered), [], []
-    for predictor, count in counts.items():
-        slope = slopes[:, predictor, None]
-        overlap = (basis * slope) @ offered[..., :count]
-        whole = (np.square(slope) @ squares[..., :count])[:, 0]
-        own = whole - (overlap[:, 1:] * (inverse @ overlap[:, 1:])).sum(axis=1)
-        shares.append(np.where(own > _COLLINEAR * whole, overlap[:, 0] ** 2 / own / total, 0.0))
-        terms += [Term(predictor, a, b) for _, a, b in features[:count]]
-    merit = _merit(np.hstack(shares), fit.loss, layer, len(terms))
-    new = [k for k in np.flatnonzero(merit > 1) if terms[k] not in {*refused, *fit.terms}]
-    worth = {terms[k]: _handicap(terms[k]) * merit[k] for k in new}
-    if max(worth.values(), default=0) <= 1:
-        return []
-    best = max(worth, key=worth.__getitem__)
-    square = Term(form.MEAN_FIRST, best.first, best.first)
-    return [best, square] if best.predictor == form.LOG_SCALED and square in worth else [best]
-
-
-def _handicap(term: Term) -> float:
-    is_rare = term.predictor in (form.MEAN, form.MEAN_CROSS)
-    return (_PRODUCT_HANDICAP if term.second else 1.0) * (_RARE_HANDICAP if is_rare else 1.0)
-
-
-def _least_useful(fit: Fit, layer: Layer) -> Term | None:
-    """A term that later ones have made needless, by Wald's test."""
-    fixed = {*PLAIN, *_SECOND_FACTOR, *_WARP, *_implied(fit.terms)}
-    is_fixed = [term in fixed for term in fit.terms]
-    if all(is_fixed):
-        return None
-    _, inverse = _information(fit, layer, linearise(fit, layer)[1])
-    saved = np.square(fit.coefficients) / np.einsum("ekk->ek", inverse) / layer.table.shape[1]
-    loss = fit.loss + _SOLVED
-    merit = _merit(
-        saved / (saved + loss[:, None]),
-        loss + saved[:, np.logical_not(is_fixed)].min(axis=1),
-        layer,
-        1,
-    )
-    merit[is_fixed] = np.inf
-    return fit.terms[merit.argmin()] if merit.min() < 1 / 2 else None

@@ -20,13 +20,13 @@ _SETTLING_STEPS = 12  # each takes off about half of an error, which may be thou
 _SETTLED = 1.0  # a whitened force, for each coordinate, that a draw might well feel
 
 
-class Probes(NamedTuple):
+class _Probes(NamedTuple):
     points: Points
-    is_near: np.ndarray  # not far down a steep bank
     evaluations: int
 
 
-def probe(trials: Trials, sampler: Sampler, draws: Points) -> Job[Probes]:
+def probe(trials: Trials, sampler: Sampler, draws: Points) -> Job[Points]:
+    """Without those that end far down a steep bank."""
     transport, rng = sampler.transport, trials.rng
     assert transport is not None
     (states, before), scales = transport.pull_back(*draws), transport.scales
@@ -35,12 +35,12 @@ def probe(trials: Trials, sampler: Sampler, draws: Points) -> Job[Probes]:
     stretch = is_pushed * (rng.uniform(*_FACTORS, (count, 1)) - 1)
     states[:, scales] += stretch * (states - states.mean(axis=0))[:, scales]
     arguments = transport, sampler.hmc.metric, transport.confined(states, limits), before
-    return (yield from trials.gather([Call(_settle, arguments)]))[0]
+    return (yield from trials.gather([Call(_settle, arguments)]))[0].points
 
 
 def _settle(
     engine: Engine, transport: Transport, metric: Metric, states: Matrix, before: Matrix
-) -> Probes:
+) -> _Probes:
     """Down a neck a map may miss by many widths. A fit learns little from a point so far off, so
     the other coordinates move, by Newton's method, until they feel the force of `before`.
     """
@@ -76,4 +76,4 @@ def _settle(
         gradients = transport.pull_back(*points)[1]
     is_finite = np.isfinite(gradients).all(axis=1)
     is_near = gradients[:, -1] > before[:, -1] - _DEEPEST
-    return Probes(points.at(is_finite), is_near[is_finite], evaluations)
+    return _Probes(points.at(is_finite & is_near), evaluations)

@@ -1,6 +1,7 @@
 """Within stage 2: change the coordinates, where no metric fits the model's own."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -80,9 +81,8 @@ def reparameterise(
     points = Points.of(plain.draws).at(rows)
     if _KEEP * _strain(now.sampler, points) > _strain(plain.sampler, points):
         return (yield from _refit(trials, target, plain, plain, points, attempts.failed()))
-    probes, is_near, _ = yield from probe(trials, now.sampler, points.at(np.s_[::2]))
-    strain = _strain(now.sampler, points.joined(probes.at(is_near)))
-    points = points.joined(probes)
+    probes = yield from probe(trials, now.sampler, points.at(np.s_[::2]))
+    strain = _strain(now.sampler, points := points.joined(probes))
     # What the probes show, a long run will find, so the circle's length must allow for it.
     misfit = max(now.sampler.misfit, strain - _STRAIN_FLOOR)
     now = now._replace(sampler=replace(now.sampler, misfit=misfit))
@@ -107,33 +107,37 @@ def _refit(
     attempts = attempts._replace(fits=attempts.fits + 1, points=points)
     gain = _KEEP if held.sampler.transport else _ADOPT
     strain = _strain(held.sampler, points)
-    best, least, chosen = held, strain / gain, None
-    for is_search in (False, True) if held.sampler.transport and attempts.fitted else (True,):
-        if is_search:
-            fitted = fit_transport(_groups(target.layout), *points)
-        else:
-            fitted = fit_again(attempts.fitted, *points)
-        new = mapped(plain, fitted.transport) if fitted else None
+    best, least, fitted = held, strain / gain, attempts.fitted if held.sampler.transport else None
+    for candidate in _candidates(target, fitted, points):
+        new = mapped(plain, candidate.transport)
         if new and (found := _strain(new.sampler, points)) < least:
-            best, least, chosen = new, found, fitted
-        if chosen and least < _STRAINED:
-            break
-    if not chosen:
-        return held, attempts if strain > _DESPERATE else attempts.failed()
-    deeper = yield from _deepened(
-        trials, chosen, best.sampler, Points.of(plain.draws).at(_distinct_rows(plain.draws)[::2])
-    )
-    if deeper is not chosen and (new := mapped(plain, deeper.transport)):
-        best, chosen = new, deeper
-    return best, attempts._replace(fitted=chosen)
+            best, least, fitted = new, found, candidate
+            if least < _STRAINED:
+                break
+    if best is held and strain <= _DESPERATE:
+        attempts = attempts.failed()
+    if fitted:
+        draws = Points.of(plain.draws).at(_distinct_rows(plain.draws)[::2])
+        deeper = yield from _deepened(trials, fitted, best.sampler, draws)
+        if deeper is not fitted and (new := mapped(plain, deeper.transport)):
+            best, fitted = new, deeper
+    return best, attempts._replace(fitted=fitted)
+
+
+def _candidates(target: Target, last: Fitted | None, points: Points) -> Iterator[Fitted]:
+    """The cheaper first."""
+    if last:
+        yield fit_again(last, *points)
+    if searched := fit_transport(_groups(target.layout), *points):
+        yield searched
 
 
 def _deepened(trials: Trials, fitted: Fitted, sampler: Sampler, draws: Points) -> Job[Fitted]:
     """Down a neck any error in a mean is fatal. Each fit lets the next probes go deeper."""
     for _ in range(_DEEPENINGS):
         sampler = replace(sampler, transport=fitted.transport)
-        probes, is_near, _ = yield from probe(trials, sampler, draws)
-        strain = _strain(sampler, points := draws.joined(probes.at(is_near)))
+        probes = yield from probe(trials, sampler, draws)
+        strain = _strain(sampler, points := draws.joined(probes))
         if strain < _DEEP_ENOUGH * _strain(sampler, draws):
             break
         again = fit_again(fitted, *points)
