@@ -119,7 +119,8 @@ def simulated(options):
             theirs = nuts.critical_path(ess, workers)
             seconds = [
                 run.caller_seconds + replay.critical_path(run.seconds, workers),
-                run.caller_seconds + replay.critical_path(run.seconds, workers, *overheads),
+                run.caller_seconds
+                + replay.critical_path(replay.as_tasks(run, workers), workers, *overheads),
                 theirs * nuts.seconds_per_gradient,
             ]
             counts = (f"{count:,.0f}" for count in (ess, ours, theirs))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from unittest import mock
 
 from pymc_circular import sample_circular
-from pymc_circular.execution import executors
+from pymc_circular.execution import cluster, executors
 
 
 class Recording(NamedTuple):
@@ -15,6 +15,7 @@ class Recording(NamedTuple):
 
     seconds: list[list[float]]  # of each call, by batch
     gradients: list[list[int]]
+    expected: list[list[float]]  # the seconds by which an executor would group them
     caller_seconds: float  # outside the calls, and so on one core however many there are
     caller_gradients: int
 
@@ -23,7 +24,7 @@ class _RecordingExecutor:
     """Runs calls one at a time in the caller's thread."""
 
     def __init__(self):
-        self.seconds, self.gradients, self._pending = [], [], deque()
+        self.seconds, self.gradients, self.expected, self._pending = [], [], [], deque()
 
     def start(self, engine, workers, limit_blas):
         self._engine, self.workers = engine, 2**20  # so that every segment begins at once
@@ -39,6 +40,8 @@ class _RecordingExecutor:
         if not self._pending:
             self.seconds.append([])
             self.gradients.append([])
+            self.expected.append([])
+        self.expected[-1].append(call.seconds)
         self._pending.append((call, ticket))
 
     def collect(self, timeout):
@@ -61,9 +64,17 @@ def record(draws, **settings):
     return result, Recording(
         executor.seconds,
         executor.gradients,
+        executor.expected,
         totals["sampling_time"] - sum(map(sum, executor.seconds)),
         totals["gradient_evaluations"] - sum(map(sum, executor.gradients)),
     )
+
+
+def as_tasks(recording, workers):
+    """The seconds of each task, by batch, as the calls would be sent to Dask."""
+    for costs, expected in zip(recording.seconds, recording.expected, strict=True):
+        size = cluster.calls_per_task(expected, 0, workers)
+        yield [sum(costs[first : first + size]) for first in range(0, len(costs), size)]
 
 
 def critical_path(batches, workers, round_trip=0.0, per_task=0.0):

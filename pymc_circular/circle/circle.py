@@ -176,7 +176,9 @@ class Circle:
         for piece in self._plan.pieces(times):
             arguments = self.chain, kept, piece, piece.start - times.start
             name = hashlib.sha256(repr(arguments).encode() + state + partner).hexdigest()
-            seconds = len(piece) * self._plan.pace.transition_seconds
+            pace, may_meet = self._plan.pace, partner and piece.start == times.start
+            expected = 2 * pace.meeting_time if may_meet and self.stages <= 1 else math.inf
+            seconds = min(len(piece), expected) * pace.transition_seconds
             (run,) = yield [Call(_run, (self._shared, *arguments, state, partner), name, seconds)]
             self.evaluations += run.evaluations
             take(piece, run)

@@ -21,6 +21,7 @@ class Pace(NamedTuple):
     draws: int = 0  # in one call; 0 for a whole segment's
     seconds: float = 0.0  # that the circles are expected to take
     transition_seconds: float = math.inf
+    meeting_time: float = math.inf  # in transitions, as the pilot found it
 
 
 @dataclass(frozen=True)

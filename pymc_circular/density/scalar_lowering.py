@@ -92,6 +92,8 @@ def _result(op: Any, operands: Sequence[Array], dtype: np.dtype) -> Array:
     name = type(op).__name__ if type(op).__module__.startswith("pytensor.") else ""
     if name == "Switch":
         return where(operands[0].astype(bool), *all_as(dtype)[1:])
+    if name == "TrueDiv" and all(x.dtype == FLOAT for x in operands):  # integers may divide exactly
+        return functions.divide(*operands)
     if name in COMBINES:
         return folded(COMBINES[name], all_as(dtype))
     if name in _IN_COMMON_DTYPE:

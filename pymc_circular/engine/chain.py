@@ -16,6 +16,7 @@ STATUS = np.dtype(
     [
         ("seed", "i8"),
         ("stream", "i8"),
+        ("address", "i8"),  # of the chain itself
         ("time", "i8"),
         ("update", "i8"),
         ("lp", "f8"),
@@ -23,7 +24,6 @@ STATUS = np.dtype(
         ("gradient_is_current", "i8"),
         ("adaptation_rate", "f8"),  # zero in a circle
         ("evaluations", "i8"),
-        ("address", "i8"),  # of the chain itself
         # Addresses, all zero unless the state is mapped to the model's position by a transport.
         ("transport", "i8"),
         ("place_position", "i8"),

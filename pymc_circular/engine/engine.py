@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -20,7 +20,7 @@ from pymc_circular.native import Floats, Ints, Matrix, Packed, data_address, iso
 _DEFAULT_DIFFERENCE_STEP = 1e-4
 _NO_INTS = np.empty(0, dtype=np.int64)
 _NO_TRAIL = Trail(_NO_INTS, _NO_INTS, np.empty((0, 0)), np.empty(0))
-_BLANK_STATUS, _BLANK_TALLY = np.zeros((), STATUS).item()[2:], np.zeros((), TALLY).item()
+_BLANK_STATUS, _BLANK_TALLY = np.zeros((), STATUS).item()[3:], np.zeros((), TALLY).item()
 
 
 class Linked(Protocol):
@@ -121,6 +121,12 @@ class Run(NamedTuple):
 
 # Every early offset, then a geometric sequence.
 _TRAIL_OFFSETS = np.unique(np.floor(1.35 ** np.arange(64)).astype(np.int64) - 1)
+
+
+@lru_cache(256)
+def _trail_offsets(elapsed: int, transitions: int) -> Ints:
+    first, stop = _TRAIL_OFFSETS.searchsorted([elapsed, elapsed + transitions])
+    return _TRAIL_OFFSETS[first:stop] - elapsed
 
 
 class Engine:
@@ -234,10 +240,11 @@ class Engine:
         if not fits:
             chain, packed = self._new_chain(len(state), scratch)
         chain.state[:] = state
-        chain.gradient[:] = chain.proposal_gradient[:] = 0.0
-        chain.status[()], chain.tally[()] = (*key, *_BLANK_STATUS), _BLANK_TALLY
-        chain.status["address"] = packed.address
-        chain.difference_steps[:] = _DEFAULT_DIFFERENCE_STEP if steps is None else steps
+        chain.gradient.fill(0.0)
+        chain.proposal_gradient.fill(0.0)
+        chain.status[()], chain.tally[()] = (*key, packed.address, *_BLANK_STATUS), _BLANK_TALLY
+        if len(self.differenced):
+            chain.difference_steps[:] = _DEFAULT_DIFFERENCE_STEP if steps is None else steps
         return chain, packed
 
     def give_back(self, *borrowed: tuple[Chain, Packed]) -> None:
@@ -325,7 +332,6 @@ class Engine:
     def _trail(self, keep: Keep, elapsed: int, transitions: int) -> Trail:
         if keep.recorder is None or not len(keep.traced):
             return _NO_TRAIL
-        first, stop = _TRAIL_OFFSETS.searchsorted([elapsed, elapsed + transitions])
-        offsets = _TRAIL_OFFSETS[first:stop] - elapsed
+        offsets = _trail_offsets(elapsed, transitions)
         values = np.empty((len(offsets), len(keep.traced)))
         return Trail(offsets, keep.traced, values, np.empty(self.functions[keep.recorder].size))

@@ -33,7 +33,8 @@ class Metric(NamedTuple):
     def stretched(self, rows: Matrix, power: int = 1) -> Matrix:
         if not len(self.lengths):
             return rows
-        return rows + (rows @ self.directions.T * (self.lengths**power - 1)) @ self.directions
+        gains = (self.lengths if power > 0 else 1 / self.lengths) - 1
+        return rows + np.dot(np.dot(rows, self.directions.T) * gains, self.directions)
 
     @property
     def log_volume(self) -> float:

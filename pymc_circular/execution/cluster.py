@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import logging
+import math
 import queue
 import threading
 import time
@@ -19,9 +20,8 @@ from pymc_circular.execution.scheduler import Call
 from pymc_circular.execution.versions import require_versions, versions
 
 _log = logging.getLogger("pymc.circular")
-# Calls share a task only while each thread has at least this many to run, which bounds both
-# Dask's overhead and the time for which threads stand idle at the end of a stage.
-_TASKS_PER_THREAD = 8
+_TASKS_PER_THREAD = 8  # more would hardly shorten the time for which threads idle at a stage's end
+_TASK_SECONDS = 0.003  # of the scheduler's time, for each task
 _INLINE_BYTES = 2**18  # about what can be sent in the time that a broadcast takes
 _BROADCAST_ATTEMPTS = 3
 _CENSUS_SECONDS = 5.0
@@ -51,6 +51,18 @@ def check_client(client: Any) -> None:
             ) from answer
     if not answers:
         _log.warning("The Dask cluster has no workers yet; sampling will wait for one.")
+
+
+def calls_per_task(seconds: Sequence[float], running: int, threads: int) -> int:
+    """For calls that are expected to take so long, beside others that are `running` already.
+
+    n tasks cost the scheduler n times `_TASK_SECONDS`, and the workers 1/n of the work.
+    """
+    worthwhile = min(math.sqrt(sum(seconds) / _TASK_SECONDS), len(seconds))
+    by_cost = math.ceil(len(seconds) / max(1, round(worthwhile)))
+    if worthwhile >= min(threads, len(seconds)):  # no thread would be spared, and balance matters
+        by_cost = 1
+    return max(by_cost, (len(seconds) + running) // (_TASKS_PER_THREAD * threads))
 
 
 class _Queued(NamedTuple):
@@ -168,8 +180,8 @@ class DaskExecutor:
             self._threads = list(self._client.nthreads().values()) or [1]
             self._next_census = time.monotonic() + _CENSUS_SECONDS
         queued, self._queued = sorted(self._queued, key=lambda entry: entry.rank), []
-        unfinished = len(queued) + sum(map(len, self._running.values()))
-        size = max(1, unfinished // (_TASKS_PER_THREAD * sum(self._threads)))
+        running = sum(map(len, self._running.values()))
+        size = calls_per_task([x.call.seconds for x in queued], running, sum(self._threads))
         groups = [queued[first : first + size] for first in range(0, len(queued), size)]
         for rank, of_rank in itertools.groupby(groups, key=lambda group: group[0].rank):
             tasks = list(of_rank)

@@ -9,6 +9,7 @@ from pymc_circular.loops.nodes import External, UnsupportedError
 from pymc_circular.loops.symbols import special_symbol
 
 FEWEST_FOR_VECTORS = 4  # entries, which fill one instruction
+_FEWEST_FOR_RECIPROCAL = 32  # entries that share a divisor
 _LARGEST_LOG_POWER = 40  # a power by logarithms is off by about so many units in the last place
 
 
@@ -59,6 +60,12 @@ def softplus(x: Array) -> Array:
 
 def log1mexp(x: Array) -> Array:
     return where(x < -math.log(2), log1p(-exp(x)), log(-expm1(x)))
+
+
+def divide(a: Array, b: Array) -> Array:
+    """Within a unit in the last place. Multiplying is several times quicker."""
+    is_shared = b.distinct * _FEWEST_FOR_RECIPROCAL <= a.distinct
+    return a * (1 / b) if is_shared else a / b
 
 
 def sqrt(x: Array) -> Array:

@@ -31,11 +31,14 @@ _SCALARS = {int: types.int64, float: types.float64, bool: types.int64}
 
 
 def data_address(array: np.ndarray) -> int:
-    """``array.ctypes.data``, by a quicker way where there is one; 0 if there are no entries."""
-    if not array.size:
-        return 0
-    if array.dtype.names is None and array.flags.writeable:
-        return ctypes.addressof(_from_buffer(array))
+    """``array.ctypes.data`` of a contiguous array, by a quicker way where there is one."""
+    if array.dtype.names is None:
+        try:
+            return ctypes.addressof(_from_buffer(array))
+        except (TypeError, ValueError):  # read-only, empty or not contiguous
+            pass
+    if not array.flags.c_contiguous:
+        raise TypeError(f"Expected a contiguous array, got strides {array.strides}.")
     return array.ctypes.data
 
 
@@ -106,9 +109,11 @@ class Packed:
                 continue
             if prepare:
                 self.owned.append(x := prepare(x, self))
-            if x.dtype != dtype or x.ndim != len(code) - 1 or not x.flags.c_contiguous:
-                raise TypeError(f"{path} must be contiguous {dtype}; got {x.dtype}{x.shape}.")
-            words += data_address(x), *x.shape
+            shape = x.shape
+            if (x.dtype is not dtype and x.dtype != dtype) or len(shape) + 1 != len(code):
+                raise TypeError(f"{path} must be {dtype}; got {x.dtype}{shape}.")
+            words.append(0 if 0 in shape else data_address(x))
+            words += shape
         self._buffer = _from_buffer(bytearray(layout.pack(*words) or 1))
         self.address = ctypes.addressof(self._buffer)
 

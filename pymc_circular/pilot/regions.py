@@ -135,7 +135,8 @@ class StartDistribution(NamedTuple):
         noise = _NOISE_FACTOR * rng.standard_normal(len(draw))
         width = 1.0 if is_main else region.width
         start[metric.coordinates] += metric.offsets(noise[metric.coordinates] * width)
-        start[discrete] += noise[discrete] * np.maximum(self.spread[discrete], _LEAST_SPREAD)
+        if len(discrete):
+            start[discrete] += noise[discrete] * np.maximum(self.spread[discrete], _LEAST_SPREAD)
         transport = self.transport if is_main else None
         start = transport.confined(start, limits) if transport else start
         start = dispersal.towards(draw, start, rng, transport)

@@ -155,7 +155,9 @@ def look_ahead(
             f"{1000 * timed.seconds / evaluations:.3g} ms each, {executor.workers} at a time."
         )
     pace = _pace(request, executor.workers, each * outlook.thin, seconds)
-    return outlook._replace(pace=pace._replace(transition_seconds=each))
+    return outlook._replace(
+        pace=pace._replace(transition_seconds=each, meeting_time=tuning.meeting_time or math.inf)
+    )
 
 
 def _checking(request: Request, tuning: Tuning, length: float) -> float:
