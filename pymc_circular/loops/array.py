@@ -76,6 +76,11 @@ class Array:
         """The entries that are not repeats by broadcasting."""
         return math.prod(n for n, stride in zip(self.shape, self.strides, strict=True) if stride)
 
+    @property
+    def known(self) -> Any:
+        """The value of every entry, if that is one fixed number, and otherwise None."""
+        return None if (value := self.node.literal) is None else value.item()
+
     def over(self, node: Node) -> "Array":
         return Array(node, self.shape, self.strides, self.offset)
 

@@ -89,7 +89,7 @@ class _Loop:
         own = set(nodes)
         read = [x.node for node in nodes for x in node.inputs if x.node not in own]
         written = [fused.owners.get(x, x) for x in nodes if x in fused.owners or x in fused.places]
-        in_memory = (x for x in read + written if not (isinstance(x, Given) and x.is_literal))
+        in_memory = (x for x in read + written if x.literal is None)
         self.arrays = list(dict.fromkeys(in_memory))
 
         pointers = [stored_type(x.dtype).as_pointer() for x in self.arrays]
@@ -132,8 +132,8 @@ class _Loop:
         for node in beginning:
             self._builder.store(literal(identity_of(node.combine, node.dtype)), self._totals[node])
         if depth == len(self._shape):
-            for node in self._nodes:
-                self._visit(node)
+            for each in self._nodes:
+                self._visit(each)
         else:
             with self._counting(self._shape[depth]) as count:
                 self._index.append(count)
@@ -195,8 +195,8 @@ class _Loop:
     def _read(self, x: Strided) -> Any:
         if x.node in self._values:
             return self._values[x.node]
-        if isinstance(x.node, Given) and x.node.is_literal and x.node.data is not None:
-            return literal(x.node.data)
+        if x.node.literal is not None:
+            return literal(x.node.literal)
         return self._load(self._pointer(x), x.node.dtype)
 
     def _load(self, pointer: Any, dtype: np.dtype) -> Any:

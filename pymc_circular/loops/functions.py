@@ -5,11 +5,13 @@ from collections.abc import Callable
 
 from pymc_circular.loops import elementary
 from pymc_circular.loops.array import BOOL, FLOAT, Array, apply, entrywise, like, where
+from pymc_circular.loops.assembling import folded
 from pymc_circular.loops.nodes import External, UnsupportedError
 from pymc_circular.loops.symbols import special_symbol
 
 FEWEST_FOR_VECTORS = 4  # entries, which fill one instruction
 _FEWEST_FOR_RECIPROCAL = 32  # entries that share a divisor
+_MOST_FACTORS = 8  # of a power that is multiplied out
 _LARGEST_LOG_POWER = 40  # a power by logarithms is off by about so many units in the last place
 
 
@@ -89,11 +91,14 @@ def rounded(instruction: str, x: Array) -> Array:
 def power(base: Array, exponent: Array) -> Array:
     if base.dtype.kind != "f":
         raise UnsupportedError("A power of integers may not be exact in floats.")
+    if (known := exponent.known) and abs(known) in range(_MOST_FACTORS + 1):
+        return folded("multiply", [base if known > 0 else 1 / base] * int(abs(known)))
     if max(base.distinct, exponent.distinct) < FEWEST_FOR_VECTORS:
         return external("pow", base, exponent)
     base, exponent = base.astype(FLOAT), exponent.astype(FLOAT)
     logarithm = exponent * log(base)
-    is_usual = abs(logarithm) < _LARGEST_LOG_POWER
+    # A whole power may be a count, which must be exact.
+    is_usual = (abs(logarithm) < _LARGEST_LOG_POWER) & exponent.differs(rounded("rint", exponent))
     return external("pow", base, exponent, is_usual, exp(logarithm), has_shortcut=True)
 
 

@@ -95,14 +95,14 @@ def _can_share_loop(node: Node, number: int) -> bool:
 def _stages(nodes: list[Node]) -> dict[Node, int]:
     """Parts come as early as they can, and then values as late, so that few need storing."""
     stages: dict[Node, int] = {}
-    waits: dict[Node, list[tuple[Node, int]]] = {}
+    waits: dict[Node, list[tuple[Node, bool]]] = {}
     for node in nodes:
         waits[node] = [(x, isinstance(node, Part)) for x in node.after] + [
             (x.node, not _can_share_loop(node, number))
             for number, x in enumerate(node.inputs)
             if not isinstance(x.node, Given)
         ]
-        # A loop is never the first stage, so that its totals need not await the scalars apart.
+        # Scalars get a stage to themselves, so that loops which need none can join those that do.
         stages[node] = max([bool(node.shape), *(stages[x] + wait for x, wait in waits[node])])
     latest: dict[Node, int] = {}
     for node in reversed(nodes):
@@ -124,7 +124,8 @@ def _allocate(
             if x not in own and not isinstance(x, Given):
                 last_read[x] = number
     places: dict[Node, int] = {}
-    free, expiring, end = defaultdict(list), defaultdict(list), 0
+    free: dict[int, list[int]] = defaultdict(list)
+    expiring, end = defaultdict(list), 0
     for number, loop in enumerate(loops):
         for node in (owners.get(node, node) for node in loop):
             if node in last_read and node not in places and node is not result:

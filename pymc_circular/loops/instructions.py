@@ -43,7 +43,7 @@ def perform(builder: Any, node: Map, operands: list[Any]) -> Any:
     """On scalars, or on vectors unless it is a cast."""
     name, source, result = node.instruction, node.inputs[-1].node.dtype, node.dtype
     if name in _BINARY or name in ("maximum", "minimum"):
-        return combined(builder, name, *operands, dtype=source)
+        return combined(builder, name, operands[0], operands[1], source)
     if name in _INTRINSICS:
         return _intrinsic(builder, _INTRINSICS[name], *operands)
     match name:
@@ -58,7 +58,7 @@ def perform(builder: Any, node: Map, operands: list[Any]) -> Any:
             return builder.bitcast(*operands, ir.VectorType(kind, lanes) if lanes else kind)
         case "cast":
             return cast(builder, operands[0], source, result)
-    return _compared(builder, name, *operands, dtype=source)
+    return _compared(builder, name, operands[0], operands[1], source)
 
 
 def _intrinsic(builder: Any, name: str, x: Any) -> Any:

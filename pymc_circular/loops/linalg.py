@@ -38,6 +38,7 @@ def matmul(a: Array, b: Array) -> Array:
     result = _by_columns(np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), rows, columns)
     a, a_form, a_step = _for_blas(a)
     b, b_form, b_step = _for_blas(b)
+    arguments: tuple[Any, ...]
     if columns == 1:
         stored = (rows, inner) if a_form == "N" else (inner, rows)
         step = 1 if b_form == "N" else b_step

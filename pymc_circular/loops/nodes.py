@@ -36,6 +36,11 @@ class Node:
         """What must be complete first, besides the inputs."""
         return ()
 
+    @property
+    def literal(self) -> np.ndarray | None:
+        """Its value, if that is one fixed number."""
+        return None
+
 
 @dataclass(eq=False, repr=False)
 class Given(Node):
@@ -43,8 +48,8 @@ class Given(Node):
     is_fixed: bool = False
 
     @property
-    def is_literal(self) -> bool:
-        return self.is_fixed and not self.shape
+    def literal(self) -> np.ndarray | None:
+        return self.data if self.is_fixed and not self.shape else None
 
 
 @dataclass(eq=False, repr=False)

@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 from pymc_circular.loops import instructions
 from pymc_circular.loops.array import Array, variable
 from pymc_circular.loops.fusion import in_order
-from pymc_circular.loops.nodes import Given, Map, Node
+from pymc_circular.loops.nodes import Map, Node
 
 LANES = 4  # one register on most processors; two were no faster
 Lanes = tuple[float, ...]
@@ -72,8 +72,8 @@ def lanewise(function: Callable[..., tuple[Array, ...]]) -> Any:
                 if isinstance(node, Map):
                     operands = [values[x.node] for x in node.inputs]
                     values[node] = instructions.perform(builder, node, operands)
-                elif isinstance(node, Given) and node.is_literal and node.data is not None:
-                    entry = instructions.literal(node.data)
+                elif node.literal is not None:
+                    entry = instructions.literal(node.literal)
                     values[node] = ir.VectorType(entry.type, LANES)([entry] * LANES)
             return cgutils.pack_array(builder, [_as_tuple(builder, values[x]) for x in outputs])
 

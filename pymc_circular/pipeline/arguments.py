@@ -16,7 +16,7 @@ from pymc_circular.validation import one_of, probability, suggestion, whole_numb
 _SEED_LIMIT = 2**63
 _USE_PILOT = "the pilot chooses the starts and the metric; see `initvals` and `start_from`"
 _NO_WARMUP = "the pilot's draws are not part of the chain, and are never stored"
-_ALWAYS_NUMBA = "the model is always compiled with numba"
+_ALWAYS_NUMBA = "the model is always compiled by LLVM, directly or through numba"
 # Keywords of `pm.sample`: the values that ask for nothing, and why others have no effect here.
 _IGNORED: dict[str, tuple[tuple[Any, ...], str]] = {
     "init": (("auto",), _USE_PILOT),

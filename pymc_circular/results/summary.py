@@ -36,7 +36,7 @@ def coalescence_summary(idata: Any) -> pd.DataFrame:
         - ``median_time``, ``max_time``: transitions taken to meet. A censored start counts at the
           cap, so with any censored these may understate the truth.
         - ``divergences``: among the stored draws.
-        - ``max_r_hat``, ``min_ess_bulk``: ArviZ's, over every element of the posterior; pooled
+        - ``max_r_hat``, ``min_ess_bulk``: ArviZ's, at the worst element of the posterior; pooled
           row only.
         - ``tv_upper95_if_independent``: a 95% upper confidence limit on the total variation
           distance between any one draw and the posterior. See Notes.

@@ -66,7 +66,13 @@ def test_functions_of_two_entries_at_awkward_values():
 
     def build(x):
         plain = [getattr(pt, name)(x[0], x[1]) for name in BINARY.split()[:-1]]
-        return [*plain, pt.switch(x[0], x[1], 2), pt.clip(x[0], -1, 2), abs(x[0]) ** x[1]]
+        return [
+            *plain,
+            pt.switch(x[0], x[1], 2),
+            pt.clip(x[0], -1, 2),
+            x[0] ** -3,
+            abs(x[0]) ** x[1],
+        ]
 
     assert_as_in_python(build, pairs)
     assert_as_in_python(
@@ -84,6 +90,14 @@ def test_integers_wrap_round_down_and_never_trap(dtype):
         return [*(getattr(pt, name)(a, b) for name in BINARY.split() if "tan" not in name), *bits]
 
     assert_as_in_python(build, pairs, rtol=1e-6)
+
+
+def test_whole_powers_and_quotients_are_exact():
+    def build(x):
+        counts = x.astype("int64")
+        return [2.0**x, x**3, x**2.0 * x**5, (counts * counts[-1]) / counts[-1]]
+
+    assert_as_in_python(build, np.arange(50.0), rtol=0)
 
 
 def test_single_precision_stays_single():

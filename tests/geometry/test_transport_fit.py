@@ -16,7 +16,8 @@ def fitted(log_density, groups, positions):
         gradients = np.apply_along_axis(log_density, 2, steps).imag * 1e30
         return np.column_stack([gradients, np.zeros(len(rows))])
 
-    transport = fit_transport([np.array(g) for g in groups], positions, scored(positions))
+    found = fit_transport([np.array(g) for g in groups], positions, scored(positions))
+    transport = found and found.transport
     return transport, lambda rows: transport.pull_back(rows, scored(rows))
 
 
