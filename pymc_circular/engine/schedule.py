@@ -42,7 +42,7 @@ def entry_of(kind: type) -> Entry:
 
 def load(kind: type) -> int:
     """Compile the kernel for a kind of update, or fetch it from the cache; return its address."""
-    return _ENTRIES[kind].load().address
+    return entry_of(kind).load().address
 
 
 def _link(updates: tuple[Update, ...], parent: Packed) -> np.ndarray:

@@ -19,6 +19,7 @@ from pymc_circular.pilot.verification import FRESH_STEP
 
 _ROWS = 16  # kept of each round: enough for a centre and a rough mass
 _ROUNDS, _FURTHER_ROUNDS = 4, 4  # each twice as long as the last; the further are for outskirts
+_FEWEST_CORRELATION_TIMES = 3  # in a chain of the longest window, for any circle to be affordable
 _SHORTEST_FIRST, _LONGEST_FIRST = 12, 128  # the first round lasts two correlation times
 _SHORTEST_ROUND, _LONGEST_ROUND = 4, 2048  # even with the budget spent, no mode is dropped unseen
 _ROUND_SHARE = 0.3  # of the budget that is left
@@ -206,7 +207,10 @@ def _other_regions(
     pending = [_candidate_at(peak, brisk) for peak in peaks]
     length, others = int(np.clip(2 * seen.correlation_time, _SHORTEST_FIRST, _LONGEST_FIRST)), []
     group = max(_FEWEST_AT_ONCE, _ENTRIES_AT_ONCE // (_ROWS * len(main.centre)))
-    for number in range(_ROUNDS + _FURTHER_ROUNDS):
+    # Where the main chains themselves hardly mix, a neck would take all the rounds to leave.
+    is_mixing = _FEWEST_CORRELATION_TIMES * seen.correlation_time < seen.iterations
+    rounds = _ROUNDS + _FURTHER_ROUNDS * is_mixing
+    for number in range(rounds):
         if not pending:
             break
         allowed = trials.allow(min(length << number, _LONGEST_ROUND), _ROUND_SHARE)
@@ -215,7 +219,7 @@ def _other_regions(
         for first in range(0, len(pending), group):
             jobs = [follow(candidate, iterations) for candidate in pending[first : first + group]]
             away += itertools.chain(*(yield from together(jobs)))
-        last = number + 1 == _ROUNDS + _FURTHER_ROUNDS or trials.is_sparing or not trials.has_budget
+        last = number + 1 == rounds or trials.is_sparing or not trials.has_budget
         pending = []
         for candidate, region in away:
             if number + 1 < _ROUNDS and not trials.is_sparing:

@@ -104,6 +104,11 @@ class Draws:
     def by_chain(self) -> np.ndarray:
         return self.states.reshape(len(self.ends), -1, self.states.shape[1])
 
+    @property
+    def iterations(self) -> int:
+        """Of each chain."""
+        return self.by_chain.shape[1] * self.thin
+
     def pairs(self) -> list[tuple[Floats, Floats]]:
         """Each chain's end beside the next one's, as starts for coupled trials."""
         return list(zip(self.ends, self.ends[1:] + self.ends[:1], strict=True))

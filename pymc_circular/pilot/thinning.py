@@ -12,7 +12,7 @@ _CENSORED_PER_CIRCLE = 4  # N over a trial's length, if no pair met: a longer ci
 # Past these a target needs another form, and the user should hear so without a long wait.
 _LONGEST_CIRCLE, _MOST_STEPS = 200_000, 400_000
 _MOST_STEPS_IF_STRANDED = 100_000  # such a run will fail; a cheaper one may still show its regions
-_FEWEST_MEETINGS = 6  # mean times in a circle: a pass needs about 10, and the mean is rough
+_FEWEST_MEETINGS = 9  # mean times in a circle: with fewer, some one of 40 starts is seldom in time
 USUAL_DRAWS = 1000  # whoever asks for more still needs each to be worth keeping
 _DRAWS_PER_CORRELATION_TIME = 1.3  # more would be nearly repeats
 # The less normal a target is, the slower are its tails, which a short pilot hardly sees. Beside
