@@ -41,7 +41,7 @@ class _Peeling:
 
     def __init__(self, positions: Matrix, gradients: Matrix, centre: Floats, spread: Floats):
         self._positions, self._gradients = whole_lanes(positions), whole_lanes(gradients)
-        self._centre, self._spread = centre, spread
+        self._centre, self._spread, self._fewest = centre, spread, len(positions) // 2
         self._layers: list[tuple[Ints, np.ndarray, Fit]] = []
         self._transports: list[Transport] = []
         self._tabulate()
@@ -59,7 +59,7 @@ class _Peeling:
         states, gradients = last.pull_back(self._positions, self._gradients)
         misses = np.abs(states + gradients[:, :-1])[:, layer.elements].mean(axis=1)
         kept = whole_lanes(np.flatnonzero(misses < max(_FAR_MISS, _FAR_MISS * median(misses))))
-        kept = kept if 2 * len(kept) > len(misses) else np.arange(len(misses))
+        kept = kept if len(kept) > self._fewest else np.arange(len(misses))
         self._positions, self._gradients = self._positions[kept], gradients[kept]
         self._tabulate()
 

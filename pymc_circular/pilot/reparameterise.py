@@ -116,8 +116,8 @@ def _refit(
                 break
     if best is held and strain <= _DESPERATE:
         attempts = attempts.failed()
-    if fitted:
-        draws = Points.of(plain.draws).at(_distinct_rows(plain.draws)[::2])
+    if fitted and len(rows := _distinct_rows(plain.draws)) >= _FEWEST_ROWS:
+        draws = Points.of(plain.draws).at(rows[::2])
         deeper = yield from _deepened(trials, fitted, best.sampler, draws)
         if deeper is not fitted and (new := mapped(plain, deeper.transport)):
             best, fitted = new, deeper

@@ -12,10 +12,11 @@ from tests.kernels.harness import LIMIT, SMOOTH, bench, exact_states
 SIZE, ELEMENTS = 8, [5, 0, 2, 7, 3, 6]
 
 
-@pytest.fixture(params=range(3))
+@pytest.fixture(params=[(0, None), (1, None), (2, None), (3, 1), (4, 2)])
 def case(request):
-    states = np.random.default_rng(request.param).normal(size=(20, SIZE))
-    return arbitrary_transport(ELEMENTS, SIZE, request.param), states
+    seed, parents = request.param
+    states = np.random.default_rng(seed).normal(size=(20, SIZE))
+    return arbitrary_transport(ELEMENTS, SIZE, seed, parents=parents), states
 
 
 def differences(function, point, step=1e-6):

@@ -4,8 +4,11 @@ from pymc_circular.engine import conditional as form
 from pymc_circular.engine.transport import NO_PARENT, Transport
 
 
-def arbitrary_transport(elements, size, seed=0, strength=0.25):
-    """With a term of every kind, and unrelated to any target. It acts on `elements`, in order."""
+def arbitrary_transport(elements, size, seed=0, strength=0.25, parents=None):
+    """With a term of every kind, and unrelated to any target. It acts on `elements`, in order.
+
+    Only the first so many of them are `parents`.
+    """
     rng, terms, bounds = np.random.default_rng(seed), [], [0]
     for place in range(len(elements)):
         for predictor in range(form.PREDICTORS):
@@ -15,7 +18,7 @@ def arbitrary_transport(elements, size, seed=0, strength=0.25):
                 constant = -np.inf
             terms.append((predictor, NO_PARENT, NO_PARENT, constant))
             if place and not is_tail:
-                a, b, c = rng.choice(elements[:place], 3)
+                a, b, c = rng.choice(elements[:place][:parents], 3)
                 terms.append((predictor, a, NO_PARENT, rng.normal(0, strength)))
                 if predictor in form.MEANS:
                     terms.append((predictor, b, c, rng.normal(0, strength / 4)))

@@ -1,13 +1,17 @@
 import _thread
+import math
 import threading
+from contextlib import closing
 from types import SimpleNamespace
 from unittest import mock
 
+import numpy as np
 import pytest
 
 from pymc_circular.circle.circle import Circle
-from pymc_circular.engine.engine import KEEP_NOTHING, Key
-from pymc_circular.execution.scheduler import Call, drive, together
+from pymc_circular.engine.engine import KEEP_NOTHING, Engine, Key
+from pymc_circular.execution.cluster import calls_per_task
+from pymc_circular.execution.scheduler import Call, drive, run_calls, together
 from pymc_circular.execution.threads import ThreadExecutor
 from tests.circle.models import grid, sample, two_modes, wide
 from tests.circle.rig import ShuffledExecutor
@@ -101,3 +105,18 @@ class TestInterrupt:
             part = self._sample(endless={1}, chains=3)
         for group, name in [("posterior", "x"), ("sample_stats", "coalescence_time")]:
             assert (part[group][name].values == whole[group][name].values[[0, 2]]).all()
+
+
+def test_only_a_brief_call_runs_on_the_callers_thread():
+    calls = [Call(lambda _: threading.current_thread(), (), seconds=s) for s in (1e-6, 1, math.inf)]
+    with closing(ThreadExecutor(Engine([], 0, np.arange(0)), 2)) as executor:
+        threads = run_calls(executor, calls)
+    assert [thread is threading.current_thread() for thread in threads] == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("seconds", "count", "tasks"),
+    [(1e-5, 64, 1), (1e-3, 64, 5), (1.0, 64, 64), (math.inf, 3, 3), (math.inf, 1024, 512)],
+)
+def test_brief_calls_share_a_dask_task_and_long_ones_do_not(seconds, count, tasks):
+    assert math.ceil(count / calls_per_task([seconds] * count, 0, threads=64)) == tasks

@@ -1,21 +1,24 @@
 """Where a conditional has the map's form, a fit is exact from any draws."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
-from pymc_circular.geometry.transport_fit import fit_transport
+from pymc_circular.geometry.transport_fit import fit_again, fit_transport
 
 ROWS = 200
 
 
+def scores_of(log_density, rows):
+    steps = rows[:, None] + 1e-30j * np.eye(rows.shape[1])
+    gradients = np.apply_along_axis(log_density, 2, steps).imag * 1e30
+    return np.column_stack([gradients, np.zeros(len(rows))])
+
+
 def fitted(log_density, groups, positions):
     """The transport, and a function for the score that it gives to the state at other points."""
-
-    def scored(rows):
-        steps = rows[:, None] + 1e-30j * np.eye(rows.shape[1])
-        gradients = np.apply_along_axis(log_density, 2, steps).imag * 1e30
-        return np.column_stack([gradients, np.zeros(len(rows))])
-
+    scored = partial(scores_of, log_density)
     found = fit_transport([np.array(g) for g in groups], positions, scored(positions))
     transport = found and found.transport
     return transport, lambda rows: transport.pull_back(rows, scored(rows))
@@ -79,3 +82,13 @@ def test_heavy_tails_are_drawn_in():
 def test_independent_normals_get_no_map():
     x = np.random.default_rng(0).normal(size=(ROWS, 6))
     assert fitted(lambda x: -(x * np.arange(1, 7)) @ x, [range(6)], x)[0] is None
+
+
+def test_fitting_again_keeps_the_terms_and_follows_new_scores():
+    rng, errors = np.random.default_rng(0), np.geomspace(0.3, 3, 20)
+    y, mouth = rng.normal(size=20), rng.normal(size=(ROWS, 22)) * np.r_[0.5, np.ones(21)]
+    groups, moved = [np.array([0]), np.array([1]), np.arange(2, 22)], hierarchy(1.3 * errors, y + 1)
+    first = fit_transport(groups, mouth, scores_of(hierarchy(errors, y), mouth))
+    second = fit_again(first, mouth, scores := scores_of(moved, mouth))
+    assert [fit.terms for *_, fit in second.layers] == [fit.terms for *_, fit in first.layers]
+    assert_standard_normal(lambda x: second.transport.pull_back(x, scores), mouth, range(2, 22))

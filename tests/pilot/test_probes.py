@@ -1,0 +1,43 @@
+import numpy as np
+import pymc as pm
+
+from pymc_circular.density.target import Target
+from pymc_circular.engine.conditional import LOG_FIRST, LOG_SECOND, MEAN
+from pymc_circular.engine.metric import Metric
+from pymc_circular.engine.schedule import Schedule
+from pymc_circular.engine.transport import NO_PARENT, Transport
+from pymc_circular.execution.executors import open_executor
+from pymc_circular.execution.scheduler import drive
+from pymc_circular.pilot.coordinates import evaluate_at
+from pymc_circular.pilot.probes import probe
+from pymc_circular.pilot.sampler import Sampler
+from pymc_circular.pilot.trials import Trials
+from pymc_circular.steps.automatic import tuned_hmc
+
+
+def test_probes_settle_in_a_neck_that_the_map_misses():
+    with pm.Model() as model:
+        pm.Normal("x", 0, pm.math.exp(pm.Normal("log_scale")))
+    offset = 0.3  # of the map's mean: many widths, where the scale is small
+    transport = Transport(
+        elements=np.array([1]),
+        bounds=np.array([0, 3]),
+        predictors=np.array([LOG_FIRST, LOG_SECOND, MEAN]),
+        first_parents=np.array([0, NO_PARENT, NO_PARENT]),
+        second_parents=np.full(3, NO_PARENT),
+        coefficients=np.array([-2.0, -np.inf, offset]),
+        centre=np.zeros(2),
+    )
+    engine, positions = Target(model).engine, np.random.default_rng(0).normal(size=(200, 2))
+    positions[:, 1] *= np.exp(positions[:, 0])
+    hmc = tuned_hmc(Metric.identity(np.arange(2)), None)
+    with open_executor(engine, 1, None) as executor:
+        trials, sampler = (
+            Trials(0, executor.share, None),
+            Sampler(Schedule(()), hmc, transport=transport),
+        )
+        (probes,) = drive(executor, [probe(trials, sampler, evaluate_at(engine, positions))], list)
+    log_scale, x = probes.positions.T
+    assert (log_scale < -4).sum() >= 5
+    assert np.abs(x / np.exp(log_scale))[log_scale < -2].max() < 5
+    assert trials.evaluations > len(positions)
