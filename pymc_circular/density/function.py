@@ -13,7 +13,6 @@ from pymc_circular.density.linked import LinkedFunction, Signature
 from pymc_circular.density.loop_code import LoopCode
 from pymc_circular.density.numba_code import NumbaCode
 from pymc_circular.density.vectorise import vectorise
-from pymc_circular.loops.nodes import UnsupportedError
 from pymc_circular.native import Ints
 
 _log = logging.getLogger("pymc.circular")
@@ -51,8 +50,8 @@ class ModelFunction:
         self.code: LoopCode | NumbaCode
         try:
             self.code = LoopCode(signature, check_bounds)
-        except UnsupportedError as reason:
-            _log.debug(f"Compiling with Numba: {reason}")
+        except Exception as reason:  # if the graph itself is at fault, PyTensor will say how
+            _log.debug(f"Compiling with Numba: {reason!r}")
             self.code = NumbaCode(signature, check_bounds)
         self.read_data()
 

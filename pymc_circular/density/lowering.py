@@ -34,7 +34,7 @@ _LONGEST_UNROLLED = 16  # a stack for any other rule, since each of its members 
 
 
 def lower(graph: FunctionGraph, inputs: Sequence[Value], rewrite: Rewrite) -> list[Array]:
-    """The outputs, after `rewrite`. Raises `UnsupportedError`, also if the graph is at fault."""
+    """The outputs, after `rewrite`. Raises `UnsupportedError` for what has no rule."""
     return [_array(x) for x in _evaluate(graph, inputs, rewrite)]
 
 
@@ -64,12 +64,9 @@ def _outputs(node: Any, given: list[Value], rewrite: Rewrite) -> list[Value]:
         return _one_by_one(node, list(map(_array, given)), rewrite)
     if isinstance(op, HasInnerGraph) and not isinstance(op, ps.Composite):
         raise UnsupportedError(f"{op} has no rule.")
-    try:
-        if not any(isinstance(x, Array) for x in given):
-            return perform(node, given)
-        found = _rule(op.core_op if isinstance(op, Blockwise) else op)(node, *given)
-    except (ValueError, IndexError, AssertionError) as error:
-        raise UnsupportedError(f"{op} failed.") from error
+    if not any(isinstance(x, Array) for x in given):
+        return perform(node, given)
+    found = _rule(op.core_op if isinstance(op, Blockwise) else op)(node, *given)
     return found if isinstance(found, list) else [found]
 
 

@@ -10,6 +10,7 @@ from pymc_circular.results.stored import read_circles, read_run
 from pymc_circular.results.traces import CENSORED
 
 _BINS, _STANDARD_ERRORS = 80, 2
+_HIDDEN = 0.005  # of each tail of a region
 
 
 def plot_regions(idata: Any, *, ax: Any = None) -> np.ndarray:
@@ -53,7 +54,9 @@ def plot_regions(idata: Any, *, ax: Any = None) -> np.ndarray:
         name, index = telling[0]
         values = posterior[name].values.reshape(*run.region.shape, -1)[..., index].astype(float)
         parts = [values[run.region == number] for number in numbers]
-        histogram.hist(parts, _BINS, stacked=True, color=colours)
+        # A few far draws would squeeze all the rest into one bin.
+        ends = [np.quantile(part, [_HIDDEN, 1 - _HIDDEN]) for part in parts if len(part)]
+        histogram.hist(parts, _BINS, (np.min(ends), np.max(ends)), stacked=True, color=colours)
         histogram.set_xlabel(element_label(posterior, telling[0]), parse_math=False)
         histogram.set_ylabel("draws")
     else:
