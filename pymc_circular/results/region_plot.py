@@ -26,7 +26,8 @@ def plot_regions(idata: Any, *, ax: Any = None) -> np.ndarray:
     Returns
     -------
     numpy.ndarray of matplotlib Axes
-        The shares, with two standard errors each way; and a histogram, coloured by region.
+        The shares, with two standard errors each way; and a histogram, coloured by region, that
+        leaves out up to 0.5% of the draws at either end.
     """
     run = read_run(idata)
     posterior = read_circles(idata, run)

@@ -94,7 +94,7 @@ def test_labels_are_arviz_and_a_saved_or_partial_result_gives_the_same(tmp_path)
         "gain",
         "note",
     ]
-    assert table.loc["mu", "note"] == "sharpened"
+    assert table.loc["mu", "gain"] > 2  # from 5 to 40, by the seed
 
     sample(model, var_names=["mu"]).to_netcdf(str(tmp_path / "fit.nc"))
     part = precise_summary(
