@@ -23,5 +23,5 @@ def test_one_bad_element_among_thousands_is_found(fault):
     values[..., 1234] = bad = fault(values[..., 1234])
     found = measure_mixing(xr.Dataset({"x": (("chain", "draw", "element"), values)}))
     assert found.concerns
-    assert found.r_hat >= min(np.asarray(az.rhat(bad)).item(), 1e6) - 1e-12
+    assert found.r_hat >= np.fmin(np.asarray(az.rhat(bad)).item(), 1e6) - 1e-12
     assert found.ess <= np.nan_to_num(np.asarray(az.ess(bad)).item(), nan=np.inf) + 1e-9
