@@ -9,13 +9,16 @@ it, so the result is dense, of low rank or diagonal according to the evidence.
 import numpy as np
 
 from pymc_circular.engine.metric import Metric
-from pymc_circular.native import Floats, Matrix
+from pymc_circular.native import Floats, Ints, Matrix
 
 ALWAYS_DENSE = 32  # up to this size a direction costs too little to be worth dropping
 LARGEST_DENSE = 512  # beyond this, factorising costs more than the draws did
 _SEARCHED_DIRECTIONS = 48  # slow ones, and as many stiff ones, when not all can be
 _WORTHWHILE = 0.12  # the least log length for which a direction is kept in a large metric
 _WORTHWHILE_IF_SMALL = 0.01  # the same for a small metric, in which a direction is almost free
+# Each direction is a pass over the state in every step. Those of a lesser log length than this
+# leave the step size as it is, unless between them they are this share of the misfit.
+_MODEST, _MODEST_SHARE = 0.45, 0.1
 _FEWEST_ROWS = 12  # with fewer, the two halves could confirm nothing
 _ROWS_PER_DIRECTION = 6  # that is searched for; with fewer, what is found is noise
 _DIRECTION_COST = 0.3  # of a full set, relative to the misfit
@@ -71,6 +74,13 @@ def fit_metric(previous: Metric, states: Matrix, gradients: Matrix) -> Metric:
     )
 
 
+def diagonal_metric(coordinates: Ints, states: Matrix, gradients: Matrix) -> Metric:
+    x, g = states[:, coordinates], gradients[:, coordinates]
+    with np.errstate(all="ignore"):
+        centre = x.mean(axis=0)
+        return Metric.diagonal(coordinates, centre, _balance(x - centre, g - g.mean(axis=0)))
+
+
 def from_root(like: Metric, root: Matrix) -> Metric:
     """The metric whose covariance is ``root.T @ root``."""
     scale = np.sqrt(np.square(root).sum(axis=0))
@@ -109,6 +119,10 @@ def _fit(x: Matrix, g: Matrix, noise: float) -> tuple[Matrix, Floats]:
     keep = (confirmed * apparent > 0) & (np.abs(confirmed) > smallest)
     # Twice the data chose the final directions, so they are better than those that were tested.
     logs = np.where(abs(confirmed) < abs(apparent), (confirmed + apparent) / 2, apparent)
+    is_modest = np.abs(logs) < _MODEST
+    saved = np.square(2 * np.sinh(logs[keep & is_modest])).sum()
+    if not whole and saved < _MODEST_SHARE * noise * size:
+        keep &= ~is_modest
     return np.ascontiguousarray(directions[keep]), np.exp(logs[keep])
 
 

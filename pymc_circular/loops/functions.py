@@ -93,6 +93,8 @@ def power(base: Array, exponent: Array) -> Array:
         raise UnsupportedError("A power of integers may not be exact in floats.")
     if (known := exponent.known) and abs(known) in range(_MOST_FACTORS + 1):
         return folded("multiply", [base if known > 0 else 1 / base] * int(abs(known)))
+    if known and abs(2 * known) in range(_MOST_FACTORS + 1):  # as of a precision or a variance
+        return power(sqrt(base), like(exponent, 2 * known))
     if max(base.distinct, exponent.distinct) < FEWEST_FOR_VECTORS:
         return external("pow", base, exponent)
     base, exponent = base.astype(FLOAT), exponent.astype(FLOAT)

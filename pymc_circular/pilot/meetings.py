@@ -19,6 +19,7 @@ from pymc_circular.steps.automatic import LARGEST_INDEPENDENT
 _PAIRS = 8  # gives the mean meeting time to within about a third
 _SHORTEST_TRIAL, _TRIAL_CORRELATION_TIMES = 200, 40  # pairs that will meet have mostly met by then
 _LONGEST_TRIAL, _MOST_TRIAL_STEPS = 3000, 40_000  # a slower meeting could not be afforded anyway
+_DEAR_TRIAL, _FIRST_PAIRS = 10_000, 3  # steps from which it ends if none of so many pairs meets
 _UNTRIED_CORRELATION_TIMES = 5  # stands for the meeting time if the budget left no trial
 _SLOW, _SLOW_CORRELATION_TIMES = 25, 5  # chains then mix, but are not drawn together
 _FAR_FROM_NORMAL = 0.2  # in misfit: tails may then be slow, though no trial went far into them
@@ -69,7 +70,10 @@ def time_meetings(
 
     def timed(transition: Transition, wanted: float) -> Job[Meetings]:
         limit = trials.allow(int(wanted))
-        times = yield from meeting_times(trials, transition, pairs, limit)
+        first = _FIRST_PAIRS if limit * sampler.cost > _DEAR_TRIAL else len(pairs)
+        times = yield from meeting_times(trials, transition, pairs[:first], limit)
+        if any(time is not None for time in times):
+            times += yield from meeting_times(trials, transition, pairs[first:], limit)
         stranded = limit > 0 and None in times[_PAIRS:]
         # No affordable circle would join a region from which a trial never came back.
         times = times[:_PAIRS] + [time for time in times[_PAIRS:] if time is not None]

@@ -1,7 +1,7 @@
 """Stage 3: sample from the peaks that lie away from the main region, to see which stay away."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,8 @@ import numpy as np
 from pymc_circular.engine.engine import Keep, Run
 from pymc_circular.engine.metric import Metric
 from pymc_circular.execution.scheduler import Job, together
-from pymc_circular.native import Floats, Ints
+from pymc_circular.geometry.geometry import Geometry
+from pymc_circular.native import Floats, Ints, Matrix
 from pymc_circular.pilot.coordinates import Coordinates, unmapped
 from pymc_circular.pilot.mode_search import Peak, hopeless_margin
 from pymc_circular.pilot.regions import Region, are_separate
@@ -19,7 +20,6 @@ from pymc_circular.pilot.verification import FRESH_STEP
 
 _ROWS = 16  # kept of each round: enough for a centre and a rough mass
 _ROUNDS, _FURTHER_ROUNDS = 4, 4  # each twice as long as the last; the further are for outskirts
-_FEWEST_CORRELATION_TIMES = 3  # in a chain of the longest window, for any circle to be affordable
 _SHORTEST_FIRST, _LONGEST_FIRST = 12, 128  # the first round lasts two correlation times
 _SHORTEST_ROUND, _LONGEST_ROUND = 4, 2048  # even with the budget spent, no mode is dropped unseen
 _ROUND_SHARE = 0.3  # of the budget that is left
@@ -138,8 +138,25 @@ def _is_rising(lp: Floats, size: int) -> bool:
     return bool(lp[-1] - lp[len(lp) // 2] > _RISE + np.sqrt(size))
 
 
+def _one_of_each(
+    away: list[tuple[_Candidate, Region]], geometry: Geometry, discrete: Ints
+) -> list[tuple[_Candidate, Region]]:
+    """Of chains that have come to the same place, only the heaviest need go on."""
+    kept: list[tuple[_Candidate, Region]] = []
+    for candidate, region in sorted(away, key=lambda pair: -pair[1].log_mass):
+        level = (other for _, other in kept if other.is_level_with(region))
+        if all(are_separate(other.draws, region.draws, geometry, discrete) for other in level):
+            kept.append((candidate, region))
+    return kept
+
+
 def find_regions(
-    trials: Trials, sampler: Sampler, seen: Draws, peaks: Sequence[Peak], discrete: Ints
+    trials: Trials,
+    sampler: Sampler,
+    seen: Draws,
+    peaks: Sequence[Peak],
+    discrete: Ints,
+    is_new: Callable[[Matrix], bool] = lambda positions: True,
 ) -> Job[Found]:
     """The main region, then each other that held a chain and is not clearly negligible."""
     main = same = Region.of(sampler, seen)
@@ -151,7 +168,7 @@ def find_regions(
     nested = yield from _nested(trials, plain, same, _out_of_level(away, sampler, main, same))
     if sampler.transport:  # a map leads out of its own region's necks, but may misjudge any other
         away = yield from _not_drawn_in(trials, sampler, seen, main, away, discrete)
-    others, dropped = yield from _other_regions(trials, plain, draws, same, away, discrete)
+    others, dropped = yield from _other_regions(trials, plain, draws, same, away, discrete, is_new)
     if not others:
         others = sorted(nested, key=lambda region: -region.log_mass)
     deficits += [main.log_mass - region.log_mass for region in dropped]
@@ -181,7 +198,13 @@ def _not_drawn_in(
 
 
 def _other_regions(
-    trials: Trials, sampler: Sampler, seen: Draws, main: Region, peaks: list[Peak], discrete: Ints
+    trials: Trials,
+    sampler: Sampler,
+    seen: Draws,
+    main: Region,
+    peaks: list[Peak],
+    discrete: Ints,
+    is_new: Callable[[Matrix], bool],
 ) -> Job[tuple[list[Region], list[Region]]]:
     """Those that may matter, and those that were dropped as negligible."""
     geometry, dropped = geometry_of(sampler, seen), []
@@ -192,11 +215,11 @@ def _other_regions(
         (run,) = yield from trials.run_chains(
             candidate.sampler.transition(), [candidate.position], iterations, keep, _ADAPTATION
         )
-        late = slice(len(run.lp) // _APPROACH, None)
-        if not are_separate(main.draws, run.states[late], geometry, discrete):
+        states = run.states[late := slice(len(run.lp) // _APPROACH, None)]
+        if not (are_separate(main.draws, states, geometry, discrete) and is_new(states)):
             return []
         own = candidate.sampler.hmc.metric
-        region = Region.around(run.states[late], run.gradients[late], run.lp[late], own)
+        region = Region.around(states, run.gradients[late], run.lp[late], own)
         if region.is_negligible_beside(main) and not _is_rising(run.lp, len(main.centre)):
             dropped.append(region)
             return []
@@ -208,8 +231,8 @@ def _other_regions(
     length, others = int(np.clip(2 * seen.correlation_time, _SHORTEST_FIRST, _LONGEST_FIRST)), []
     group = max(_FEWEST_AT_ONCE, _ENTRIES_AT_ONCE // (_ROWS * len(main.centre)))
     # Where the main chains themselves hardly mix, a neck would take all the rounds to leave.
-    is_mixing = _FEWEST_CORRELATION_TIMES * seen.correlation_time < seen.iterations
-    rounds = _ROUNDS + _FURTHER_ROUNDS * is_mixing
+    rounds = _ROUNDS + _FURTHER_ROUNDS * seen.are_mixing
+    length = length if seen.are_mixing else _SHORTEST_FIRST
     for number in range(rounds):
         if not pending:
             break
@@ -220,7 +243,7 @@ def _other_regions(
             jobs = [follow(candidate, iterations) for candidate in pending[first : first + group]]
             away += itertools.chain(*(yield from together(jobs)))
         last = number + 1 == rounds or trials.is_sparing or not trials.has_budget
-        pending = []
+        pending, away = [], _one_of_each(away, geometry, discrete) if number else away
         for candidate, region in away:
             if number + 1 < _ROUNDS and not trials.is_sparing:
                 pending.append(candidate)

@@ -10,10 +10,12 @@ import numpy as np
 from pymc_circular.density.layout import Layout, coordinates_of
 from pymc_circular.density.target import Target
 from pymc_circular.engine.order import median
+from pymc_circular.engine.transport import Transport
 from pymc_circular.execution.scheduler import Job
 from pymc_circular.geometry.conditional_fit import robust_loss
+from pymc_circular.geometry.metric_fit import diagonal_metric
 from pymc_circular.geometry.transport_fit import Fitted, fit_again, fit_transport
-from pymc_circular.native import Ints
+from pymc_circular.native import Ints, Matrix
 from pymc_circular.pilot.coordinates import Coordinates, Points, mapped, unmapped
 from pymc_circular.pilot.probes import probe
 from pymc_circular.pilot.sampler import Draws, Sampler
@@ -33,6 +35,7 @@ _DESPERATE = 1.0  # a strain at which the run would cost far more than all the f
 _MOST_WALLED = 0.02  # of trajectories: a wall is no part of the scores, and a map would bend it
 _MOST_COLUMNS = 4  # a short axis lists kinds of effect, such as intercept and slope: a group each
 _DEEPENINGS, _DEEP_ENOUGH = 6, 1.15  # at most, until probes add no more than this to the strain
+_FATAL_MISS, _FEW_MISSED = 5.0, 0.03  # standard deviations, and the share of probes so far off
 
 
 class Attempts(NamedTuple):
@@ -82,7 +85,7 @@ def reparameterise(
     if _KEEP * _strain(now.sampler, points) > _strain(plain.sampler, points):
         return (yield from _refit(trials, target, plain, plain, points, attempts.failed()))
     probes = yield from probe(trials, now.sampler, points.at(np.s_[::2]))
-    strain = _strain(now.sampler, points := points.joined(probes))
+    strain = _strain(now.sampler, points := points.joined(probes.likely))
     # What the probes show, a long run will find, so the circle's length must allow for it.
     misfit = max(now.sampler.misfit, strain - _STRAIN_FLOOR)
     now = now._replace(sampler=replace(now.sampler, misfit=misfit))
@@ -133,26 +136,52 @@ def _candidates(target: Target, last: Fitted | None, points: Points) -> Iterator
 
 
 def _deepened(trials: Trials, fitted: Fitted, sampler: Sampler, draws: Points) -> Job[Fitted]:
-    """Down a neck any error in a mean is fatal. Each fit lets the next probes go deeper."""
+    """Down a neck any error in a mean is fatal, and so it is there that a mean is fitted best."""
+    sampler, setbacks = _balanced(sampler, fitted.transport, draws), 0
     for _ in range(_DEEPENINGS):
-        sampler = replace(sampler, transport=fitted.transport)
         probes = yield from probe(trials, sampler, draws)
-        strain = _strain(sampler, points := draws.joined(probes))
-        if strain < _DEEP_ENOUGH * _strain(sampler, draws):
+        is_missed = _miss(sampler, probes.every) > _FEW_MISSED
+        points = draws.joined(probes.every if is_missed else probes.likely)
+        if not is_missed and _strain(sampler, points) < _DEEP_ENOUGH * _strain(sampler, draws):
             break
         again = fit_again(fitted, *points)
-        if not _strain(replace(sampler, transport=again.transport), points) < strain:
+        new = _balanced(sampler, again.transport, draws)
+        if _strain(new, points) < _strain(sampler, points):
+            fitted, sampler = again, new
+        elif (setbacks := setbacks + 1) == _MOST_FAILURES:
             break
-        fitted = again
     return fitted
+
+
+def _balanced(sampler: Sampler, transport: Transport, draws: Points) -> Sampler:
+    """Each fit shifts and stretches the state, so the last one's metric would misjudge it."""
+    metric = diagonal_metric(sampler.hmc.metric.coordinates, *transport.pull_back(*draws))
+    return replace(sampler, transport=transport).with_hmc(metric=metric)
+
+
+def _residuals(sampler: Sampler, points: Points) -> Matrix:
+    """They vanish if the sampler's whitened state is standard normal."""
+    states, gradients = sampler.transport.pull_back(*points) if sampler.transport else points
+    with np.errstate(all="ignore"):
+        return sampler.hmc.metric.whitened(states) + sampler.hmc.metric.whitened_gradients(
+            gradients
+        )
+
+
+def _miss(sampler: Sampler, probes: Points) -> float:
+    """By each probe's worst element. A scale's own bank is no fault of the map's."""
+    assert sampler.transport is not None
+    is_placed = ~np.isin(sampler.hmc.metric.coordinates, sampler.transport.scales)
+    worst = np.abs(_residuals(sampler, probes)[:, is_placed]).max(axis=1, initial=0)
+    return float(
+        np.log1p(np.square(worst.clip(max=1e100) / _FATAL_MISS)).sum() / max(len(worst), 1)
+    )
 
 
 def _strain(sampler: Sampler, points: Points) -> float:
     """How far the worst coordinates of the sampler's state are from standard normals."""
-    states, gradients = sampler.transport.pull_back(*points) if sampler.transport else points
-    metric = sampler.hmc.metric
+    residuals = _residuals(sampler, points)
     with np.errstate(all="ignore"):
-        residuals = metric.whitened(states) + metric.whitened_gradients(gradients)
         each = robust_loss(residuals - median(residuals, axis=0)).mean(axis=0)
         strain = np.sqrt(np.square(np.sort(each)[-_WORST:]).mean())
     return float(strain) + _STRAIN_FLOOR if np.isfinite(strain) else np.inf

@@ -23,6 +23,7 @@ from pymc_circular.steps.automatic import companions
 _ENTRIES_KEPT = 8_000_000  # of one stretch's draws, to bound its memory
 _FEWEST_ROWS, _MOST_ROWS = 8, 256  # for each chain: enough for a spread, and for a dense metric
 _HIGHEST_CORRELATION = 0.999  # keeps the correlation time of a stuck coordinate finite
+_FEWEST_CORRELATION_TIMES = 3  # in a chain of the longest window, for any circle to be affordable
 _FEWEST_LAGS = 4  # in a chain, for the correlation at that lag to be worth reading
 
 
@@ -108,6 +109,10 @@ class Draws:
     def iterations(self) -> int:
         """Of each chain."""
         return self.by_chain.shape[1] * self.thin
+
+    @property
+    def are_mixing(self) -> bool:
+        return _FEWEST_CORRELATION_TIMES * self.correlation_time < self.iterations
 
     def pairs(self) -> list[tuple[Floats, Floats]]:
         """Each chain's end beside the next one's, as starts for coupled trials."""

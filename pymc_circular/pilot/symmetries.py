@@ -157,6 +157,8 @@ def _mended(
     scales = np.zeros(len(flipped))
     scales[metric.coordinates] = metric.conditional_scales(metric.coordinates)
     scales *= is_free
+    # Given the other coordinates. Near zero, a few draws would not show even its sign.
+    expected = points.positions + points.gradients[:, :-1] * scales**2
 
     def misfit(mask: np.ndarray) -> Job[tuple[float, np.ndarray]]:
         signs = np.where(mask, -1.0, 1.0)
@@ -164,7 +166,7 @@ def _mended(
         with np.errstate(all="ignore"):
             excess = np.nan_to_num(image.gradients[:, :-1] * signs - points.gradients[:, :-1])
             # A coordinate on the wrong side of zero is pulled towards it harder than it was.
-            pull = -(excess * points.positions).mean(axis=0) * (scales > 0)
+            pull = -(excess * expected).mean(axis=0) * (scales > 0)
             return float(np.square(excess * scales).mean()), pull
 
     least, pull = yield from misfit(flipped)

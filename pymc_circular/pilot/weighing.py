@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -91,6 +91,8 @@ def survey_regions(
     plain = (yield from unmapped(trials, main)) if main.sampler.transport else main
     centres = np.array([region.centre for region in regions[1:]])
     survey = Survey([], (yield from find_symmetries(trials, target, plain, centres)), [*regions])
+    if not (main.draws.are_mixing or survey.relabellings):  # no jump would make up for that
+        return Survey([main], [], regions)
     survey.charted.append((yield from _in_order(trials, survey, main)))
     if main.sampler.transport:
         # Starts around an image could not be spread in the map's coordinates, and would be far out
@@ -120,7 +122,8 @@ def survey_regions(
             peaks = yield from find_peaks(trials, target, design.discrete_updates, starts)
             new = [peak for peak in peaks if survey.is_new(peak.position[None], discrete)]
             new = [peak._replace(position=survey.folded(peak.position)) for peak in new]
-            found = yield from find_regions(trials, *main, [best, *new], discrete)
+            is_new = partial(survey.is_new, discrete=discrete)
+            found = yield from find_regions(trials, *main, [best, *new], discrete, is_new)
             pending = found.regions[1:]
     return survey._replace(is_complete=False)
 
