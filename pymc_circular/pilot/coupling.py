@@ -19,7 +19,8 @@ Pairs = Sequence[tuple[Floats, Floats]]
 _CLOSE = -6.0  # the log distance from which on chains have nothing more to show
 _SHORTEST_STRETCH = 6  # between two looks at the distance, each of which costs a call
 _SHORTEST_TRIAL, _TRIAL_CORRELATION_TIMES = 20, 6  # chains that contract have clearly done so
-_LONGEST_TRIAL = 300  # for automatic steps; a user's own may need a good part of the circle
+# For automatic steps; a user's own may need a good part of the circle.
+_LONGEST_TRIAL, _MOST_TRIAL_STEPS = 300, 3000
 _RAREST_AUTOMATIC_GRID = 0.01  # in case the rate was measured far too low
 _FEWEST_GRIDS = 20  # in a circle
 _FREQUENT_GRID = 1 / 3  # for updates that stop contracting at some distance, like Metropolis
@@ -99,7 +100,7 @@ def add_grids(
     ]
     usual = int(_TRIAL_CORRELATION_TIMES * seen.correlation_time) + _SHORTEST_TRIAL
     wanted = (
-        min(usual, _LONGEST_TRIAL)
+        min(usual, _LONGEST_TRIAL, max(_SHORTEST_TRIAL, int(_MOST_TRIAL_STEPS / sampler.cost)))
         if design.automatic
         else length // _CONTRACTION_TRIALS_PER_CIRCLE + 1
     )

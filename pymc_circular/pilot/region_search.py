@@ -26,6 +26,7 @@ _ROUND_SHARE = 0.3  # of the budget that is left
 _ENTRIES_AT_ONCE, _FEWEST_AT_ONCE = 3_000_000, 4  # bounds memory, yet keeps cores busy
 _ADAPTATION = 1.5  # brisk, since the main region's step size may be far off here
 _MOST_STEPS = 32  # most chains soon reach the main region, and should do so cheaply
+_MOST_STEPS_IN_ROUND = 4096  # of one chain: one that is stuck would cost more than the circles
 _STILL_TO_CLIMB = 100  # how many times lower a peak may be if it is not yet a mode
 _FAR_WIDER = 100  # than the main region: more than the rounds' steps could cross
 _STIFLED = 4  # a step this many times below the main region's calls for another metric
@@ -211,6 +212,7 @@ def _other_regions(
 
     def follow(candidate: _Candidate, iterations: int) -> Job[list[tuple[_Candidate, Region]]]:
         """The list is empty unless the chain stayed away, and may matter."""
+        iterations = min(iterations, int(_MOST_STEPS_IN_ROUND / candidate.sampler.steps))
         keep = Keep(thin=-(-iterations // _ROWS), states=True, gradients=True)
         (run,) = yield from trials.run_chains(
             candidate.sampler.transition(), [candidate.position], iterations, keep, _ADAPTATION
