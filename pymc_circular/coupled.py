@@ -15,7 +15,8 @@ from pymc_circular._compat import to_dataset
 from pymc_circular.density.layout import names_of
 from pymc_circular.density.points import Points
 from pymc_circular.density.recorder import Recorder
-from pymc_circular.engine.engine import KEEP_NOTHING, Engine, Keep, Key, Run, Transition
+from pymc_circular.engine.engine import Engine, Transition
+from pymc_circular.engine.runs import KEEP_NOTHING, Keep, Key, Run
 from pymc_circular.engine.statistics import draw_statistics
 from pymc_circular.execution.executors import open_executor
 from pymc_circular.execution.scheduler import Call, Job, drive

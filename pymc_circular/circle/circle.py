@@ -17,7 +17,8 @@ import numpy as np
 from pymc_circular.circle.plan import Plan
 from pymc_circular.circle.record import Record
 from pymc_circular.circle.segment import Segment, State
-from pymc_circular.engine.engine import KEEP_NOTHING, Engine, Keep, Key, Run
+from pymc_circular.engine.engine import Engine
+from pymc_circular.engine.runs import KEEP_NOTHING, Key, Run
 from pymc_circular.execution.scheduler import Call, Job, together
 from pymc_circular.native import Floats, Ints, Matrix
 
@@ -40,25 +41,17 @@ class Earlier(NamedTuple):
     anchors: Matrix
 
 
-def _run(
-    engine: Engine, plan: Plan, chain: int, kept: str, times: range, elapsed: int, *states: State
-) -> Run:
-    keep = plan.keep if kept == _DRAWS else KEEP_NOTHING
-    if kept == _TRAIL:
-        keep = Keep(lp=False, recorder=plan.keep.recorder, traced=plan.keep.traced)
-    start, partner = (_array(state) if state else None for state in states)
-    assert start is not None
-    return engine.run(
-        plan.transition, Key(plan.seed, chain), start, times, keep, partner, elapsed=elapsed
-    )
-
-
 def _array(state: State) -> Floats:
     return np.frombuffer(state, dtype=np.float64)
 
 
+def _joined(trails: list[tuple[Ints, Matrix]]) -> tuple[Ints, Matrix]:
+    offsets, values = zip(*trails, strict=True)
+    return trails[0] if len(trails) == 1 else (np.concatenate(offsets), np.concatenate(values))
+
+
 class Circle:
-    """`run` is the job that fills `record` and the rest; `shared` stands for `plan`."""
+    """`run` is the job that fills `record` and the rest; `shared` stands for the transition."""
 
     def __init__(
         self,
@@ -79,6 +72,7 @@ class Circle:
         self.stages = self.transitions = self.evaluations = 0
         self.progress = 0  # the transitions that have been run at least once
         self.wrapped = self.finished = False
+        self._key, self._meeting_time = Key(plan.seed, chain), plan.pace.meeting_time
 
     def run(self) -> Job[None]:
         plan = self._plan
@@ -172,24 +166,29 @@ class Circle:
         take: Callable[[range, Run], None] = lambda piece, run: None,
     ) -> Job[Run]:
         """In pieces, each given to `take`; returns the last, with the meeting and trail of all."""
-        trails = []
-        for piece in self._plan.pieces(times):
-            arguments = self.chain, kept, piece, piece.start - times.start
-            name = hashlib.sha256(repr(arguments).encode() + state + partner).hexdigest()
-            pace, may_meet = self._plan.pace, partner and piece.start == times.start
-            expected = 2 * pace.meeting_time if may_meet and self.stages <= 1 else math.inf
-            seconds = min(len(piece), expected) * pace.transition_seconds
-            (run,) = yield [Call(_run, (self._shared, *arguments, state, partner), name, seconds)]
+        plan, trails = self._plan, []
+        keep = plan.keep if kept == _DRAWS else plan.keep_trail if kept == _TRAIL else KEEP_NOTHING
+        for piece in plan.pieces(times):
+            elapsed = piece.start - times.start
+            label = repr((self.chain, kept, piece, elapsed)).encode()
+            name = hashlib.sha256(label + state + partner).hexdigest()
+            expected = 2 * self._meeting_time if partner and not elapsed else math.inf
+            seconds = min(len(piece), expected) * plan.pace.transition_seconds
+            other = _array(partner) if partner else None
+            arguments = self._shared, self._key, _array(state), piece, keep, other, 0.0, elapsed
+            (run,) = yield [Call(Engine.run, arguments, name, seconds)]
             self.evaluations += run.evaluations
             take(piece, run)
             trails.append((run.trail_offsets, run.trail))
             if run.meeting is not None:
-                run = run._replace(meeting=run.meeting + piece.start - times.start)
+                run = run._replace(meeting=run.meeting + elapsed) if elapsed else run
                 break
+            if partner and len(piece) > expected:  # the pilot's figure is no guide
+                self._meeting_time = math.inf
             state, partner = run.end.tobytes(), partner and run.partner_end.tobytes()
         if len(trails) == 1:
             return run
-        offsets, trail = map(np.concatenate, zip(*trails, strict=True))
+        offsets, trail = _joined(trails)
         return run._replace(trail_offsets=offsets, trail=trail)
 
     def _adopt(self, earlier: Earlier) -> Job[None]:
@@ -235,17 +234,17 @@ class Circle:
         """§2.3: run the chain from one start until it meets the wrapped chain, or is censored."""
         plan, index, elapsed = self._plan, start, 0
         z, y = self._starts[start], self._segments[start].held
-        trails = [(np.empty(0, dtype=np.int64), np.empty((0, len(plan.keep.traced))))]
+        trails: list[tuple[Ints, Matrix]] = []
         while z != y and elapsed < plan.max_coalescence:
             times = plan.times(index)[: plan.max_coalescence - elapsed]
             taken, z_end, y = yield from self._cross(index, times, z, y)
             offsets, values = self._segments[index].trail(z, taken)
-            trails.append((elapsed + offsets, values))
+            trails.append((elapsed + offsets if elapsed else offsets, values))
             elapsed, z, index = elapsed + taken, z_end, index + 1
             if plan.wrap and z != y and times.stop == plan.length:
                 index, y = 0, self._segments[0].held
-        trail_times, trail = (np.concatenate(part) for part in zip(*trails, strict=True))
-        return Approach(elapsed, None if z == y else _array(z) - _array(y), trail_times, trail)
+        trails = trails or [(np.empty(0, dtype=np.int64), np.empty((0, len(plan.keep.traced))))]
+        return Approach(elapsed, None if z == y else _array(z) - _array(y), *_joined(trails))
 
     def _cross(self, index: int, times: range, z: State, y: State) -> Job[tuple[int, State, State]]:
         """The transitions taken and the two states after them, both empty if the chains met."""

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from pymc_circular.engine.engine import Keep, Transition
+from pymc_circular.engine.engine import Transition
+from pymc_circular.engine.runs import Keep
 
 
 def default_max_coalescence(transitions: int) -> int:
@@ -58,10 +59,20 @@ class Plan:
             numbers[time] = number
         return sorted(numbers.items())
 
+    @cached_property
+    def keep_trail(self) -> Keep:
+        return Keep(lp=False, recorder=self.keep.recorder, traced=self.keep.traced)
+
+    @cached_property
+    def _lap(self) -> list[range]:
+        bounds = [time for time, _ in self.departures]
+        return list(map(range, bounds, [*bounds[1:], self.length + bounds[0]]))
+
     def times(self, segment: int) -> range:
         """Segments past the last continue an unwrapped chain."""
-        places = divmod(segment, self.starts), divmod(segment + 1, self.starts)
-        return range(*(lap * self.length + self.departures[i][0] for lap, i in places))
+        lap, index = divmod(segment, self.starts)
+        first, before = self._lap[index], lap * self.length
+        return range(before + first.start, before + first.stop) if lap else first
 
     def pieces(self, times: range) -> Iterator[range]:
         """Cut only where a draw begins."""

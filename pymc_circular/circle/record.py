@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_circular.circle.plan import Plan
 from pymc_circular.engine.chain import TALLY
-from pymc_circular.engine.engine import Run
+from pymc_circular.engine.runs import Run
 from pymc_circular.native import Matrix
 
 
@@ -27,8 +27,12 @@ class Record:
         if len(run.anchors):
             self.anchors[-(-time // keep.anchor_every) :][: len(run.anchors)] = run.anchors
         own_first = times.start // keep.thin
+        rows = -(-times.stop // keep.thin) - own_first
+        if len(run.tallies) == rows:
+            self._tallies[segment] = run.tallies.copy()
+            return
         if segment not in self._tallies:
-            self._tallies[segment] = np.zeros(-(-times.stop // keep.thin) - own_first, dtype=TALLY)
+            self._tallies[segment] = np.zeros(rows, dtype=TALLY)
         self._tallies[segment][first - own_first : stop - own_first] = run.tallies
 
     def tallies(self) -> np.ndarray:

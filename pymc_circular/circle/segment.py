@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_circular.engine.engine import Run
+from pymc_circular.engine.runs import Run
 from pymc_circular.native import Ints, Matrix
 
 State = bytes  # so that equality is equality of bits
@@ -72,7 +72,8 @@ class Segment:
 
     def trail(self, start: State, transitions: int) -> tuple[Ints, Matrix]:
         offsets, values = self._trails[start]
-        return offsets[offsets < transitions], values[offsets < transitions]
+        count = offsets.searchsorted(transitions)
+        return offsets[:count], values[:count]
 
     def check_replay(self, partner: State, run: Run) -> None:
         """A failure to meet says something about mixing only if the partner repeated itself."""

@@ -18,6 +18,7 @@ from pymc_circular.density.graph import Expression, LiveData, ModelGraph
 from pymc_circular.density.interpreter import point_function
 from pymc_circular.density.layout import Layout, Variable, coordinates_of
 from pymc_circular.density.vectorise import vectorise
+from pymc_circular.engine.chain import DENSITY
 from pymc_circular.engine.engine import Engine, Function
 
 
@@ -132,10 +133,16 @@ class Target:
         """The most values that any element of a discrete variable can take; may be infinite."""
         return float((self.graph.upper - self.graph.lower)[variable.span].max() + 1)
 
-    def in_bounds(self, position: np.ndarray) -> bool:
-        position = position[: self.layout.size]
-        inside = (self.graph.lower <= position) & (position <= self.graph.upper)
-        return bool(inside.all() and np.isfinite(position).all())
+    def in_bounds(self, positions: np.ndarray) -> Any:
+        """Of one position, or of each row."""
+        x = positions[..., : self.layout.size]
+        return ((self.graph.lower <= x) & (x <= self.graph.upper) & np.isfinite(x)).all(axis=-1)
+
+    def densities(self, positions: np.ndarray) -> np.ndarray:
+        """`density` for each row."""
+        found, is_inside = np.full(len(positions), -np.inf), self.in_bounds(positions)
+        found[is_inside] = self.engine.call_rows(DENSITY, positions[is_inside])[:, -1]
+        return np.where(np.isfinite(found), found, -np.inf)
 
     def density(self, position: np.ndarray) -> float:
         """Safe for any position: outside the bounds the model is not evaluated."""

@@ -1,25 +1,27 @@
 """Runs the compiled kernels on a model's compiled functions."""
 
+import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
-from typing import Any, NamedTuple, Protocol
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 
 from pymc_circular.engine import schedule as schedules
 from pymc_circular.engine.chain import DENSITY, FUNCTION, SIGNALS, STATUS, TALLY, Chain
-from pymc_circular.engine.loop import NEVER, OUTCOME, Loop, Records, Trail, run_loop
+from pymc_circular.engine.loop import Loop, run_loop
 from pymc_circular.engine.placing import new_tape
 from pymc_circular.engine.rows import Callee, Rows, call_on_rows
+from pymc_circular.engine.runs import KEEP_NOTHING, Keep, Key, Ledger, Leg, Run
 from pymc_circular.engine.schedule import Schedule, is_tunable
 from pymc_circular.engine.transport import Transport, attachment
 from pymc_circular.native import Floats, Ints, Matrix, Packed, data_address, isolated
 
 _DEFAULT_DIFFERENCE_STEP = 1e-4
-_NO_INTS = np.empty(0, dtype=np.int64)
-_NO_TRAIL = Trail(_NO_INTS, _NO_INTS, np.empty((0, 0)), np.empty(0))
+_NO_SCALES = np.empty(0)
 _BLANK_STATUS, _BLANK_TALLY = np.zeros((), STATUS).item()[3:], np.zeros((), TALLY).item()
 
 
@@ -43,13 +45,6 @@ class Function(Protocol):
 
 class StoppedError(Exception):
     """The run was cancelled."""
-
-
-class Key(NamedTuple):
-    """Selects a sequence of random numbers."""
-
-    seed: int
-    stream: int
 
 
 @dataclass(frozen=True)
@@ -80,53 +75,13 @@ class Transition:
     def state_at(self, position: Floats) -> Floats:
         return self.transport.to_state(position) if self.transport else position
 
-    def with_own_scales(self) -> "Transition":
-        """A copy whose scales a run may adapt in place."""
-        own = self.schedule.map(lambda u: u._replace(scale=u.scale.copy()) if is_tunable(u) else u)
-        return replace(self, schedule=own)
-
-
-@dataclass(frozen=True)
-class Keep:
-    """What to record of a run."""
-
-    thin: int = 1
-    lp: bool = True
-    states: bool = False
-    gradients: bool = False
-    recorder: int | None = None
-    draws: bool = False
-    traced: Ints = field(default_factory=lambda: _NO_INTS)
-    anchor_every: int = 0  # transitions between the states from which a run can be taken up again
-
-
-KEEP_NOTHING = Keep(lp=False)
-
-
-class Run(NamedTuple):
-    end: Floats
-    partner_end: Floats | None
-    meeting: int | None  # transitions until the chain equalled its partner
-    evaluations: int
-    draws: Matrix
-    states: Matrix
-    gradients: Matrix
-    lp: Floats
-    anchors: Matrix
-    tallies: np.ndarray
-    trail_offsets: Ints
-    trail: Matrix
-    scales: list[Floats]  # of the tunable updates, if they were adapted
-
-
-# Every early offset, then a geometric sequence.
-_TRAIL_OFFSETS = np.unique(np.floor(1.35 ** np.arange(64)).astype(np.int64) - 1)
-
-
-@lru_cache(256)
-def _trail_offsets(elapsed: int, transitions: int) -> Ints:
-    first, stop = _TRAIL_OFFSETS.searchsorted([elapsed, elapsed + transitions])
-    return _TRAIL_OFFSETS[first:stop] - elapsed
+    def with_own_scales(self) -> tuple["Transition", Floats, list[slice]]:
+        """A copy whose scales may be adapted in place: they are those spans of one array."""
+        given = [u.scale for u in self.schedule.leaves() if is_tunable(u)]
+        ends = list(itertools.accumulate(map(len, given), initial=0))
+        scales, spans = np.concatenate([_NO_SCALES, *given]), list(map(slice, ends, ends[1:]))
+        own = self.schedule.with_scales(scales[span] for span in spans)
+        return replace(self, schedule=own), scales, spans
 
 
 class Engine:
@@ -261,77 +216,46 @@ class Engine:
         adaptation_rate: float = 0.0,
         elapsed: int = 0,
     ) -> Run:
-        """Apply the transitions at `times` to `start`, stopping early if it meets `partner`.
+        """Apply the transitions at `times` to `start`, stopping early if it meets `partner`."""
+        leg = Leg(key, start, times, partner, elapsed)
+        return self.run_legs(transition, [leg], keep, adaptation_rate)[0]
 
-        The trail's offsets count from `elapsed` transitions earlier.
-        """
+    def run_legs(
+        self,
+        transition: Transition,
+        legs: Sequence[Leg],
+        keep: Keep,
+        adaptation_rate: float = 0.0,
+        took: Callable[[float], None] = lambda seconds: None,
+    ) -> list[Run]:
+        """Each gives what it would give alone. `took` hears the time spent in compiled code."""
+        live, spans = _NO_SCALES, list[slice]()
         if adaptation_rate:
-            transition = transition.with_own_scales()
-        (packed_schedule, scratch, transport), steps = (
-            transition.packed,
-            transition.difference_steps,
-        )
-        borrowed = [self.borrow(x, key, scratch, steps) for x in (start, partner) if x is not None]
-        chains, packed_chains = zip(*borrowed, strict=True)
-        for status in (chain.status for chain in chains if transition.transport):
+            transition, live, spans = transition.with_own_scales()
+        schedule, scratch, transport = transition.packed
+        borrowed = [
+            self.borrow(legs[0].start, legs[0].key, scratch, transition.difference_steps)
+            for _ in range(1 + any(leg.partner is not None for leg in legs))
+        ]
+        for status in (chain.status for chain, _ in borrowed if transition.transport):
             status["transport"], status["place_position"], status["pull_back_gradient"] = transport
+        draw_size = 0 if keep.recorder is None else self.functions[keep.recorder].size
+        ledger = Ledger(legs, keep, self.size, draw_size)
         loop = Loop(
             schedule_function=schedules.load(Schedule),
-            schedule_settings=packed_schedule.address,
-            first=times.start,
-            transitions=len(times),
-            partner=0 if partner is None else packed_chains[1].address,
+            schedule_settings=schedule.address,
+            partner=borrowed[-1][1].address,
             adaptation_rate=adaptation_rate,
-            records=self._records(keep, times, len(start)),
-            trail=self._trail(keep, elapsed, len(times)),
-            outcome=np.array((NEVER, 0, 0, 0), dtype=OUTCOME),
+            legs=ledger.table,
+            states=ledger.states,
+            live_scales=live,
+            scales=np.array([live] * len(legs)),
+            records=ledger.records,
+            trail=ledger.trail,
         )
-        run_loop(Packed(loop), packed_chains[0])
+        packed, began = Packed(loop), time.perf_counter()
+        run_loop(packed, borrowed[0][1])
+        took(time.perf_counter() - began)
         self.raise_if_stopped()
-
-        meeting, rows, points, anchors = loop.outcome.item()
-        records = loop.records
-        tuned = filter(is_tunable, transition.schedule.leaves()) if adaptation_rate else ()
-        apart = partner is not None and meeting == NEVER
-        run = Run(
-            end=chains[0].state.copy(),
-            partner_end=chains[1].state.copy() if apart else None,
-            meeting=None if meeting == NEVER else meeting,
-            evaluations=sum(int(chain.status["evaluations"]) for chain in chains),
-            draws=records.draws[:rows],
-            states=records.states[:rows],
-            gradients=records.gradients[:rows],
-            lp=records.lp[:rows],
-            anchors=records.anchors[:anchors],
-            tallies=records.tallies[:rows],
-            trail_offsets=loop.trail.offsets[:points] + elapsed,
-            trail=loop.trail.values[:points],
-            scales=[update.scale for update in tuned],
-        )
         self.give_back(*borrowed)
-        return run
-
-    def _records(self, keep: Keep, times: range, state_size: int) -> Records:
-        rows = -(-times.stop // keep.thin) - times.start // keep.thin
-        width = 0 if keep.recorder is None else self.functions[keep.recorder].size
-        wanted = keep.lp or keep.states or keep.gradients or keep.draws
-        every = keep.anchor_every
-        anchors = -times.start // every - -times.stop // every if every else 0
-        return Records(
-            thin=keep.thin,
-            recorder=keep.recorder or 0,
-            draws=np.zeros((rows * keep.draws, width)),
-            states=np.zeros((rows * keep.states, state_size)),
-            gradients=np.zeros((rows * keep.gradients, self.size)),
-            lp=np.zeros(rows * keep.lp),
-            anchor_every=every,
-            anchors=np.zeros((anchors, state_size)),
-            tallies=np.zeros(rows * wanted, dtype=TALLY),
-        )
-
-    def _trail(self, keep: Keep, elapsed: int, transitions: int) -> Trail:
-        if keep.recorder is None or not len(keep.traced):
-            return _NO_TRAIL
-        offsets = _trail_offsets(elapsed, transitions)
-        values = np.empty((len(offsets), len(keep.traced)))
-        return Trail(offsets, keep.traced, values, np.empty(self.functions[keep.recorder].size))
+        return ledger.runs(loop.scales, spans)

@@ -1,4 +1,7 @@
-"""The compiled loop: apply transitions to a chain, record it, and watch for a meeting."""
+"""The compiled loop: apply transitions to a chain, record it, and watch for a meeting.
+
+One call runs any number of *legs*, one after another, since a call costs more than a short leg.
+"""
 
 from typing import Annotated, Any, NamedTuple
 
@@ -17,15 +20,17 @@ from pymc_circular.native import (
     unpack,
 )
 
-OUTCOME = np.dtype([("meeting", "i8"), ("rows", "i8"), ("trail_rows", "i8"), ("anchors", "i8")])
+_GIVEN = "seed", "stream", "first", "transitions", "has_partner"
+_PLACES = "row", "anchor", "point", "last_point"  # the next to be written, and the trail's end
+LEG = np.dtype([(name, "i8") for name in (*_GIVEN, *_PLACES, "meeting", "evaluations")])
 NEVER = -1
 
 
 class Records(NamedTuple):
-    """Where a run writes; an array with no rows is not wanted.
+    """Where the legs write, each in rows of its own; an array with no rows is not wanted.
 
-    Row j holds the state at a time divisible by `thin`, and tallies the transitions from there to
-    the next such time. A run that begins between two such times tallies into a first row whose
+    A row holds the state at a time divisible by `thin`, and tallies the transitions from there to
+    the next such time. A leg that begins between two such times tallies into a first row whose
     state it does not write.
     """
 
@@ -41,9 +46,9 @@ class Records(NamedTuple):
 
 
 class Trail(NamedTuple):
-    """A few entries of the draw, at a few times early in the run."""
+    """A few entries of the draw, at a few times early in each leg."""
 
-    offsets: Ints
+    offsets: Ints  # from the first time of the leg that each point belongs to
     entries: Ints
     values: Matrix
     draw: Floats
@@ -52,13 +57,14 @@ class Trail(NamedTuple):
 class Loop(NamedTuple):
     schedule_function: int
     schedule_settings: int
-    first: int
-    transitions: int
-    partner: int  # the address of a chain to run alongside until the two meet, or 0
+    partner: int  # the address of a chain that runs alongside until the two meet
     adaptation_rate: float
+    legs: Annotated[Any, record_type(LEG)[::1]]
+    states: Matrix  # for each leg, the chain's start and its partner's; then their ends
+    live_scales: Floats  # which the schedule's tunable updates share, if they are adapted
+    scales: Matrix  # for each leg, before and then after
     records: Records
     trail: Trail
-    outcome: Annotated[Any, record_type(OUTCOME)]
 
 
 @compiled
@@ -82,45 +88,79 @@ def _bank_tally(out: Any, tally: Any) -> None:
     out.trajectories, out.trajectories_accepted = tally.trajectories, tally.trajectories_accepted
     out.divergences, out.n_steps = tally.divergences, tally.n_steps
     out.step_size, out.energy, out.walls = tally.step_size, tally.energy, tally.walls
-    out.region, tally.region = tally.region, 0.0
+    out.region = tally.region
+    _clear_tally(tally)
+
+
+@compiled
+def _clear_tally(tally: Any) -> None:
+    tally.region = 0.0
     tally.proposals = tally.accepted = tally.trajectories = tally.trajectories_accepted = 0.0
     tally.divergences = tally.n_steps = tally.step_size = tally.energy = tally.walls = 0.0
+
+
+@compiled
+def _begin(chain: Chain, leg: Any, state: Floats) -> None:
+    """Forget the last leg."""
+    copy(chain.state, state)
+    for i in range(len(chain.gradient)):
+        chain.gradient[i] = chain.proposal_gradient[i] = 0.0
+    status = chain.status
+    status.seed, status.stream, status.time, status.update = leg.seed, leg.stream, 0, 0
+    status.lp_is_current = status.gradient_is_current = status.evaluations = 0
+    status.lp = status.adaptation_rate = 0.0
+    _clear_tally(chain.tally)
+
+
+@compiled
+def _run_leg(loop: Loop, leg: Any, chain: Chain, partner: Chain) -> None:
+    records, trail, address = loop.records, loop.trail, chain.status.address
+    within = leg.first % records.thin  # a count, since dividing costs as much as a small step
+    for offset in range(leg.transitions + 1):
+        time = leg.first + offset
+        if leg.has_partner and leg.meeting == NEVER and identical(chain.state, partner.state):
+            leg.meeting = offset
+        met, at_row = leg.meeting != NEVER, within == 0
+        within = 0 if within + 1 == records.thin else within + 1
+        # After a meeting the row in hand is completed, so that its tally is one chain's alone.
+        done = offset == leg.transitions or (met and (at_row or not len(records.tallies)))
+        if offset and (at_row or done) and len(records.tallies):
+            _bank_tally(records.tallies[leg.row], chain.tally)
+            leg.row += 1
+        if done or chain.signals.stop:
+            return
+        if at_row:
+            _record(records, chain, leg.row)
+            if len(records.anchors) and time % records.anchor_every == 0:
+                copy(records.anchors[leg.anchor], chain.state)
+                leg.anchor += 1
+        if leg.point < leg.last_point and trail.offsets[leg.point] == offset and not met:
+            call_model(chain, records.recorder, chain.state, trail.draw)
+            for k in range(len(trail.entries)):
+                trail.values[leg.point, k] = trail.draw[trail.entries[k]]
+            leg.point += 1
+
+        chain.status.time, chain.status.update = time, 0
+        chain.status.adaptation_rate = loop.adaptation_rate / (1 + offset / 8)
+        call(loop.schedule_function, (loop.schedule_settings, address))
+        if leg.has_partner and not met:
+            partner.status.time, partner.status.update = time, 0
+            call(loop.schedule_function, (loop.schedule_settings, loop.partner))
+        elif not leg.has_partner and offset % 16 == 15:
+            chain.signals.transitions += 16  # for the progress bar, so a lost update is harmless
 
 
 @Entry
 def run_loop(settings: int, chain_address: int) -> None:
     loop, chain = unpack(settings, Loop), unpack(chain_address, Chain)
-    partner = unpack(loop.partner if loop.partner else chain_address, Chain)
-    records, trail, outcome = loop.records, loop.trail, loop.outcome
-    for offset in range(loop.transitions + 1):
-        time = loop.first + offset
-        if loop.partner and outcome.meeting == NEVER and identical(chain.state, partner.state):
-            outcome.meeting = offset
-        met, at_row = outcome.meeting != NEVER, time % records.thin == 0
-        # After a meeting the row in hand is completed, so that its tally is one chain's alone.
-        done = offset == loop.transitions or (met and (at_row or not len(records.tallies)))
-        if offset and (at_row or done) and len(records.tallies):
-            _bank_tally(records.tallies[outcome.rows], chain.tally)
-            outcome.rows += 1
-        if done or chain.signals.stop:
-            return
-        if at_row:
-            _record(records, chain, outcome.rows)
-        if len(records.anchors) and time % records.anchor_every == 0:
-            copy(records.anchors[outcome.anchors], chain.state)
-            outcome.anchors += 1
-        point = outcome.trail_rows
-        if point < len(trail.offsets) and trail.offsets[point] == offset and not met:
-            call_model(chain, records.recorder, chain.state, trail.draw)
-            for k in range(len(trail.entries)):
-                trail.values[point, k] = trail.draw[trail.entries[k]]
-            outcome.trail_rows += 1
-
-        chain.status.time, chain.status.update = time, 0
-        chain.status.adaptation_rate = loop.adaptation_rate / (1 + offset / 8)
-        call(loop.schedule_function, (loop.schedule_settings, chain_address))
-        if loop.partner and not met:
-            partner.status.time, partner.status.update = time, 0
-            call(loop.schedule_function, (loop.schedule_settings, loop.partner))
-        elif not loop.partner and offset % 16 == 15:
-            chain.signals.transitions += 16  # for the progress bar, so a lost update is harmless
+    partner = unpack(loop.partner, Chain)
+    for k in range(len(loop.legs)):
+        leg = loop.legs[k]
+        _begin(partner, leg, loop.states[2 * k + 1])
+        _begin(chain, leg, loop.states[2 * k])
+        copy(loop.live_scales, loop.scales[k])
+        _run_leg(loop, leg, chain, partner)
+        copy(loop.scales[k], loop.live_scales)
+        copy(loop.states[2 * k], chain.state)
+        copy(loop.states[2 * k + 1], partner.state)
+        leg.evaluations = chain.status.evaluations + leg.has_partner * partner.status.evaluations

@@ -1,6 +1,7 @@
 """The embedded executor. Compiled code releases the GIL, so threads use every core."""
 
 import itertools
+import math
 import queue
 import threading
 from collections import deque
@@ -8,17 +9,20 @@ from collections.abc import Callable
 from typing import Any
 
 from pymc_circular.engine.engine import Engine
+from pymc_circular.execution.bundles import bundled, perform
 from pymc_circular.execution.scheduler import Call
 
 _FIRST = -1
 _PATIENCE_SECONDS = 0.5
-_BRIEF_SECONDS = 3e-4  # threads take about as long to wake, and to pass the GIL to and fro
+_BRIEF_SECONDS = 1e-3  # threads take about as long to wake, and to pass the GIL to and fro
+_NEARLY = 0.999  # so that rounding does not give one bundle an extra call
+_BUNDLE_SECONDS = 4e-3  # long beside that, yet short enough to share out evenly
 
 
 class ThreadExecutor:
     """Even one core gets its own thread, which leaves the caller's free to hear Ctrl-C.
 
-    Only a brief call runs on the caller's own.
+    Only work that is brief in all runs on the caller's own.
     """
 
     def __init__(
@@ -30,7 +34,8 @@ class ThreadExecutor:
         self._brief_seconds = 0 if engine.calls_python else _BRIEF_SECONDS
         self._pending: queue.PriorityQueue[tuple[int, int, Any]] = queue.PriorityQueue()
         self._finished: deque[tuple[Any, Any]] = deque()
-        self._brief: deque[tuple[Call, Any]] = deque()
+        self._short: list[tuple[Call, Any]] = []
+        self._short_rank = 0
         self._errors: list[BaseException] = []
         self._attention = threading.Event()
         self._order = itertools.count()
@@ -57,27 +62,35 @@ class ThreadExecutor:
         """Threads run the caller's own machine code, so there is nothing to compare."""
 
     def submit(self, call: Call, rank: int, ticket: Any) -> None:
-        if call.seconds < self._brief_seconds:
-            self._brief.append((call, ticket))
+        if call.seconds < _BUNDLE_SECONDS:
+            self._short.append((call, ticket))
+            self._short_rank = rank
         else:
-            self._pending.put((rank, next(self._order), (call, ticket)))
+            self._pending.put((rank, next(self._order), [(call, ticket)]))
 
     def collect(self, timeout: float) -> list[tuple[Any, Any]]:
-        if self._brief:
-            call, ticket = self._brief.popleft()
-            return [(ticket, call.function(self._engine, *call.arguments))]
+        short, self._short = self._short, []
+        seconds = sum(call.seconds for call, _ in short)
+        if short and seconds < self._brief_seconds:
+            return self._perform(short)
+        rounds = math.ceil(seconds / self.workers / _BUNDLE_SECONDS) or 1
+        for bundle in bundled(short, _NEARLY * seconds / self.workers / rounds):
+            self._pending.put((self._short_rank, next(self._order), bundle))
         self._attention.wait(timeout)
         self._attention.clear()
         if self._errors:
             raise self._errors[0]
         return [self._finished.popleft() for _ in range(len(self._finished))]
 
+    def _perform(self, bundle: list[tuple[Call, Any]]) -> list[tuple[Any, Any]]:
+        calls, tickets = zip(*bundle, strict=True)
+        return list(zip(tickets, perform(self._engine, calls), strict=True))
+
     def _work(self, prepare: Callable[[], None]) -> None:
         prepare()
-        while task := self._pending.get()[2]:
-            call, ticket = task
+        while bundle := self._pending.get()[2]:
             try:
-                self._finished.append((ticket, call.function(self._engine, *call.arguments)))
+                self._finished.extend(self._perform(bundle))
             except BaseException as error:
                 self._errors.append(error)
             # Waking the caller costs as much as a small call, so wait until the work runs low.

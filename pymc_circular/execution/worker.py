@@ -18,6 +18,7 @@ from distributed import SchedulerPlugin, WorkerPlugin, get_worker
 from threadpoolctl import ThreadpoolController
 
 from pymc_circular.engine.engine import Engine
+from pymc_circular.execution.bundles import perform
 from pymc_circular.execution.scheduler import Call
 from pymc_circular.execution.versions import require_versions, versions
 
@@ -136,7 +137,9 @@ class Site(WorkerPlugin):
             for probe in probes:
                 if probe.name not in self._fingerprints:
                     self._fingerprints[probe.name] = fingerprint(engine, resolve(probe))
-            results = [call.function(engine, *map(resolve, call.arguments)) for call in calls]
+            results = perform(
+                engine, [Call(c.function, tuple(map(resolve, c.arguments))) for c in calls]
+            )
         return Report(self._address, [self._fingerprints[p.name] for p in probes], results)
 
 

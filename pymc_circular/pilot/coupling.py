@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_circular.engine.engine import KEEP_NOTHING, Engine, Keep, Key, Transition
+from pymc_circular.engine.engine import Engine, Transition
 from pymc_circular.engine.metric import Metric
+from pymc_circular.engine.runs import KEEP_NOTHING, Keep, Key
 from pymc_circular.execution.scheduler import Call, Job
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.sampler import Draws, Sampler, geometry_of
@@ -65,7 +66,7 @@ def meeting_times(
     trials: Trials, transition: Transition, pairs: Pairs, limit: int
 ) -> Job[list[int | None]]:
     shared, times, keep = trials.share(transition), range(limit), Keep(lp=False)
-    calls = [Call(Engine.run, (shared, trials.key(), a, times, keep, b)) for a, b in pairs]
+    calls = [Call(Engine.run, (shared, trials.key(), a, times, keep, b, 0.0, 0)) for a, b in pairs]
     return [run.meeting for run in (yield from trials.gather(calls))]
 
 

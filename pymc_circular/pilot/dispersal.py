@@ -3,7 +3,8 @@
 import numpy as np
 
 from pymc_circular.density.target import Target
-from pymc_circular.engine.engine import Key, Transition
+from pymc_circular.engine.engine import Transition
+from pymc_circular.engine.runs import Key
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.engine.transport import Transport
 from pymc_circular.kernels.finite_gibbs import FiniteGibbs
@@ -34,8 +35,8 @@ class Dispersal:
             return position
         graph, i = self._target.graph, self.discrete
         position = position.copy()
-        whole = np.rint(position[i]).clip(-(2.0**52), 2.0**52)
-        position[i] = whole.clip(graph.lower[i], graph.upper[i]) + 0.0  # never -0.0
+        whole = np.rint(position[..., i]).clip(-(2.0**52), 2.0**52)
+        position[..., i] = whole.clip(graph.lower[i], graph.upper[i]) + 0.0  # never -0.0
         return position
 
     def shuffled(self, position: Floats, rng: np.random.Generator) -> Floats:
@@ -56,24 +57,31 @@ class Dispersal:
 
     def towards(
         self,
-        anchor: Floats,
-        position: Floats,
+        anchors: Matrix,
+        positions: Matrix,
         rng: np.random.Generator,
         transport: Transport | None = None,
-    ) -> Floats:
-        """`position` if it is possible, or else the first of its halvings towards `anchor`.
+    ) -> Matrix:
+        """Each position if it is possible, or else the first of its halvings towards its anchor.
 
         Those two are in the coordinates of any `transport`, and the result is in the model's.
         """
-        to_model = transport.to_model if transport else np.asarray
-        offset = position - anchor
-        offset[~np.isfinite(offset)] = 0.0
+        to_model = transport.to_model if transport else np.array
+        offsets = positions - anchors
+        offsets[~np.isfinite(offsets)] = 0.0
+        found, rows = to_model(anchors), np.arange(len(anchors))
         for halving in range(_HALVINGS):
-            nearer = self.confine(anchor + offset * 0.5 ** (halving * (1 + halving / 8)))
-            found = self.repair(to_model(nearer), rng)
-            if found is not None:
-                return found
-        return to_model(anchor)
+            nearer = anchors[rows] + offsets[rows] * 0.5 ** (halving * (1 + halving / 8))
+            nearer = self.confine(to_model(self.confine(nearer)))
+            is_possible = self._target.densities(nearer) > -np.inf
+            self.evaluations += len(rows)
+            for k in np.flatnonzero(~is_possible) if self._shuffle else ():
+                nearer[k] = self.shuffled(nearer[k], rng)
+                is_possible[k] = self.is_possible(nearer[k])
+            found[rows[is_possible]] = nearer[is_possible]
+            if not len(rows := rows[~is_possible]):
+                break
+        return found
 
     def refuse_pinned(self, states: Matrix) -> None:
         """Raise if a constraint leaves a continuous element no room to move."""

@@ -18,9 +18,19 @@ from pymc_circular.engine.chain import (
 )
 from pymc_circular.engine.stream import fill_normal
 from pymc_circular.engine.vectors import add_scaled, copy, dot
-from pymc_circular.native import Entry, Floats, Ints, Matrix, compiled, record_type, unpack
+from pymc_circular.native import (
+    Entry,
+    Floats,
+    Ints,
+    Matrix,
+    as_matrix,
+    compiled,
+    record_type,
+    unpack,
+)
 
 SUMMIT = np.dtype([("log_mass", "f8"), ("finished", "i8"), ("pairs", "i8")])
+_VECTORS = 6  # in a `Climb`
 TOO_WIDE, UNSETTLED = 1.0, 2.0
 _PROBES, _PROBE_LENGTH = 3, 0.3  # in scales: random pushes that measure every scale at once
 _LEAST_FACTOR, _MOST_FACTOR = 0.02, 8.0  # by which one measurement may change a scale
@@ -38,46 +48,44 @@ _LINE_SEARCH_TRIES = 30  # enough to cross twenty orders of magnitude
 _LEAST_SHRINKING, _EXTENSION = 0.1, 5  # a parabola fitted far out can ask for a step of nearly 0
 
 
-class Climb(NamedTuple):
+class Ascent(NamedTuple):
+    """What a climb is given. It leaves its best point in the same arrays."""
+
     coordinates: Ints
     rounds: int
     floor: float  # a log density below which a climb must keep up its pace, or be given up
-    best_position: Floats
-    best_scale: Floats
-    best_doubt: Floats
-    summit: Annotated[Any, record_type(SUMMIT)]
+    memory: int
+    position: Floats
     scale: Floats
     doubt: Floats  # about each scale; 0 if there is none
-    lean: Floats  # the sum of the signs of the pushes so far
+    summit: Annotated[Any, record_type(SUMMIT)]
+
+    @classmethod
+    def prepare(
+        cls, coordinates: Ints, position: Floats, scale: Floats, rounds: int, floor: float
+    ) -> "Ascent":
+        memory = _MEMORY if len(scale) <= _LARGE_SIZE else _SMALL_MEMORY
+        arrays = position.copy(), scale.copy(), np.zeros(len(scale)), np.zeros((), SUMMIT)
+        return cls(coordinates, rounds, floor, memory, *arrays)
+
+    def scratch_size(self) -> int:
+        return (2 * self.memory + _VECTORS) * len(self.scale) + self.memory
+
+
+class Climb(NamedTuple):
+    """Its workspace, in the chain's scratch."""
+
+    coordinates: Ints
+    summit: Any
     moves: Matrix  # L-BFGS memory: recent moves, and how the gradient fell over each
     falls: Matrix
     weights: Floats
+    scale: Floats
+    doubt: Floats
+    lean: Floats  # the sum of the signs of the pushes so far
     direction: Floats
     responses: Floats
     pushes: Floats
-
-    @classmethod
-    def prepare(cls, coordinates: Ints, position: Floats, rounds: int, floor: float) -> "Climb":
-        size = len(coordinates)
-        memory = _MEMORY if size <= _LARGE_SIZE else _SMALL_MEMORY
-        return cls(
-            coordinates,
-            rounds,
-            floor,
-            position.copy(),
-            np.ones(size),
-            np.zeros(size),
-            np.array((-np.inf, 0, 0), dtype=SUMMIT),
-            np.ones(size),
-            np.zeros(size),
-            np.zeros(size),
-            np.empty((memory, size)),
-            np.empty((memory, size)),
-            np.empty(memory),
-            np.empty(size),
-            np.empty(size),
-            np.empty(size),
-        )
 
 
 @compiled
@@ -176,10 +184,29 @@ def _ascend(climb: Climb, chain: Chain) -> float:
 
 @Entry
 def ascend(settings: int, chain_address: int) -> None:
-    climb, chain = unpack(settings, Climb), unpack(chain_address, Chain)
+    ascent, chain = unpack(settings, Ascent), unpack(chain_address, Chain)
+    size, memory = len(ascent.scale), ascent.memory
+    rows = as_matrix(chain.scratch[memory:], _VECTORS, size)
+    pairs = chain.scratch[memory + _VECTORS * size :]
+    climb = Climb(
+        coordinates=ascent.coordinates,
+        summit=ascent.summit,
+        moves=as_matrix(pairs, memory, size),
+        falls=as_matrix(pairs[memory * size :], memory, size),
+        weights=chain.scratch[:memory],
+        scale=rows[0],
+        doubt=rows[1],
+        lean=rows[2],
+        direction=rows[3],
+        responses=rows[4],
+        pushes=rows[5],
+    )
+    copy(climb.scale, ascent.scale)
+    climb.summit.log_mass = -math.inf
+    chain.status.update = -1  # a number that no schedule uses
     update_gradient(chain)
     highest, deficit, setbacks, stalls = -math.inf, math.inf, 0, 0
-    for round_number in range(climb.rounds):
+    for round_number in range(ascent.rounds):
         change = 1.0
         for attempt in range(_MEASUREMENTS):
             last = _rescale(climb, chain)
@@ -195,10 +222,10 @@ def ascend(settings: int, chain_address: int) -> None:
         setbacks = setbacks + 1 if log_mass < highest - _MASS_TOLERANCE else 0
         if not setbacks:
             climb.summit.log_mass = log_mass
-            copy(climb.best_position, chain.state)
-            copy(climb.best_scale, climb.scale)
-            copy(climb.best_doubt, climb.doubt)
-        earlier, deficit = deficit, climb.floor - chain.status.lp
+            copy(ascent.position, chain.state)
+            copy(ascent.scale, climb.scale)
+            copy(ascent.doubt, climb.doubt)
+        earlier, deficit = deficit, ascent.floor - chain.status.lp
         stranded = round_number >= _ROUNDS_OF_GRACE and deficit > earlier / 2 > 0
         if setbacks == _SETBACKS or stalls >= _STALLS or stranded or chain.signals.stop:
             climb.summit.finished = stalls >= _STALLS and not setbacks

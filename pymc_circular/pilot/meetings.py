@@ -61,11 +61,11 @@ def time_meetings(
     them for long. An independence proposal cures both, if it is accepted often enough.
     """
     main, rng = p0.regions[0], trials.rng
-    homes = [main] * _PAIRS + list(p0.regions[1:_PAIRS])
+    homes = np.array([0] * _PAIRS + list(range(1, min(_PAIRS, len(p0.regions)))))
     partners = main.draws[rng.integers(len(main.draws), size=len(homes))]
     if p0.transport and not transition.transport:
         partners = p0.transport.to_model(partners)
-    starts = transition.state_at(np.array(list(p0.around(homes, dispersal, rng))))
+    starts = transition.state_at(p0.around(homes, dispersal, rng))
     pairs = list(zip(starts, partners, strict=True))
 
     def timed(transition: Transition, wanted: float) -> Job[Meetings]:

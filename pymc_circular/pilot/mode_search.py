@@ -1,6 +1,7 @@
 """Stage 1: find where the posterior is, by climbing from many dispersed starts."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,14 +9,16 @@ import numpy as np
 
 from pymc_circular.density.layout import coordinates_of
 from pymc_circular.density.target import Target
-from pymc_circular.engine.engine import Engine, Keep, Key, Transition
+from pymc_circular.engine.chain import DENSITY
+from pymc_circular.engine.engine import Engine, Transition
 from pymc_circular.engine.metric import Metric
+from pymc_circular.engine.runs import Keep, Key
 from pymc_circular.engine.schedule import Schedule, is_tunable
 from pymc_circular.execution.scheduler import Call, Job
 from pymc_circular.kernels.wrap_angles import TURN
 from pymc_circular.native import Floats, Ints, Packed
 from pymc_circular.pilot.entropy import joint_entropy
-from pymc_circular.pilot.lbfgs import TOO_WIDE, Climb, ascend
+from pymc_circular.pilot.lbfgs import TOO_WIDE, Ascent, ascend
 from pymc_circular.pilot.slices import measure_slices
 from pymc_circular.pilot.trials import Trials
 
@@ -70,7 +73,7 @@ def find_peaks(
     eager = discrete.map(lambda u: u._replace(target_accept=_EAGER_ACCEPT) if is_tunable(u) else u)
     shared = trials.share(Transition(eager)) if discrete.updates else None
     # Far out on an exponential slope a climb can crawl for ever, below where others began.
-    floor = max(map(target.density, starts)) - hopeless_margin(len(starts[0]))
+    floor = float(target.densities(np.array(starts)).max()) - hopeless_margin(len(starts[0]))
     trials.evaluations += len(starts)
     common = coordinates_of(target.continuous), shared, Effort.of(trials, floor)
     peaks = yield from trials.gather([Call(climb, (trials.key(), x, *common)) for x in starts])
@@ -127,30 +130,28 @@ def climb(
             metric = Metric.diagonal(continuous, peak.position[continuous], peak.scale)
             position, cost = typical_point(engine, peak.position, metric, rng)
             peak = Peak(position, peak.scale, peak.log_mass, False, peak.evaluations + cost)
-    if np.any(peak.scale < _SUSPICIOUSLY_NARROW * np.abs(peak.position[continuous])):
+    if np.count_nonzero(peak.scale < _SUSPICIOUSLY_NARROW * abs(peak.position[continuous])):
         peak = peak._replace(evaluations=peak.evaluations + _NUDGES)
         if _is_rounding_error(engine, peak.position, continuous):
             return peak._replace(log_mass=-np.inf)
-    return peak._replace(log_mass=peak.log_mass + entropy)
+    return peak._replace(log_mass=peak.log_mass + entropy) if entropy else peak
 
 
 def ascend_from(engine: Engine, key: Key, peak: Peak, continuous: Ints, effort: Effort) -> Peak:
-    chain, packed = engine.borrow(peak.position, key, scratch=0)
-    chain.status["update"] = -1  # an update number that no schedule uses
-    settings = Climb.prepare(continuous, peak.position, effort.rounds, effort.floor)
-    settings.scale[:] = peak.scale
+    settings = Ascent.prepare(continuous, peak.position, peak.scale, effort.rounds, effort.floor)
+    chain, packed = engine.borrow(peak.position, key, settings.scratch_size())
     ascend(Packed(settings), packed)
     engine.raise_if_stopped()
-    position, scale = settings.best_position, settings.best_scale
+    position, scale = settings.position, settings.scale
     log_mass, at_mode, _ = settings.summit.item()
     evaluations = peak.evaluations + int(chain.status["evaluations"])
     engine.give_back((chain, packed))
-    doubted = np.flatnonzero(settings.best_doubt)
+    doubted = settings.doubt.nonzero()[0]
     if effort.verifies and len(doubted) and log_mass - np.log(scale).sum() > effort.floor:
         guess = scale[doubted]
         slices = measure_slices(engine, position, continuous[doubted], guess)
         # Up a slope a slice reaches across the mode, and is too wide as well.
-        is_slope = settings.best_doubt[doubted] == TOO_WIDE
+        is_slope = settings.doubt[doubted] == TOO_WIDE
         scale[doubted] = np.where(is_slope, np.minimum(guess, slices.scale), slices.scale)
         # At the bottom of a neck the density is vast, and any width that we could state too wide.
         log_mass += np.log(scale[doubted] / guess).sum() if slices.is_resolved else -np.inf
@@ -181,6 +182,7 @@ def _is_rounding_error(engine: Engine, position: Floats, continuous: Ints) -> bo
     nudged = np.tile(position, (_NUDGES, 1))
     irregular = np.sin(np.outer(range(_NUDGES), 1 + continuous))
     nudged[:, continuous] *= 1 + _NUDGE * irregular
-    levels = sorted(lp for lp in map(engine.density, nudged) if lp > -np.inf)  # a wall is no error
+    found = engine.call_rows(DENSITY, nudged)[:, -1].tolist()
+    levels = sorted(filter(math.isfinite, found))  # a wall is no error
     # A single jump may be a real step in the density, against which the climb came to rest.
     return sum(not higher - lower < _ROUGH for lower, higher in itertools.pairwise(levels)) > 1

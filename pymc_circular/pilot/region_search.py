@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_circular.engine.engine import Keep, Run
 from pymc_circular.engine.metric import Metric
+from pymc_circular.engine.runs import Keep, Run
 from pymc_circular.execution.scheduler import Job, together
 from pymc_circular.geometry.geometry import Geometry
 from pymc_circular.native import Floats, Ints, Matrix
@@ -55,22 +55,21 @@ def _distinct(peaks: Sequence[Peak], metric: Metric) -> tuple[list[Peak], list[f
     """
     best = peaks[0]
     margin = hopeless_margin(len(best.position))
-    kept, deficits, modes = [], [], [best]
-    for peak in peaks[1:]:
+    with np.errstate(all="ignore"):
+        places = metric.whitened(np.array([peak.position for peak in peaks]))
+        heights = np.array([peak.height for peak in peaks])
+    is_repeat = np.zeros(len(peaks), dtype=bool)
+    kept, deficits = [], []
+    for k, peak in enumerate(peaks):
         if peak.log_mass < best.log_mass - margin * (1 if peak.at_mode else _STILL_TO_CLIMB):
             deficits += [best.log_mass - peak.log_mass] * peak.at_mode
-            continue
-        if peak.at_mode:
-            if any(_is_same_mode(peak, mode, metric) for mode in modes):
-                continue
-            modes.append(peak)
-        kept.append(peak)
-    return kept, deficits
-
-
-def _is_same_mode(peak: Peak, other: Peak, metric: Metric) -> bool:
-    distance = np.linalg.norm(metric.whitened(peak.position) - metric.whitened(other.position))
-    return bool(distance < _SAME_MODE and abs(peak.height - other.height) < _SAME_MODE)
+        elif not (peak.at_mode and is_repeat[k]):
+            kept.append(peak)
+            if peak.at_mode or not k:
+                with np.errstate(all="ignore"):
+                    is_near = np.linalg.norm(places - places[k], axis=1) < _SAME_MODE
+                    is_repeat |= is_near & (abs(heights - heights[k]) < _SAME_MODE)
+    return kept[1:], deficits
 
 
 def _excess(height: float, size: int, main: Region) -> int:

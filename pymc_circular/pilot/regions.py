@@ -1,8 +1,7 @@
 """Regions of the posterior, their rough masses, and starts that are overdispersed around them."""
 
-import itertools
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +21,7 @@ _DRAW_FACTOR, _NOISE_FACTOR = 2.0, np.sqrt(5.0)
 _LEAST_SPREAD = 0.5  # of an integer, so that one that never moved is dispersed too
 _SHUFFLED_SHARE = 0.5  # the others keep the region's discrete values, which may be what defines it
 _UNDISPERSED_SHARE = 1 / 3  # of a minor region's starts: a wide one may fall out of a narrow basin
+_AT_ONCE = 10  # starts; a fixed number, so that asking for more changes none of the first
 _DRAWS_KEPT = 64  # of a region: more than a run has starts
 _SEPARATION = 4.0  # in standard deviations, beyond which a region's own draws do not reach
 _LABEL_SPREAD = 0.2  # added to an integer's, so that another value of a sure one is separate
@@ -115,36 +115,46 @@ class StartDistribution(NamedTuple):
     transport: Transport | None = None  # the main region, and no other, is in its coordinates
 
     def draws(self, dispersal: Dispersal, rng: np.random.Generator) -> Iterator[Floats]:
-        homes = (self.regions[rng.integers(len(self.regions))] for _ in itertools.count())
-        return self.around(homes, dispersal, rng)
+        while True:
+            yield from self.around(rng.integers(len(self.regions), size=_AT_ONCE), dispersal, rng)
 
-    def around(
-        self, homes: Iterable[Region], dispersal: Dispersal, rng: np.random.Generator
-    ) -> Iterator[Floats]:
-        limits = self.transport.limits(self.regions[0].draws) if self.transport else None
-        return (self._around(home, limits, dispersal, rng) for home in homes)
+    def around(self, homes: Ints, dispersal: Dispersal, rng: np.random.Generator) -> Matrix:
+        """A start for each of these numbers of regions."""
+        starts = np.empty((len(homes), len(self.spread)))
+        for home in sorted(set(homes.tolist())):
+            rows = np.flatnonzero(homes == home)
+            starts[rows] = self._around(home, len(rows), dispersal, rng)
+        return starts
 
     def _around(
-        self, region: Region, limits: Any, dispersal: Dispersal, rng: np.random.Generator
-    ) -> Floats:
-        metric, discrete, is_main = region.metric, dispersal.discrete, region is self.regions[0]
-        draw = region.draws[rng.integers(len(region.draws))]
-        if not is_main and rng.random() < _UNDISPERSED_SHARE:
-            return draw
-        start = region.centre + _DRAW_FACTOR * (draw - region.centre)
-        noise = _NOISE_FACTOR * rng.standard_normal(len(draw))
-        width = 1.0 if is_main else region.width
-        start[metric.coordinates] += metric.offsets(noise[metric.coordinates] * width)
+        self, home: int, count: int, dispersal: Dispersal, rng: np.random.Generator
+    ) -> Matrix:
+        region, discrete = self.regions[home], dispersal.discrete
+        metric, transport = region.metric, None if home else self.transport
+        draws = region.draws[rng.integers(len(region.draws), size=count)]
+        starts = region.centre + _DRAW_FACTOR * (draws - region.centre)
+        noise = _NOISE_FACTOR * rng.standard_normal(draws.shape)
+        width = region.width if home else 1.0
+        starts[:, metric.coordinates] += metric.offsets(noise[:, metric.coordinates] * width)
         if len(discrete):
-            start[discrete] += noise[discrete] * np.maximum(self.spread[discrete], _LEAST_SPREAD)
-        transport = self.transport if is_main else None
-        start = transport.confined(start, limits) if transport else start
-        start = dispersal.towards(draw, start, rng, transport)
-        if len(discrete) and rng.random() < _SHUFFLED_SHARE:
-            shuffled = dispersal.shuffled(start, rng)
-            if transport and np.isin(transport.first_parents, discrete).any():
-                state = transport.to_state(start)  # what is tied to an indicator goes with it
-                state[discrete] = shuffled[discrete]
-                shuffled = transport.to_model(state)
-            start = shuffled if dispersal.is_possible(shuffled) else start
-        return start
+            starts[:, discrete] += noise[:, discrete] * self.spread[discrete].clip(_LEAST_SPREAD)
+        if transport:
+            starts = transport.confined(starts, transport.limits(region.draws))
+        starts = dispersal.towards(draws, starts, rng, transport)
+        for k in np.flatnonzero(rng.random(count) < _SHUFFLED_SHARE) if len(discrete) else ():
+            starts[k] = _shuffled(starts[k], transport, dispersal, rng)
+        if home:
+            is_kept = rng.random(count) < _UNDISPERSED_SHARE
+            starts[is_kept] = draws[is_kept]
+        return starts
+
+
+def _shuffled(
+    start: Floats, transport: Transport | None, dispersal: Dispersal, rng: np.random.Generator
+) -> Floats:
+    shuffled, discrete = dispersal.shuffled(start, rng), dispersal.discrete
+    if transport and np.isin(transport.first_parents, discrete).any():
+        state = transport.to_state(start)  # what is tied to an indicator goes with it
+        state[discrete] = shuffled[discrete]
+        shuffled = transport.to_model(state)
+    return shuffled if dispersal.is_possible(shuffled) else start

@@ -1,6 +1,7 @@
 """Stage 5, where steps were given: tune the numbers that they leave open."""
 
-from pymc_circular.engine.engine import KEEP_NOTHING, Transition
+from pymc_circular.engine.engine import Transition
+from pymc_circular.engine.runs import KEEP_NOTHING
 from pymc_circular.engine.schedule import is_tunable
 from pymc_circular.execution.scheduler import Job
 from pymc_circular.pilot.sampler import Draws, Sampler, geometry_of, with_scales

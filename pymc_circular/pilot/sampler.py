@@ -8,8 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_circular.engine.engine import Keep, Run, Transition
+from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.order import median
+from pymc_circular.engine.runs import Keep, Run
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.engine.transport import Transport
 from pymc_circular.execution.scheduler import Job

@@ -33,15 +33,14 @@ def search_starts(
     usable = [x for x in anchors if x is not None]
     anchor = usable[-1] if usable else _search(target, points, dispersal, rng)
     starts = [x for x in anchors[1:] if x is not None] or [anchor]
-    for i in range(_STARTS - 1):
-        radius = _JITTER_RADII[i % len(_JITTER_RADII)]
-        start = centres[i % len(centres)] + rng.uniform(-radius, radius, target.layout.size)
-        if _FROM_PRIOR[i % len(_FROM_PRIOR)]:
-            drawn = points.from_prior(rng)
-            informative = np.isfinite(drawn) & (drawn != target.layout.initial)
-            start = np.where(informative, drawn, start)
-        starts.append(dispersal.towards(anchor, start, rng))
-    return starts
+    numbers, initial = range(_STARTS - 1), target.layout.initial
+    radii = np.array([[_JITTER_RADII[i % len(_JITTER_RADII)]] for i in numbers])
+    scattered = radii * rng.uniform(-1, 1, (len(numbers), len(initial)))
+    scattered += np.array([centres[i % len(centres)] for i in numbers])
+    rows = [i for i in numbers if _FROM_PRIOR[i % len(_FROM_PRIOR)]]
+    drawn = np.array([points.from_prior(rng) for _ in rows])
+    scattered[rows] = np.where(np.isfinite(drawn) & (drawn != initial), drawn, scattered[rows])
+    return [*starts, *dispersal.towards(np.array([anchor] * len(numbers)), scattered, rng)]
 
 
 def _search(

@@ -12,8 +12,9 @@ import numpy as np
 
 from pymc_circular.density.layout import coordinates_of
 from pymc_circular.engine import conditional as form
-from pymc_circular.engine.engine import Engine, Key
+from pymc_circular.engine.engine import Engine
 from pymc_circular.engine.metric import Metric
+from pymc_circular.engine.runs import Key
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.engine.transport import NO_PARENT, Transport
 from pymc_circular.execution.scheduler import Call, Job

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_circular.engine.engine import Engine, Keep, Key, Run, Transition
+from pymc_circular.engine.engine import Engine, Transition
+from pymc_circular.engine.runs import Keep, Key, Run
 from pymc_circular.execution.scheduler import Call, Job
 from pymc_circular.native import Floats
 
@@ -134,5 +135,5 @@ class Trials:
     ) -> Job[list[Run]]:
         """Independent chains, one from each start."""
         shared, times = self.share(transition), range(iterations)
-        arguments = [(shared, self.key(), x, times, keep, None, adaptation_rate) for x in starts]
+        arguments = [(shared, self.key(), x, times, keep, None, adaptation_rate, 0) for x in starts]
         return (yield from self.gather([Call(Engine.run, a) for a in arguments], iterations))

@@ -9,7 +9,8 @@ import numpy as np
 
 from pymc_circular.density.target import Target
 from pymc_circular.engine.atlas import Atlas, Chart
-from pymc_circular.engine.engine import Keep, Transition
+from pymc_circular.engine.engine import Transition
+from pymc_circular.engine.runs import Keep
 from pymc_circular.engine.schedule import Schedule, Update
 from pymc_circular.execution.scheduler import Call, Job
 from pymc_circular.kernels.indicator_gibbs import IndicatorGibbs

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_circular._compat import group_names, set_group
 from pymc_circular.circle.circle import Earlier
 from pymc_circular.density.fingerprint import differences
-from pymc_circular.engine.engine import Keep, Key
+from pymc_circular.engine.runs import Keep, Key
 from pymc_circular.execution.archive import from_bytes
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline import arguments

@@ -3,7 +3,6 @@
 import itertools
 import logging
 import math
-import time
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,7 +10,8 @@ import numpy as np
 
 from pymc_circular.circle.plan import Pace
 from pymc_circular.density.recorder import entry_positions, entry_values
-from pymc_circular.engine.engine import Engine, Keep, Key, Transition
+from pymc_circular.engine.engine import Engine, Transition
+from pymc_circular.engine.runs import Keep, Key, Leg
 from pymc_circular.execution.scheduler import Call, Executor, run_calls
 from pymc_circular.native import Floats, Ints, Matrix
 from pymc_circular.pilot.thinning import MEETINGS_PER_CIRCLE, USUAL_DRAWS
@@ -67,9 +67,9 @@ def _trial(
     keep: Keep,
     entries: Ints,
 ) -> _Trial:
-    began = time.perf_counter()
-    run = engine.run(transition, key, start, range(length), keep)
-    return _Trial(run.draws[:, entries], run.end, time.perf_counter() - began, run.evaluations)
+    seconds: list[float] = []
+    (run,) = engine.run_legs(transition, [Leg(key, start, range(length))], keep, 0, seconds.append)
+    return _Trial(run.draws[:, entries], run.end, seconds[0], run.evaluations)
 
 
 def look_ahead(

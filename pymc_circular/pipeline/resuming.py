@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_circular.density.fingerprint import differences
-from pymc_circular.engine.engine import Keep, Key
+from pymc_circular.engine.runs import Keep, Key
 from pymc_circular.execution.archive import to_bytes
 from pymc_circular.execution.checkpoint import (
     Checkpoint,

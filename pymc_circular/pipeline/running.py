@@ -10,7 +10,8 @@ from pymc_circular.circle.circle import Circle, Earlier
 from pymc_circular.circle.plan import Pace, Plan, default_max_coalescence
 from pymc_circular.density.failures import UndefinedError
 from pymc_circular.density.recorder import entry_positions
-from pymc_circular.engine.engine import Engine, Keep, Key, Transition
+from pymc_circular.engine.engine import Engine, Transition
+from pymc_circular.engine.runs import Keep, Key
 from pymc_circular.execution.scheduler import Call, Executor, drive
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.tuning import Tuning
@@ -83,7 +84,7 @@ def run_circles(
     """`earlier` names the chains to run, if not the first few, and what is known of each."""
     plan, dispersal = plan_circles(request, compiled, tuning, pace), compiled.new_dispersal()
     plan.transition.load()
-    shared, engine = executor.share(plan), compiled.target.engine
+    shared, engine = executor.share(plan.transition), compiled.target.engine
     draws = np.empty((request.chains, request.draws, compiled.recorder.size))
     circles: list[Circle] = []
     for own, (chain, known) in zip(

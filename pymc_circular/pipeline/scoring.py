@@ -16,7 +16,8 @@ from pymc_circular.density.reuse import live_data, reused, state_of
 from pymc_circular.density.smoothness import Smoothness
 from pymc_circular.density.target import Target
 from pymc_circular.engine.chain import DENSITY
-from pymc_circular.engine.engine import Engine, Keep, Key
+from pymc_circular.engine.engine import Engine
+from pymc_circular.engine.runs import Keep, Key
 from pymc_circular.execution.scheduler import Call, Executor, run_calls
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pipeline.compiling import compile_model

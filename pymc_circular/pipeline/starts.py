@@ -57,7 +57,7 @@ def draw_starts(
     if chain == 0 and p0 is None:  # no pilot has made these checks
         check_density(compiled, dispersal, positions)
         dispersal.refuse_frozen(np.array(positions[:1]), rng)
-    return np.array([compiled.design.with_momentum(position, rng) for position in positions])
+    return compiled.design.with_momentum(np.array(positions), rng)
 
 
 def typical_states(request: Request, compiled: CompiledModel, tuning: Tuning, count: int) -> Matrix:
@@ -73,7 +73,7 @@ def typical_states(request: Request, compiled: CompiledModel, tuning: Tuning, co
         positions = (
             p0.transport.to_model(positions) if p0.transport and not tuning.transport else positions
         )
-    return np.array([compiled.design.with_momentum(position, rng) for position in positions])
+    return compiled.design.with_momentum(np.array(positions), rng)
 
 
 def _draw_requested(

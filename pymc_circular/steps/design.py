@@ -146,7 +146,9 @@ class Design:
         return closing.with_trajectory_grids(schedule, share)
 
     def with_momentum(self, position: Floats, rng: np.random.Generator) -> Floats:
-        return np.concatenate([position, rng.standard_normal(self._context.momentum_size)])
+        """Of one position, or of rows of them."""
+        shape = *position.shape[:-1], self._context.momentum_size
+        return np.concatenate([position, rng.standard_normal(shape)], axis=-1)
 
     def check_conditionals(self, positions: Sequence[Floats]) -> None:
         for conditional, _ in self._context.conditionals.values():

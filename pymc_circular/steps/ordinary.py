@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_circular.engine.chain import TALLY
-from pymc_circular.engine.engine import Keep, Key, Run, Transition
+from pymc_circular.engine.engine import Transition
+from pymc_circular.engine.runs import Keep, Key, Run
 from pymc_circular.engine.schedule import Schedule, Update
 from pymc_circular.engine.statistics import draw_statistics
 from pymc_circular.geometry.geometry import Geometry

@@ -7,7 +7,8 @@ import numpy as np
 from pymc_circular.circle.circle import Circle
 from pymc_circular.circle.plan import Plan
 from pymc_circular.density.recorder import Recorder
-from pymc_circular.engine.engine import Keep, Key, Transition
+from pymc_circular.engine.engine import Transition
+from pymc_circular.engine.runs import Keep, Key
 from pymc_circular.execution.scheduler import drive
 from pymc_circular.steps.design import Design
 
@@ -61,7 +62,7 @@ class Rig:
 
     def circle(self, plan, earlier=None):
         draws = np.empty((plan.draws, self.size))
-        circle = Circle(plan, plan, 0, self.starts(plan), draws, earlier)
+        circle = Circle(plan, plan.transition, 0, self.starts(plan), draws, earlier)
         drive(ShuffledExecutor(self.engine, plan.seed), [circle.run()], lambda: None)
         return circle
 

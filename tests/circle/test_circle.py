@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from pymc_circular.circle.circle import Earlier
 from pymc_circular.circle.plan import Pace
 from pymc_circular.engine.chain import TALLY
-from pymc_circular.engine.engine import Keep, Key
+from pymc_circular.engine.runs import Keep, Key
 from tests.circle import models
 from tests.circle.rig import Rig
 

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from pymc_circular.engine import conditional as form
-from pymc_circular.engine.engine import Keep, Key, Transition
+from pymc_circular.engine.engine import Transition
+from pymc_circular.engine.runs import Keep, Key
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.engine.transport import NO_PARENT, Transport
 from tests.engine.transports import arbitrary_transport

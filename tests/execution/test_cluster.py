@@ -20,7 +20,7 @@ from pytensor.graph import Apply, Op
 
 from pymc_circular import extend
 from pymc_circular.circle.record import Record
-from pymc_circular.engine.engine import Run
+from pymc_circular.engine.runs import Run
 from pymc_circular.execution import versions, worker
 from pymc_circular.execution.cluster import DaskExecutor
 from tests.circle.models import RUNS, assert_same_run, grid, sample, two_modes, watch_progress, wide

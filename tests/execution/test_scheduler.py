@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from pymc_circular.circle.circle import Circle
-from pymc_circular.engine.engine import KEEP_NOTHING, Engine, Key
+from pymc_circular.engine.engine import Engine
+from pymc_circular.engine.runs import KEEP_NOTHING, Key
 from pymc_circular.execution.cluster import calls_per_task
 from pymc_circular.execution.scheduler import Call, drive, run_calls, together
 from pymc_circular.execution.threads import ThreadExecutor

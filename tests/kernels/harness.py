@@ -17,8 +17,9 @@ from scipy import special, stats
 
 from pymc_circular.density.layout import coordinates_of
 from pymc_circular.density.target import Target
-from pymc_circular.engine.engine import Engine, Keep, Key, Transition
+from pymc_circular.engine.engine import Engine, Transition
 from pymc_circular.engine.metric import Metric
+from pymc_circular.engine.runs import Keep, Key
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.steps.context import Context
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pymc_circular.engine.engine import Keep, Key
+from pymc_circular.engine.runs import Keep, Key
 from pymc_circular.engine.schedule import Schedule
 from tests.kernels.catalogue import CASES, nested
 from tests.kernels.harness import bench, exact_states

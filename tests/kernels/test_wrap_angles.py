@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_circular.engine.engine import Key
+from pymc_circular.engine.runs import Key
 from pymc_circular.kernels.wrap_angles import WrapAngles
 from tests.kernels.harness import bench, exact_states
 

@@ -3,7 +3,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_circular.density.target import Target
-from pymc_circular.engine.engine import Key
+from pymc_circular.engine.runs import Key
 from pymc_circular.pilot.mode_search import Effort, climb
 
 

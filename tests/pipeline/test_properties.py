@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, Phase, given, seed, settings
 from hypothesis import strategies as st
 
 from pymc_circular import sampling
-from pymc_circular.engine.engine import Key
+from pymc_circular.engine.runs import Key
 from pymc_circular.pipeline.running import plan_circles
 from tests.pipeline.checks import draws_of, sample
 from tests.pipeline.reference import assert_same_layout, pm_sample
