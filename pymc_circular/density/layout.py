@@ -67,7 +67,9 @@ class Layout:
         for variable in self.variables:
             value = np.asarray(point[variable.value_name])
             try:
-                position[variable.span] = np.broadcast_to(value, variable.shape).ravel()
+                is_whole = value.shape == variable.shape
+                value = value if is_whole else np.broadcast_to(value, variable.shape)
+                position[variable.span] = value.ravel()
             except ValueError:
                 raise ValueError(
                     f"The value given for {variable.name!r} has shape {value.shape} on the "

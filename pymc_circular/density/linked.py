@@ -49,14 +49,18 @@ class LinkedFunction:
     ) -> None:
         self.compiled, self.address, self._size = compiled, compiled.address, size
         self.new_context, self.calls_python = new_context, calls_python
-        self._idle: list[np.ndarray] = []
+        self.idle: list[np.ndarray] = []
+
+    def borrow_context(self) -> np.ndarray:
+        """For the caller alone, until it is put back among the `idle`."""
+        try:
+            return self.idle.pop()
+        except IndexError:
+            return self.new_context()
 
     def __call__(self, argument: Floats) -> Floats:
         argument, out = np.ascontiguousarray(argument, dtype=np.float64), np.zeros(self._size)
-        try:
-            context = self._idle.pop()
-        except IndexError:
-            context = self.new_context()
+        context = self.borrow_context()
         self.compiled.ctypes(data_address(argument), data_address(out), data_address(context))
-        self._idle.append(context)
+        self.idle.append(context)
         return out

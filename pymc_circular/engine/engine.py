@@ -31,6 +31,9 @@ class Linked(Protocol):
     address: int
     calls_python: bool
     new_context: Callable[[], np.ndarray]  # its data and workspace, for one caller at a time
+    idle: list[np.ndarray]  # contexts
+
+    def borrow_context(self) -> np.ndarray: ...
 
     def __call__(self, argument: Floats) -> Floats: ...
 
@@ -150,8 +153,9 @@ class Engine:
             self._linked[function],
         )
         rows = Rows(np.ascontiguousarray(arguments, dtype=np.float64), out)
-        context = linked.new_context()
+        context = linked.borrow_context()
         call_on_rows(Packed(Callee(linked.address, context, self.signals)), Packed(rows))
+        linked.idle.append(context)
         self.raise_if_stopped()
         return out
 

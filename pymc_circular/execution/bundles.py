@@ -1,7 +1,7 @@
 """Short calls, made together: going to a thread or into compiled code costs as much as they do."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 from pymc_circular.engine.engine import Engine
@@ -35,14 +35,11 @@ def perform(engine: Engine, calls: Sequence[Call]) -> list[Any]:
     return results
 
 
-def bundled(queued: Sequence[tuple[Call, T]], seconds: float) -> Iterator[list[tuple[Call, T]]]:
-    """In order, in lists that each end as soon as they should take so long."""
-    bundle, total = [], 0.0
-    for each in queued:
-        bundle.append(each)
-        total += each[0].seconds
-        if total >= seconds:
-            yield bundle
-            bundle, total = [], 0.0
-    if bundle:
-        yield bundle
+def bundled(queued: Sequence[tuple[Call, T]], count: int) -> list[list[tuple[Call, T]]]:
+    """In order, in at most so many lists, which should take about equally long."""
+    bundles: list[list[tuple[Call, T]]] = [[] for _ in range(count)]
+    share, before = sum(call.seconds for call, _ in queued) / count or 1.0, 0.0
+    for call, ticket in queued:
+        bundles[min(int((before + call.seconds / 2) / share), count - 1)].append((call, ticket))
+        before += call.seconds
+    return [bundle for bundle in bundles if bundle]

@@ -15,14 +15,13 @@ from pymc_circular.execution.scheduler import Call
 _FIRST = -1
 _PATIENCE_SECONDS = 0.5
 _BRIEF_SECONDS = 1e-3  # threads take about as long to wake, and to pass the GIL to and fro
-_NEARLY = 0.999  # so that rounding does not give one bundle an extra call
-_BUNDLE_SECONDS = 4e-3  # long beside that, yet short enough to share out evenly
+_BUNDLE_SECONDS = 1e-2  # long beside that, yet short enough to share out evenly and to wait for
 
 
 class ThreadExecutor:
     """Even one core gets its own thread, which leaves the caller's free to hear Ctrl-C.
 
-    Only work that is brief in all runs on the caller's own.
+    The caller takes a share only of work that should be over in a moment.
     """
 
     def __init__(
@@ -35,7 +34,7 @@ class ThreadExecutor:
         self._pending: queue.PriorityQueue[tuple[int, int, Any]] = queue.PriorityQueue()
         self._finished: deque[tuple[Any, Any]] = deque()
         self._short: list[tuple[Call, Any]] = []
-        self._short_rank = 0
+        self._short_rank = self._unfinished = 0
         self._errors: list[BaseException] = []
         self._attention = threading.Event()
         self._order = itertools.count()
@@ -66,21 +65,31 @@ class ThreadExecutor:
             self._short.append((call, ticket))
             self._short_rank = rank
         else:
-            self._pending.put((rank, next(self._order), [(call, ticket)]))
+            self._queue(rank, [(call, ticket)])
+
+    def _queue(self, rank: int, bundle: list[tuple[Call, Any]]) -> None:
+        self._unfinished += len(bundle)
+        self._pending.put((rank, next(self._order), bundle))
 
     def collect(self, timeout: float) -> list[tuple[Any, Any]]:
-        short, self._short = self._short, []
-        seconds = sum(call.seconds for call, _ in short)
-        if short and seconds < self._brief_seconds:
-            return self._perform(short)
-        rounds = math.ceil(seconds / self.workers / _BUNDLE_SECONDS) or 1
-        for bundle in bundled(short, _NEARLY * seconds / self.workers / rounds):
-            self._pending.put((self._short_rank, next(self._order), bundle))
-        self._attention.wait(timeout)
+        if self._short and not self._finished:  # what has arrived may bring more to go along
+            short, self._short = self._short, []
+            seconds = sum(call.seconds for call, _ in short)
+            count = self.workers * max(math.ceil(seconds / self.workers / _BUNDLE_SECONDS), 1)
+            bundles = bundled(short, 1 if seconds < self._brief_seconds else count)
+            takes_part = self._brief_seconds and count == self.workers and not self._unfinished
+            own = bundles.pop() if takes_part else []
+            for bundle in bundles:
+                self._queue(self._short_rank, bundle)
+            if own:
+                return self._perform(own)
+        if not self._finished:
+            self._attention.wait(timeout)
         self._attention.clear()
         if self._errors:
             raise self._errors[0]
-        return [self._finished.popleft() for _ in range(len(self._finished))]
+        self._unfinished -= (arrived := len(self._finished))
+        return [self._finished.popleft() for _ in range(arrived)]
 
     def _perform(self, bundle: list[tuple[Call, Any]]) -> list[tuple[Any, Any]]:
         calls, tickets = zip(*bundle, strict=True)

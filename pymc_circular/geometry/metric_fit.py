@@ -106,15 +106,12 @@ def _fit(x: Matrix, g: Matrix, noise: float) -> tuple[Matrix, Floats]:
         return np.empty((0, size)), np.empty(0)
     whole = size <= 2 * _SEARCHED_DIRECTIONS or size <= min(count // 2, LARGEST_DENSE)
     searched = None if whole else min(_SEARCHED_DIRECTIONS, max(count // _ROWS_PER_DIRECTION, 1))
-    halves = slice(count // 2), slice(count // 2, None)
-    confirmed = np.mean(
-        [
-            _log_lengths(_directions(x[a], g[a], noise, searched), x[b], g[b])
-            for a, b in (halves, halves[::-1])
-        ],
-        axis=0,
-    )
-    directions = _directions(x, g, noise, searched)
+    # Each half chooses directions for the other to confirm, and then all the rows choose.
+    parts = [
+        (x[rows], g[rows]) for rows in (slice(count // 2), slice(count // 2, None), slice(None))
+    ]
+    *chosen, directions = _directions(parts, noise, searched)
+    confirmed = (_log_lengths(chosen[0], *parts[1]) + _log_lengths(chosen[1], *parts[0])) / 2
     apparent = _log_lengths(directions, x, g)
     keep = (confirmed * apparent > 0) & (np.abs(confirmed) > smallest)
     # Twice the data chose the final directions, so they are better than those that were tested.
@@ -130,20 +127,29 @@ def _log_lengths(directions: Matrix, x: Matrix, g: Matrix) -> Floats:
     return np.log(_balance(x @ directions.T, g @ directions.T))
 
 
-def _directions(x: Matrix, g: Matrix, noise: float, searched: int | None) -> Matrix:
-    """Eigenvectors of the geometric mean, from the stiffest to the slowest."""
-    basis = None
-    if searched is not None:
-        basis = np.linalg.qr(np.hstack([_leading(x, searched), _leading(g, searched)]))[0]
-        x, g = x @ basis, g @ basis
-    count, size = x.shape
-    ridge = np.eye(size) * (noise * size / count / 2 + _LEAST_RIDGE)
-    stiffness = g.T @ g / count
-    root = np.linalg.cholesky(stiffness + ridge + _RELATIVE_RIDGE * np.diag(stiffness.diagonal()))
-    values, vectors = np.linalg.eigh(root.T @ (x.T @ x / count + ridge) @ root)
-    half = np.linalg.solve(root.T, vectors * np.abs(values) ** 0.25)
-    vectors = np.linalg.eigh(half @ half.T)[1]
-    return (vectors if basis is None else basis @ vectors).T
+def _directions(
+    parts: list[tuple[Matrix, Matrix]], noise: float, searched: int | None
+) -> list[Matrix]:
+    """For each, the eigenvectors of the geometric mean, from the stiffest to the slowest."""
+    bases = [
+        np.linalg.qr(np.hstack([_leading(x, searched), _leading(g, searched)]))[0]
+        for x, g in parts
+        if searched
+    ]
+    if bases:
+        parts = [(x @ basis, g @ basis) for (x, g), basis in zip(parts, bases, strict=True)]
+    size = parts[0][0].shape[1]
+    counts, identity = np.array([len(x) for x, _ in parts])[:, None, None], np.eye(size)
+    spread, stiffness = (
+        np.array([a.T @ a for a in rows]) / counts for rows in zip(*parts, strict=True)
+    )
+    ridge = identity * (noise * size / counts / 2 + _LEAST_RIDGE)
+    root = np.linalg.cholesky(stiffness * (1 + _RELATIVE_RIDGE * identity) + ridge)
+    turned = root.swapaxes(1, 2)
+    values, vectors = np.linalg.eigh(turned @ (spread + ridge) @ root)
+    half = np.linalg.solve(turned, vectors * np.abs(values[:, None]) ** 0.25)
+    found = np.linalg.eigh(half @ half.swapaxes(1, 2))[1].swapaxes(1, 2)
+    return [v @ basis.T for v, basis in zip(found, bases, strict=True)] if bases else list(found)
 
 
 def _leading(rows: Matrix, count: int) -> Matrix:

@@ -35,6 +35,8 @@ from pymc_circular.loops.nodes import (
 from pymc_circular.loops.symbols import SPECIAL
 
 ENTRY = "program"
+# In a body with exp or log each instruction waits for the last, unless other entries' lie between.
+_LONG_BODY, _LONG_LOOP, _INTERLEAVED = 60, 200, 4
 
 
 class Program(NamedTuple):
@@ -83,6 +85,15 @@ def _kept_axes(node: Write | Running) -> int:
     return max((k + 1 for k, stride in enumerate(node.strides) if stride), default=0)
 
 
+def _interleaving(function: Any) -> Any:
+    """LLVM knows the hints for a loop by their first entry, which is themselves."""
+    module = function.module
+    hint = module.add_metadata(["llvm.loop.interleave.count", ir.IntType(32)(_INTERLEAVED)])
+    hints = module.add_metadata([function.name, hint])
+    hints.operands = hints, hint
+    return hints
+
+
 class _Loop:
     def __init__(self, module: Any, nodes: list[Node], fused: Fused) -> None:
         self._nodes, self._owners, self._shape = nodes, fused.owners, nodes[0].shape
@@ -113,7 +124,7 @@ class _Loop:
         self._builder.ret_void()
 
     @contextmanager
-    def _counting(self, length: int) -> Iterator[Any]:
+    def _counting(self, length: int, is_interleaved: bool = False) -> Iterator[Any]:
         builder = self._builder
         before, body = builder.block, builder.append_basic_block()
         builder.branch(body)
@@ -123,7 +134,9 @@ class _Loop:
         yield count
         following, after = builder.add(count, WORD(1)), builder.append_basic_block()
         count.add_incoming(following, builder.block)
-        builder.cbranch(builder.icmp_signed("<", following, WORD(length)), body, after)
+        branch = builder.cbranch(builder.icmp_signed("<", following, WORD(length)), body, after)
+        if is_interleaved:
+            branch.set_metadata("llvm.loop", _interleaving(self.function))
         builder.position_at_end(after)
 
     def _nest(self) -> None:
@@ -135,7 +148,9 @@ class _Loop:
             for each in self._nodes:
                 self._visit(each)
         else:
-            with self._counting(self._shape[depth]) as count:
+            length, is_innermost = self._shape[depth], depth + 1 == len(self._shape)
+            is_long = len(self._nodes) >= _LONG_BODY and length >= _LONG_LOOP
+            with self._counting(length, is_innermost and is_long) as count:
                 self._index.append(count)
                 self._nest()
                 self._index.pop()

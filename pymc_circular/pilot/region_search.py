@@ -207,12 +207,13 @@ def _other_regions(
     is_new: Callable[[Matrix], bool],
 ) -> Job[tuple[list[Region], list[Region]]]:
     """Those that may matter, and those that were dropped as negligible."""
-    geometry, dropped = geometry_of(sampler, seen), []
+    geometry, dropped, keeps = geometry_of(sampler, seen), [], dict[int, Keep]()
 
     def follow(candidate: _Candidate, iterations: int) -> Job[list[tuple[_Candidate, Region]]]:
         """The list is empty unless the chain stayed away, and may matter."""
         iterations = min(iterations, int(_MOST_STEPS_IN_ROUND / candidate.sampler.steps))
         keep = Keep(thin=-(-iterations // _ROWS), states=True, gradients=True)
+        keep = keeps.setdefault(keep.thin, keep)  # runs that share one can be made together
         (run,) = yield from trials.run_chains(
             candidate.sampler.transition(), [candidate.position], iterations, keep, _ADAPTATION
         )

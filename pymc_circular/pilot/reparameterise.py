@@ -34,7 +34,8 @@ _MOST_FITS, _MOST_FAILURES = 8, 2  # a neck is reached in stages, but a misfit s
 _DESPERATE = 1.0  # a strain at which the run would cost far more than all the fits
 _MOST_WALLED = 0.02  # of trajectories: a wall is no part of the scores, and a map would bend it
 _MOST_COLUMNS = 4  # a short axis lists kinds of effect, such as intercept and slope: a group each
-_DEEPENINGS, _DEEP_ENOUGH = 6, 1.15  # at most, until probes add no more than this to the strain
+_DEEPENINGS, _DEEP_ENOUGH = 6, 0.1  # at most, until probes bring the strain no higher than this
+_DEEPER = 1.15  # the least gain in it for which a deepening counts
 _FATAL_MISS, _FEW_MISSED = 5.0, 0.03  # standard deviations, and the share of probes so far off
 
 
@@ -142,13 +143,13 @@ def _deepened(trials: Trials, fitted: Fitted, sampler: Sampler, draws: Points) -
         probes = yield from probe(trials, sampler, draws)
         is_missed = _miss(sampler, probes.every) > _FEW_MISSED
         points = draws.joined(probes.every if is_missed else probes.likely)
-        if not is_missed and _strain(sampler, points) < _DEEP_ENOUGH * _strain(sampler, draws):
+        if (before := _strain(sampler, points)) < _DEEP_ENOUGH and not is_missed:
             break
         again = fit_again(fitted, *points)
         new = _balanced(sampler, again.transport, draws)
-        if _strain(new, points) < _strain(sampler, points):
+        if _DEEPER * _strain(new, points) < before:
             fitted, sampler = again, new
-        elif (setbacks := setbacks + 1) == _MOST_FAILURES:
+        elif not is_missed or (setbacks := setbacks + 1) == _MOST_FAILURES:
             break
     return fitted
 

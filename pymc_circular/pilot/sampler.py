@@ -61,6 +61,10 @@ class Sampler:
         return self.steps * self.retry_cost
 
     def transition(self) -> Transition:
+        return self._transition
+
+    @cached_property
+    def _transition(self) -> Transition:
         gradient_free = self.difference_steps is not None
         continuous = companions(self.hmc, gradient_free, self.wrap) if self.size else ()
         schedule = Schedule((*self.discrete.updates, *continuous))

@@ -45,7 +45,7 @@ def choose_thin(
     thin = max(math.ceil(needed / draws), round(slowest / _DRAWS_PER_CORRELATION_TIME))
     few = _FEW_STEPS_IF_CHEAP if is_cheap else _FEW_STEPS
     if sampler.size and not has_discrete and thin * sampler.steps < few:
-        thin *= 2
+        thin += 1
     affordable = min(_LONGEST_CIRCLE, _MOST_STEPS / sampler.cost) / draws
     most = max(1, int(affordable * max(1, draws / USUAL_DRAWS)))
     is_dear = min(thin, most) * min(draws, USUAL_DRAWS) * sampler.cost > _MOST_STEPS_IF_STRANDED
