@@ -28,6 +28,9 @@ _STRAIN_FLOOR = 0.02  # below this, a better fit no longer speeds the sampler
 _STRAINED = 0.15  # with less strain, draws are nearly independent
 # Beside a cheap or a large model a map is dear, so it takes more strain, or else slow mixing.
 _STRAINED_IF_CHEAP, _STRAINED_IF_LARGE = 0.25, 0.6
+_STRAINED_IF_SOUND = (
+    0.4  # by probes alone, none far off: on a cheap model a longer circle costs less
+)
 _LARGE, _SLOW = 150, 4.5
 _ADOPT, _KEEP = 1.6, 1.3  # gains in strain: for a first map, and for a later one or on fresh draws
 _MOST_FITS, _MOST_FAILURES = 8, 2  # a neck is reached in stages, but a misfit seldom mends
@@ -83,14 +86,17 @@ def reparameterise(
     if is_stuck(*now) or not len(rows):
         return plain, attempts.failed()
     points = Points.of(plain.draws).at(rows)
-    if _KEEP * _strain(now.sampler, points) > _strain(plain.sampler, points):
+    if _KEEP * (own := _strain(now.sampler, points)) > _strain(plain.sampler, points):
         return (yield from _refit(trials, target, plain, plain, points, attempts.failed()))
     probes = yield from probe(trials, now.sampler, points.at(np.s_[::2]))
     strain = _strain(now.sampler, points := points.joined(probes.likely))
     # What the probes show, a long run will find, so the circle's length must allow for it.
     misfit = max(now.sampler.misfit, strain - _STRAIN_FLOOR)
     now = now._replace(sampler=replace(now.sampler, misfit=misfit))
-    if strain <= _STRAINED:
+    is_sound = (
+        target.is_cheap and own <= _STRAINED and _miss(now.sampler, probes.every) < _FEW_MISSED
+    )
+    if strain <= (_STRAINED_IF_SOUND if is_sound else _STRAINED):
         return now, attempts
     return (yield from _refit(trials, target, now, plain, points, attempts))
 
