@@ -21,6 +21,7 @@ _DRAW_FACTOR, _NOISE_FACTOR = 2.0, np.sqrt(5.0)
 _LEAST_SPREAD = 0.5  # of an integer, so that one that never moved is dispersed too
 _SHUFFLED_SHARE = 0.5  # the others keep the region's discrete values, which may be what defines it
 _UNDISPERSED_SHARE = 1 / 3  # of a minor region's starts: a wide one may fall out of a narrow basin
+_RETREATS, _RETREAT = 8, 0.2  # at most, and the share of the way back to its draw in each
 _AT_ONCE = 10  # starts; a fixed number, so that asking for more changes none of the first
 _DRAWS_KEPT = 64  # of a region: more than a run has starts
 _SEPARATION = 4.0  # in standard deviations, beyond which a region's own draws do not reach
@@ -139,7 +140,7 @@ class StartDistribution(NamedTuple):
         if len(discrete):
             starts[:, discrete] += noise[:, discrete] * self.spread[discrete].clip(_LEAST_SPREAD)
         if transport:
-            starts = transport.confined(starts, transport.limits(region.draws))
+            starts = _within_reach(transport, region, draws, starts)
         starts = dispersal.towards(draws, starts, rng, transport)
         for k in np.flatnonzero(rng.random(count) < _SHUFFLED_SHARE) if len(discrete) else ():
             starts[k] = _shuffled(starts[k], transport, dispersal, rng)
@@ -147,6 +148,21 @@ class StartDistribution(NamedTuple):
             is_kept = rng.random(count) < _UNDISPERSED_SHARE
             starts[is_kept] = draws[is_kept]
         return starts
+
+
+def _within_reach(transport: Transport, region: Region, draws: Matrix, starts: Matrix) -> Matrix:
+    """With no scale beyond its limits. If its parents put it there, a map is being extrapolated
+    to where no chain could move, so the whole start draws nearer.
+    """
+    limits, scales = transport.limits(region.draws), transport.scales
+    centre, far = region.centre[scales], _SEPARATION * region.draws[:, scales].std(axis=0)
+    for _ in range(_RETREATS):
+        confined = transport.confined(starts, limits)
+        before, after = (abs(rows[:, scales] - centre) for rows in (starts, confined))
+        if not (is_flung := (after > np.maximum(before, far)).any(axis=1)).any():
+            break
+        starts[is_flung] += _RETREAT * (draws - starts)[is_flung]
+    return confined
 
 
 def _shuffled(
