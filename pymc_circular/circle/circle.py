@@ -17,8 +17,8 @@ import numpy as np
 from pymc_circular.circle.plan import Plan
 from pymc_circular.circle.record import Record
 from pymc_circular.circle.segment import Segment, State
-from pymc_circular.engine.engine import Engine
-from pymc_circular.engine.runs import KEEP_NOTHING, Key, Run
+from pymc_circular.engine.runs import KEEP_NOTHING, Key, Leg, Run
+from pymc_circular.execution.bundles import run_leg
 from pymc_circular.execution.scheduler import Call, Job, together
 from pymc_circular.native import Floats, Ints, Matrix
 
@@ -170,13 +170,14 @@ class Circle:
         keep = plan.keep if kept == _DRAWS else plan.keep_trail if kept == _TRAIL else KEEP_NOTHING
         for piece in plan.pieces(times):
             elapsed = piece.start - times.start
-            label = repr((self.chain, kept, piece, elapsed)).encode()
+            label = f"({self.chain}, '{kept}', {piece}, {elapsed})".encode()
             name = hashlib.sha256(label + state + partner).hexdigest()
             expected = 2 * self._meeting_time if partner and not elapsed else math.inf
             seconds = min(len(piece), expected) * plan.pace.transition_seconds
-            other = _array(partner) if partner else None
-            arguments = self._shared, self._key, _array(state), piece, keep, other, 0.0, elapsed
-            (run,) = yield [Call(Engine.run, arguments, name, seconds)]
+            leg = Leg(
+                self._key, _array(state), piece, _array(partner) if partner else None, elapsed
+            )
+            (run,) = yield [Call(run_leg, (self._shared, leg, keep, 0.0), name, seconds)]
             self.evaluations += run.evaluations
             take(piece, run)
             trails.append((run.trail_offsets, run.trail))

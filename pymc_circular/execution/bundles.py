@@ -4,18 +4,24 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
-from pymc_circular.engine.engine import Engine
-from pymc_circular.engine.runs import Leg
+from pymc_circular.engine.engine import Engine, Transition
+from pymc_circular.engine.runs import Keep, Leg, Run
 from pymc_circular.execution.scheduler import Call
 
 T = TypeVar("T")
 
 
+def run_leg(
+    engine: Engine, transition: Transition, leg: Leg, keep: Keep, adaptation_rate: float
+) -> Run:
+    """Calls of this that differ only in their legs become one call of compiled code."""
+    return engine.run_legs(transition, [leg], keep, adaptation_rate)[0]
+
+
 def _kind(call: Call) -> tuple[int, int, float] | None:
-    """Runs of one kind differ only in their legs."""
-    if call.function is not Engine.run or len(call.arguments) < 8:
+    if call.function is not run_leg:
         return None
-    transition, _, _, _, keep, _, adaptation_rate, _ = call.arguments
+    transition, _, keep, adaptation_rate = call.arguments
     return id(transition), id(keep), adaptation_rate
 
 
@@ -26,12 +32,8 @@ def perform(engine: Engine, calls: Sequence[Call]) -> list[Any]:
         if kind is None:
             results += [call.function(engine, *call.arguments) for call in alike]
             continue
-        every = [call.arguments for call in alike]
-        legs = [
-            Leg(key, x, times, partner, elapsed)
-            for _, key, x, times, _, partner, _, elapsed in every
-        ]
-        results += engine.run_legs(every[0][0], legs, every[0][4], kind[2])
+        transitions, legs, keeps, rates = zip(*(call.arguments for call in alike), strict=True)
+        results += engine.run_legs(transitions[0], legs, keeps[0], rates[0])
     return results
 
 

@@ -6,6 +6,9 @@ matrix adaptation). Here a direction is kept only as far as draws that did not c
 it, so the result is dense, of low rank or diagonal according to the evidence.
 """
 
+import math
+import sys
+
 import numpy as np
 
 from pymc_circular.engine.metric import Metric
@@ -29,9 +32,13 @@ _SUBSPACE_ITERATIONS = 3  # the later eigendecomposition needs only a rough span
 
 
 def mismatch(metric: Metric, states: Matrix, gradients: Matrix) -> float:
-    """The Fisher divergence from a standard normal, for each dimension; 0 is a perfect fit."""
+    """The Fisher divergence from a standard normal, for each dimension; 0 is a perfect fit.
+
+    It is 1 if it cannot be told.
+    """
     residuals = metric.whitened(states) + metric.whitened_gradients(gradients)
-    return float(residuals.var(axis=0).mean())
+    found = float(np.square(residuals - residuals.mean(axis=0)).mean())
+    return 1.0 if math.isnan(found) else min(found, sys.float_info.max)
 
 
 def fit_metric(previous: Metric, states: Matrix, gradients: Matrix) -> Metric:

@@ -53,14 +53,15 @@ def fit_layer(layer: Layer) -> Fit:
 
 def _search(fit: Fit, layer: Layer) -> Fit:
     """Tails come last: a varying scale makes them look heavy."""
-    fit, tails = solve(fit, layer, _ITERATIONS), False
+    fit, tails, has_stalled = solve(fit, layer, _ITERATIONS), False, False
     tests, refused = TermTests(layer), set[Term]()
     for _ in range(_MOST_ADDITIONS):
-        terms = tests.best_additions(fit, refused, tails)
+        terms = [] if has_stalled and not tails else tests.best_additions(fit, refused, tails)
         if not terms and not tails and fit.loss.mean() > _WORTH_A_WARP:
             terms = tests.best_additions(fit, refused, tails := True)
         if not terms:
             break
+        before = fit.loss.mean()
         fit, *rivals = [_with_added(fit, term, layer) for term in terms]
         fit = next((x for x in rivals if _FAR_CLOSER * x.loss.mean() < fit.loss.mean()), fit)
         while needless := tests.least_useful(
@@ -68,6 +69,11 @@ def _search(fit: Fit, layer: Layer) -> Fit:
         ):
             refused.add(needless)
             fit = solve(fit.with_terms([t for t in fit.terms if t != needless]), layer, _ITERATIONS)
+        # Among many elements a term may pay only with the next. For one, the rest are as idle.
+        if len(fit.loss) == 1 and fit.loss[0] > (1 - WORTHWHILE) * before:
+            if tails or fit.loss[0] <= _WORTH_A_WARP:
+                break
+            has_stalled = True
     return fit
 
 

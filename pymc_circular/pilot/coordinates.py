@@ -81,6 +81,6 @@ def _with_metric(sampler: Sampler, draws: Draws) -> Coordinates:
         with contextlib.suppress(np.linalg.LinAlgError):
             fitted = fit_metric(metric, *rows)
             metric = fitted if np.isfinite(fitted.log_volume) else metric
-        misfit = float(np.nan_to_num(mismatch(metric, *rows), nan=1))
+        misfit = mismatch(metric, *rows)
     fresh = sampler.with_hmc(metric=metric, scale=np.array([_FRESH_STEP]), path_length=QUARTER_TURN)
     return Coordinates(replace(fresh, misfit=misfit), draws)

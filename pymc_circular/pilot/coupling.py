@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from pymc_circular.engine.engine import Engine, Transition
+from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.metric import Metric
-from pymc_circular.engine.runs import KEEP_NOTHING, Keep, Key
-from pymc_circular.execution.scheduler import Call, Job
-from pymc_circular.native import Floats, Matrix
+from pymc_circular.engine.runs import Leg
+from pymc_circular.execution.scheduler import Job
+from pymc_circular.native import Floats
 from pymc_circular.pilot.sampler import Draws, Sampler, geometry_of
 from pymc_circular.pilot.trials import STAGE_SHARE, Trials
 from pymc_circular.steps.closing import RAREST_CLOSING
@@ -29,45 +28,35 @@ _CONTRACTION_TRIALS_PER_CIRCLE, _MEETING_TRIALS_PER_CIRCLE = 4, 2  # slower woul
 _FEWEST_MEETINGS = 0.5  # counted if there was none, so that the mean is large but finite
 
 
-class Contraction(NamedTuple):
-    fall: float  # in the log distance between the chains
-    transitions: int
-    evaluations: int
-
-
-def _contract(
-    engine: Engine, transition: Transition, metric: Metric, key: Key, pair: Matrix, limit: int
-) -> Contraction:
-    def log_distance(a: Floats, b: Floats) -> float:
-        squares = np.square(metric.whitened_offsets((a - b)[metric.coordinates]))
-        return max(0.5 * float(np.log(squares.mean() + 1e-300)), 2 * _CLOSE)
-
-    (a, b), time, evaluations = pair, 0, 0
-    first = last = log_distance(a, b)
-    while time < limit and last > _CLOSE:
-        times = range(time, min(limit, time + max(_SHORTEST_STRETCH, time // 2)))
-        run = engine.run(transition, key, a, times, KEEP_NOTHING, b)
-        a, b = run.end, run.end if run.partner_end is None else run.partner_end
-        time, evaluations, last = times.stop, evaluations + run.evaluations, log_distance(a, b)
-    return Contraction(first - last, time, evaluations)
+def _log_distances(metric: Metric, pairs: np.ndarray) -> Floats:
+    offsets = metric.whitened_offsets((pairs[:, 0] - pairs[:, 1])[:, metric.coordinates])
+    return np.maximum(np.log(np.square(offsets).mean(axis=1) + 1e-300) / 2, 2 * _CLOSE)
 
 
 def contraction_rate(
     trials: Trials, transition: Transition, metric: Metric, pairs: Pairs, limit: int
 ) -> Job[float]:
     """The mean fall in the log distance between coupled chains, for each transition."""
-    shared, shape = trials.share(transition), trials.share(metric)
-    calls = [Call(_contract, (shared, shape, trials.key(), np.array(p), limit)) for p in pairs]
-    found = yield from trials.gather(calls)
-    return sum(c.fall for c in found) / max(1, sum(c.transitions for c in found))
+    shared, keys, states = trials.share(transition), [trials.key() for _ in pairs], np.array(pairs)
+    first = last = _log_distances(metric, states)
+    time = transitions = 0
+    while time < limit and len(apart := np.flatnonzero(last > _CLOSE)):
+        times = range(time, min(limit, time + max(_SHORTEST_STRETCH, time // 2)))
+        legs = [Leg(keys[k], states[k, 0], times, states[k, 1]) for k in apart]
+        for k, run in zip(
+            apart, (yield from trials.run_legs(shared, legs, 2 * len(times))), strict=True
+        ):
+            states[k] = run.end, run.end if run.partner_end is None else run.partner_end
+        time, last = times.stop, _log_distances(metric, states)
+        transitions += len(times) * len(apart)
+    return float((first - last).sum()) / max(1, transitions)
 
 
 def meeting_times(
     trials: Trials, transition: Transition, pairs: Pairs, limit: int
 ) -> Job[list[int | None]]:
-    shared, times, keep = trials.share(transition), range(limit), Keep(lp=False)
-    calls = [Call(Engine.run, (shared, trials.key(), a, times, keep, b, 0.0, 0)) for a, b in pairs]
-    return [run.meeting for run in (yield from trials.gather(calls))]
+    legs = [Leg(trials.key(), a, range(limit), b) for a, b in pairs]
+    return [run.meeting for run in (yield from trials.run_legs(trials.share(transition), legs))]
 
 
 def mean_meeting_time(times: Sequence[int | None], limit: int) -> float:

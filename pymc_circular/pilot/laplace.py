@@ -25,14 +25,11 @@ class _Curvature(NamedTuple):
 
 def _curvature(engine: Engine, peak: Peak, continuous: Ints, columns: range) -> _Curvature:
     """Rows of the Hessian, by central differences of the gradient."""
-    rows = []
-    for k in columns:
-        ends = np.tile(peak.position, (2, 1))
-        ends[:, continuous[k]] += np.array([-_STEP, _STEP]) * peak.scale[k]
-        below, above = (engine.call(DENSITY, end)[continuous] for end in ends)
-        with np.errstate(all="ignore"):
-            rows.append((below - above) * peak.scale / (2 * _STEP))
-    return _Curvature(np.array(rows), 2 * len(columns))
+    ends, places = np.tile(peak.position, (2, len(columns), 1)), np.arange(len(columns))
+    ends[:, places, continuous[columns]] += np.array([[-_STEP], [_STEP]]) * peak.scale[columns]
+    below, above = np.split(engine.call_rows(DENSITY, np.vstack(ends))[:, continuous], 2)
+    with np.errstate(all="ignore"):
+        return _Curvature((below - above) * peak.scale / (2 * _STEP), 2 * len(columns))
 
 
 def first_metric(trials: Trials, peak: Peak, continuous: Ints) -> Job[Metric]:

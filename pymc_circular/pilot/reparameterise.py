@@ -26,12 +26,12 @@ _FEWEST_ROWS, _MOST_ROWS = 100, 384  # enough to choose a dozen terms; more only
 _WORST = 8  # coordinates that make up the strain: a few scales can hold all the rest back
 _STRAIN_FLOOR = 0.02  # below this, a better fit no longer speeds the sampler
 _STRAINED = 0.15  # with less strain, draws are nearly independent
-# Beside a cheap or a large model a map is dear, so it takes more strain, or else slow mixing.
+# A map is dear beside a large model, or a cheap one that is not small. It then takes more strain,
+# or else slow mixing.
 _STRAINED_IF_CHEAP, _STRAINED_IF_LARGE = 0.25, 0.6
-_STRAINED_IF_SOUND = (
-    0.4  # by probes alone, none far off: on a cheap model a longer circle costs less
-)
-_LARGE, _SLOW = 150, 4.5
+# Where only probes strain a cheap model's map, and none is far off, a longer circle costs less.
+_STRAINED_IF_SOUND = 0.4
+_SMALL, _LARGE, _SLOW = 32, 150, 4.5
 _ADOPT, _KEEP = 1.6, 1.3  # gains in strain: for a first map, and for a later one or on fresh draws
 _MOST_FITS, _MOST_FAILURES = 8, 2  # a neck is reached in stages, but a misfit seldom mends
 _DESPERATE = 1.0  # a strain at which the run would cost far more than all the fits
@@ -64,7 +64,7 @@ def wants_map(target: Target, now: Coordinates, attempts: Attempts) -> bool:
     sampler, draws = now
     if attempts.are_spent or draws.per_trajectory("walls") > _MOST_WALLED:
         return False
-    limit = _STRAINED_IF_CHEAP if target.is_cheap else _STRAINED
+    limit = _STRAINED_IF_CHEAP if target.is_cheap and sampler.size > _SMALL else _STRAINED
     limit = _STRAINED_IF_LARGE if sampler.size > _LARGE else limit
     limit = _STRAINED if draws.correlation_time > _SLOW else limit
     return _strain(sampler, Points(draws.states, draws.gradients)) > limit

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_circular.engine.engine import Engine, Transition
-from pymc_circular.engine.runs import Keep, Key, Run
+from pymc_circular.engine.engine import Transition
+from pymc_circular.engine.runs import KEEP_NOTHING, Keep, Key, Leg, Run
+from pymc_circular.execution.bundles import run_leg
 from pymc_circular.execution.scheduler import Call, Job
 from pymc_circular.native import Floats
 
@@ -134,6 +135,20 @@ class Trials:
         adaptation_rate: float = 0.0,
     ) -> Job[list[Run]]:
         """Independent chains, one from each start."""
-        shared, times = self.share(transition), range(iterations)
-        arguments = [(shared, self.key(), x, times, keep, None, adaptation_rate, 0) for x in starts]
-        return (yield from self.gather([Call(Engine.run, a) for a in arguments], iterations))
+        shared, legs = (
+            self.share(transition),
+            [Leg(self.key(), x, range(iterations)) for x in starts],
+        )
+        return self.run_legs(shared, legs, iterations, keep, adaptation_rate)
+
+    def run_legs(
+        self,
+        shared: Any,
+        legs: Sequence[Leg],
+        iterations: int = _USUAL_ITERATIONS,
+        keep: Keep = KEEP_NOTHING,
+        adaptation_rate: float = 0.0,
+    ) -> Job[list[Run]]:
+        """`shared` stands for the transition."""
+        calls = [Call(run_leg, (shared, leg, keep, adaptation_rate)) for leg in legs]
+        return self.gather(calls, iterations)

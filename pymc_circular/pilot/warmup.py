@@ -34,6 +34,7 @@ _APPROACH = 0.3  # the share of the first window in which chains are still arriv
 _FEWEST_STEPS_ALLOWED = 8  # and one for each iteration of the window, to half the final limit
 _WORTHWHILE_GAIN = 1.5  # a window that improved the fit by less is the last, if it was long enough
 _MISFIT_FLOOR = 0.05  # below this, a better fit no longer speeds the sampler
+_GOOD_GUESS = 0.2  # a misfit that the few draws of the first window would not better
 _FEWEST_DRAWS, _DRAWS_PER_MISFIT = 40, 400  # independent ones; a normal's gradients tell all
 _SIZE_NEEDING_ALL = 100  # smaller targets need fewer draws, as the root of their size
 _WALL_SHARE = 0.4  # of trajectories: more would waste them, fewer would make them very short
@@ -75,7 +76,7 @@ def warm_up(
         )
         nominal = max(limited.steps, sampler.steps)
         sampler = replace(sampler, retry_cost=max(1.0, draws.per_trajectory("n_steps") / nominal))
-        sampler, gain = _refit(sampler, draws) if sampler.size else (sampler, 1.0)
+        sampler, gain = _refit(sampler, draws, first) if sampler.size else (sampler, 1.0)
         sampler, shortening = _avoid_walls(sampler, draws.per_trajectory("walls"))
         if sampler.size:
             fitted = sampler.hmc.metric
@@ -120,12 +121,14 @@ def _around_metric(target: Target, sampler: Sampler) -> Sampler:
     return replace(sampler, wrap=WrapAngles.around(metric, angles)) if len(angles) else sampler
 
 
-def _refit(sampler: Sampler, draws: Draws) -> tuple[Sampler, float]:
+def _refit(sampler: Sampler, draws: Draws, is_first: bool) -> tuple[Sampler, float]:
     """Returns the factor by which the fit improved too."""
     hmc, rows = sampler.hmc, (draws.states, draws.gradients)
     with np.errstate(all="ignore"):
-        metric = fit_metric(hmc.metric, *rows)
-        before, after = (np.nan_to_num(mismatch(m, *rows), nan=1) for m in (hmc.metric, metric))
+        before = mismatch(hmc.metric, *rows)
+        if is_first and before < _GOOD_GUESS:
+            return replace(sampler, misfit=before), 1.0
+        after = mismatch(metric := fit_metric(hmc.metric, *rows), *rows)
     step = float(hmc.scale[0])
     if before > _TRANSFORMED * after + 1:
         step = max(step, FRESH_STEP)
