@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.type import RandomType
 
@@ -30,6 +30,15 @@ def penalty(condition: Expression) -> Expression:
 
 def is_random(expression: Expression) -> bool:
     return any(isinstance(leaf.type, RandomType) for leaf in graph_inputs([expression]))
+
+
+def dependants(outputs: Sequence[Expression], inputs: Sequence[Expression]) -> set[Expression]:
+    """`inputs`, and all that is computed from them on the way to `outputs`."""
+    found = set(inputs)
+    for node in toposort(outputs):
+        if not found.isdisjoint(node.inputs):
+            found.update(node.outputs)
+    return found
 
 
 def as_tensor(expression: Expression) -> Expression:

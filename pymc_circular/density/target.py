@@ -17,6 +17,7 @@ from pymc_circular.density.function import ModelFunction
 from pymc_circular.density.graph import Expression, LiveData, ModelGraph
 from pymc_circular.density.interpreter import point_function
 from pymc_circular.density.layout import Layout, Variable, coordinates_of
+from pymc_circular.density.sufficient import summed
 from pymc_circular.density.vectorise import vectorise
 from pymc_circular.engine.chain import DENSITY
 from pymc_circular.engine.engine import Engine, Function
@@ -65,10 +66,11 @@ class Target:
         self.variables = [variable for variable in self.layout.variables if variable.size]
         self.continuous = [variable for variable in self.variables if not variable.discrete]
 
-        lp = pt.add(np.float64(0), *(term.sum(dtype="float64") for _, term in self.graph.terms))
+        terms = [term for _, term in self.graph.terms]
+        lp = pt.add(np.float64(0), *summed(terms, self.graph.inputs))
         wanted = self.continuous if with_gradient else []
         inputs, lp, gradients = self._merged(lp, wanted) or self._by_variable(lp, wanted)
-        self.is_cheap = is_cheap(lp)
+        self.is_cheap = is_cheap(lp, inputs)
         covered = np.zeros(self.layout.size, dtype=bool)
         for span, _ in gradients:
             covered[span] = True

@@ -51,10 +51,15 @@ def evaluate_at(engine: Engine, positions: Matrix) -> Points:
 
 
 def unmapped(trials: Trials, now: Coordinates) -> Job[Coordinates]:
+    """Several stages ask for this, so the answer is kept with the draws."""
     sampler, draws = now
-    positions, ends = sampler.to_model(draws.states), sampler.to_model(np.array(draws.ends))
-    (points,) = yield from trials.gather([Call(evaluate_at, (positions,))])
-    return refitted(now, points, ends)
+    if draws.unmapped is None:
+        positions, ends = sampler.to_model(draws.states), sampler.to_model(np.array(draws.ends))
+        (points,) = yield from trials.gather([Call(evaluate_at, (positions,))])
+        plain, seen = refitted(now, points, ends)
+        draws.unmapped = plain.hmc.metric, plain.misfit, seen
+    metric, misfit, seen = draws.unmapped
+    return Coordinates(_afresh(replace(sampler, transport=None), metric, misfit), seen)
 
 
 def refitted(now: Coordinates, points: Points, ends: Matrix) -> Coordinates:
@@ -82,5 +87,9 @@ def _with_metric(sampler: Sampler, draws: Draws) -> Coordinates:
             fitted = fit_metric(metric, *rows)
             metric = fitted if np.isfinite(fitted.log_volume) else metric
         misfit = mismatch(metric, *rows)
+    return Coordinates(_afresh(sampler, metric, misfit), draws)
+
+
+def _afresh(sampler: Sampler, metric: Metric, misfit: float) -> Sampler:
     fresh = sampler.with_hmc(metric=metric, scale=np.array([_FRESH_STEP]), path_length=QUARTER_TURN)
-    return Coordinates(replace(fresh, misfit=misfit), draws)
+    return replace(fresh, misfit=misfit)

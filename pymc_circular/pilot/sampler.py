@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_circular.engine.engine import Transition
+from pymc_circular.engine.metric import Metric
 from pymc_circular.engine.order import median
 from pymc_circular.engine.runs import Keep, Run
 from pymc_circular.engine.schedule import Schedule
@@ -97,10 +98,12 @@ class Draws:
         self.lp: Floats = np.concatenate([run.lp[first:] for run in runs])
         self.tallies = np.concatenate([run.tallies[first:] for run in runs])
         self.spread: Floats = self.states.std(axis=0)
+        self.unmapped: tuple[Metric, float, Draws] | None = None  # with their metric and misfit
 
     def elsewhere(self, states: Matrix, gradients: Matrix, ends: Matrix) -> "Draws":
         """The same draws in other coordinates; the last column of `gradients` is the density."""
         other = copy.copy(self)
+        other.unmapped = None
         with np.errstate(over="ignore"):
             other.states, other.spread, other.ends = states, states.std(axis=0), list(ends)
         other.gradients, other.lp = gradients[:, :-1], gradients[:, -1]

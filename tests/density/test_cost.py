@@ -1,7 +1,12 @@
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph.traversal import explicit_graph_inputs
 
-from pymc_circular.density.cost import is_cheap
+from pymc_circular.density.cost import is_cheap as is_cheap_in
+
+
+def is_cheap(expression):
+    return is_cheap_in(expression, list(explicit_graph_inputs(expression)))
 
 
 def test_only_small_graphs_of_plain_operations_are_cheap():
