@@ -38,12 +38,7 @@ def index_of(node: Apply, values: Sequence[Any]) -> tuple[Any, ...]:
 def integer_indices(node: Apply) -> list[tuple[int, int]]:
     """(Position among the inputs, axis) for each integer index of an indexing node."""
     first = 2 if isinstance(node.op, WRITING_OPS) else 1
-    entries: Any = node.inputs[first:]
-    if hasattr(node.op, "idx_list"):
-        # PyTensor 2 fills in the entries from the inputs, so stand-ins can mark their positions.
-        entries = subtensor.indices_from_subtensor(list(range(len(entries))), node.op.idx_list)
-    else:
-        entries = range(len(entries))
+    entries = index_of(node, range(len(node.inputs) - first))  # stand-ins mark the positions
     found, axis = [], 0
     for entry in entries:
         index = None if isinstance(entry, slice) else node.inputs[first + entry]

@@ -1,6 +1,5 @@
 """Translate a PyTensor graph into `loops`, if its Ops are common ones and its shapes are fixed."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,30 +11,24 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
-from pytensor.raise_op import CheckAndRaise
 from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import CAReduce
 
 from pymc_circular.density import internals
 from pymc_circular.density.interpreter import perform
-from pymc_circular.density.scalar_lowering import COMBINES, lower_scalar
-from pymc_circular.loops import functions, indexing, linalg
-from pymc_circular.loops.array import Array, constant, where
-from pymc_circular.loops.assembling import concatenate, running_total, total
+from pymc_circular.density.op_lowering import Value, as_array, rule_for
+from pymc_circular.loops.array import Array
+from pymc_circular.loops.assembling import concatenate
 from pymc_circular.loops.nodes import UnsupportedError
 
-Value = Any  # an `Array`, or else the value itself if it is known already
-Rule = Callable[..., Value]  # of a node and its inputs' values; a list if it has several outputs
 Rewrite = Callable[[FunctionGraph], None]
-_RULES: dict[str, Rule] = {}
 _BATCHED = "Dot", "Cholesky", "SolveTriangular", "CholeskySolve"  # whose rules take stacks
 _LONGEST_UNROLLED = 16  # a stack for any other rule, since each of its members adds loops
 
 
 def lower(graph: FunctionGraph, inputs: Sequence[Value], rewrite: Rewrite) -> list[Array]:
     """The outputs, after `rewrite`. Raises `UnsupportedError` for what has no rule."""
-    return [_array(x) for x in _evaluate(graph, inputs, rewrite)]
+    return [as_array(x) for x in _evaluate(graph, inputs, rewrite)]
 
 
 def _evaluate(graph: FunctionGraph, inputs: Sequence[Value], rewrite: Rewrite) -> list[Value]:
@@ -61,12 +54,12 @@ def _outputs(node: Any, given: list[Value], rewrite: Rewrite) -> list[Value]:
         is_own = type(op).__module__.startswith("pytensor.tensor.")
         return _evaluate(internals.inner_graph(op), given, (lambda _: None) if is_own else rewrite)
     if isinstance(op, Blockwise) and type(op.core_op).__name__ not in _BATCHED:
-        return _one_by_one(node, list(map(_array, given)), rewrite)
+        return _one_by_one(node, list(map(as_array, given)), rewrite)
     if isinstance(op, HasInnerGraph) and not isinstance(op, ps.Composite):
         raise UnsupportedError(f"{op} has no rule.")
     if not any(isinstance(x, Array) for x in given):
         return perform(node, given)
-    found = _rule(op.core_op if isinstance(op, Blockwise) else op)(node, *given)
+    found = rule_for(op.core_op if isinstance(op, Blockwise) else op)(node, *given)
     return found if isinstance(found, list) else [found]
 
 
@@ -80,22 +73,8 @@ def _one_by_one(node: Any, given: list[Array], rewrite: Rewrite) -> list[Value]:
     )
     given = [x.broadcast_to(batch + x.shape[depth:]) for x in given]
     each = [_outputs(core, [x[index] for x in given], rewrite) for index in np.ndindex(batch)]
-    stacks = [concatenate([_array(x)[None] for x in part], 0) for part in zip(*each, strict=True)]
+    stacks = [concatenate([as_array(x)[None] for x in part], 0) for part in zip(*each, strict=True)]
     return [x.reshape(batch + x.shape[1:]) for x in stacks]
-
-
-def _rule(op: Any) -> Rule:
-    """By name, since PyTensor's versions keep them in different places. A user's Op has none."""
-    name = type(op).__name__ if type(op).__module__.startswith("pytensor.") else ""
-    if isinstance(op, ps.ScalarOp):
-        name = "Elemwise"
-    elif isinstance(op, CheckAndRaise):
-        name = "CheckAndRaise"
-    elif name and isinstance(op, CAReduce):
-        name = "CAReduce"
-    if name not in _RULES:
-        raise UnsupportedError(f"{op} has no rule.")
-    return _RULES[name]
 
 
 def _conformed(value: Value, variable: Any) -> Value:
@@ -107,210 +86,3 @@ def _conformed(value: Value, variable: Any) -> Value:
     ):
         raise UnsupportedError(f"{variable} has the shape {value.shape}, not {declared}.")
     return value.astype(variable.type.dtype)
-
-
-def _array(value: Value) -> Array:
-    if not isinstance(value, Array | np.ndarray | np.generic | int | float):
-        raise UnsupportedError(f"A {type(value).__name__} is not an array.")
-    return value if isinstance(value, Array) else constant(value)
-
-
-def _known(value: Value) -> Any:
-    if isinstance(value, Array):
-        raise UnsupportedError("A shape or a check depends on the state.")
-    return np.asarray(value).tolist()
-
-
-def _lowers(*names: str) -> Callable[[Rule], Rule]:
-    def register(rule: Rule) -> Rule:
-        _RULES.update(dict.fromkeys(names, rule))
-        return rule
-
-    return register
-
-
-def _refuse_stretching(variable: Any, value: Value, shape: Sequence[int]) -> None:
-    """PyTensor broadcasts only an axis whose length is declared to be 1."""
-    axes = getattr(variable.type, "shape", ()), np.shape(value), shape
-    for declared, found, wanted in zip(*map(reversed, axes), strict=False):
-        if declared is None and found != wanted:
-            raise UnsupportedError(f"{variable} would have to be broadcast.")
-
-
-@_lowers("Elemwise")
-def _elementwise(node: Any, *given: Value) -> list[Array]:
-    operands = list(map(_array, given))
-    shape = np.broadcast_shapes(*(x.shape for x in operands))
-    for variable, operand in zip(node.inputs, operands, strict=True):
-        _refuse_stretching(variable, operand, shape)
-    op, dtypes = getattr(node.op, "scalar_op", node.op), [x.type.dtype for x in node.outputs]
-    return [x.broadcast_to(shape) for x in lower_scalar(op, operands, dtypes)]
-
-
-@_lowers("CAReduce")
-def _reduction(node: Any, x: Array) -> Array:
-    op, dtype = node.op, node.outputs[0].dtype
-    if (combine := COMBINES.get(type(op.scalar_op).__name__)) is None:
-        raise UnsupportedError(f"{op} has no rule.")
-    axes = range(x.ndim) if op.axis is None else [axis % x.ndim for axis in op.axis]
-    found = total(combine, x.astype(op.acc_dtype or dtype), axes)
-    return found.transpose(k for k in range(x.ndim) if k not in axes)
-
-
-@_lowers("CumOp")
-def _cumulative(node: Any, x: Array) -> Array:
-    x, axis = (x.reshape((x.size,)), 0) if node.op.axis is None else (x, node.op.axis % x.ndim)
-    combine = {"add": "add", "mul": "multiply"}[node.op.mode]
-    return running_total(combine, x.astype(node.outputs[0].dtype), axis)
-
-
-def _along(node: Any, combine: str, x: Array) -> Array:
-    axis = node.op.axis
-    axes = range(x.ndim) if axis is None else np.atleast_1d(axis) % x.ndim
-    return total(combine, x, list(axes))
-
-
-@_lowers("Softmax", "LogSoftmax")
-def _softmax(node: Any, x: Array) -> Array:
-    x = x.astype("float64")
-    x = x - _along(node, "maximum", x)
-    weights = functions.exp(x)
-    whole = _along(node, "add", weights)
-    return weights / whole if type(node.op).__name__ == "Softmax" else x - functions.log(whole)
-
-
-@_lowers("SoftmaxGrad")
-def _softmax_gradient(node: Any, *given: Value) -> Array:
-    slope, weights = (_array(x).astype("float64") for x in given)
-    return slope * weights - _along(node, "add", slope * weights) * weights
-
-
-@_lowers("TensorFromScalar", "ScalarFromTensor", "DeepCopyOp", "ViewOp", "TypeCastingOp")
-@_lowers("ZeroGrad", "DisconnectedGrad", "UndefinedGrad", "GradClip", "GradScale")
-def _unchanged(node: Any, x: Value) -> Value:
-    return x
-
-
-@_lowers("CheckAndRaise")
-def _checked(node: Any, x: Value, *conditions: Value) -> Value:
-    if not all(map(_known, conditions)):
-        raise UnsupportedError("A check fails.")
-    return x
-
-
-@_lowers("IfElse")
-def _choice(node: Any, condition: Value, *branches: Value) -> list[Value]:
-    pairs = list(zip(branches, branches[len(node.outputs) :], strict=False))
-    if not isinstance(condition, Array):
-        return [a if condition else b for a, b in pairs]
-    if any(np.shape(a) != np.shape(b) for a, b in pairs):
-        raise UnsupportedError("A shape depends on the state.")
-    return [
-        where(condition.astype(bool), *(_array(x).astype(out.dtype) for x in pair))
-        for pair, out in zip(pairs, node.outputs, strict=True)
-    ]
-
-
-@_lowers("Shape", "Shape_i")
-def _shape(node: Any, x: Array) -> np.ndarray:
-    return np.array(x.shape[node.op.i] if hasattr(node.op, "i") else x.shape, dtype=np.int64)
-
-
-@_lowers("SpecifyShape")
-def _specified(node: Any, x: Value, *shape: Value) -> Value:
-    if any(_known(n) not in (None, found) for n, found in zip(shape, np.shape(x), strict=True)):
-        raise UnsupportedError("The shape is not as specified.")
-    return x
-
-
-@_lowers("DimShuffle")
-def _shuffled(node: Any, x: Array) -> Array:
-    found = x.transpose(None if axis == "x" else axis for axis in node.op.new_order)
-    if found.size != x.size:
-        raise UnsupportedError("An axis that is dropped has several entries.")
-    return found
-
-
-@_lowers("Reshape")
-def _reshaped(node: Any, x: Value, shape: Value) -> Array:
-    return _array(x).reshape(np.empty(np.shape(x), dtype="V0").reshape(_known(shape)).shape)
-
-
-@_lowers("Alloc")
-def _filled(node: Any, x: Value, *lengths: Value) -> Array:
-    _refuse_stretching(node.inputs[0], x, shape := tuple(map(_known, lengths)))
-    return _array(x).broadcast_to(shape)
-
-
-@_lowers("MakeVector")
-def _stacked(node: Any, *entries: Value) -> Array:
-    return concatenate([_array(x).astype(node.op.dtype)[None] for x in entries], 0)
-
-
-@_lowers("Join")
-def _joined(node: Any, *given: Value) -> Array:
-    axis, *pieces = (node.op.axis, *given) if hasattr(node.op, "axis") else given
-    pieces = [_array(x).astype(node.outputs[0].dtype) for x in pieces]
-    return concatenate(pieces, _known(axis) % pieces[0].ndim)
-
-
-@_lowers("Split")
-def _split(node: Any, x: Value, *given: Value) -> list[Array]:
-    axis, lengths = map(_known, (node.op.axis, *given) if hasattr(node.op, "axis") else given)
-    x, ends = _array(x), np.cumsum(lengths).tolist()
-    if ends[-1] != x.shape[axis] or min(lengths) < 0:
-        raise UnsupportedError("The pieces do not make the whole.")
-    before = [slice(None)] * (axis % x.ndim)
-    return [x[(*before, slice(end - n, end))] for n, end in zip(lengths, ends, strict=True)]
-
-
-@_lowers("ExtractDiag", "Repeat")
-def _rearranged(node: Any, x: Array, *settings: Value) -> Array:
-    """The Op itself shows where each entry goes."""
-    numbers = np.arange(_array(x).size).reshape(np.shape(x))
-    (chosen,) = perform(node, [numbers, *(np.asarray(_known(each)) for each in settings)])
-    return indexing.take(x, np.unravel_index(chosen, x.shape))
-
-
-@_lowers(*(op.__name__ for op in internals.READING_OPS))
-def _read(node: Any, x: Value, *index: Value) -> Array:
-    return indexing.take(_array(x), internals.index_of(node, index))
-
-
-@_lowers(*(op.__name__ for op in internals.WRITING_OPS))
-def _written(node: Any, x: Value, y: Value, *given: Value) -> Array:
-    x, index = _array(x), internals.index_of(node, given)
-    y = _array(y).astype(x.dtype)
-    if node.op.set_instead_of_inc:
-        return indexing.updated(x, index, y)
-    if getattr(node.op, "ignore_duplicates", False):
-        return indexing.updated(x, index, indexing.take(x, index) + y)
-    return indexing.updated(x, index, y, "add")
-
-
-@_lowers("Dot", "BatchedDot")
-def _product(node: Any, *given: Value) -> Array:
-    a, b = (_array(x).astype(node.outputs[0].dtype) for x in given)
-    if min(a.ndim, b.ndim) < 2:
-        raise UnsupportedError("A factor is not a matrix.")
-    return linalg.matmul(a, b)
-
-
-@_lowers("Cholesky")
-def _factor(node: Any, a: Array) -> Array:
-    is_lower = getattr(node.op, "core_op", node.op).lower
-    return linalg.cholesky(a) if is_lower else linalg.cholesky(a.swapaxes()).swapaxes()
-
-
-@_lowers("SolveTriangular", "CholeskySolve")
-def _solution(node: Any, *given: Value) -> Array:
-    op = getattr(node.op, "core_op", node.op)
-    a, b = (_array(x).astype("float64") for x in given)
-    b = b[..., None] if op.b_ndim == 1 else b
-    if type(op).__name__ == "SolveTriangular":
-        found = linalg.solve_triangular(a, b, op.lower, op.unit_diagonal)
-    else:
-        solve = functools.partial(linalg.solve_triangular, has_unit_diagonal=False)
-        lower_factor = a if op.lower else a.swapaxes()
-        found = solve(lower_factor.swapaxes(), solve(lower_factor, b, True), False)
-    return found[..., 0] if op.b_ndim == 1 else found

@@ -77,7 +77,7 @@ class Ledger:
     """Room for all that some legs will record, in a few arrays of which each run gets a part."""
 
     def __init__(self, legs: Sequence[Leg], keep: Keep, size: int, draw_size: int) -> None:
-        self._legs, self._entries, offsets, states = legs, [], [_NO_INTS], []
+        self._legs, self._entries, offsets, states = legs, [], [_NO_INTS], list[Floats]()
         thin, every, row, anchor, point = keep.thin, keep.anchor_every, 0, 0, 0
         is_traced = keep.recorder is not None and len(keep.traced) > 0
         for key, start, times, partner, elapsed in legs:

@@ -51,13 +51,6 @@ def uniforms(clock: Any, lane: int, block: int) -> tuple[float, float, float, fl
 
 
 @compiled
-def normal_pair(u: float, v: float) -> tuple[float, float]:
-    """The Box-Muller transform."""
-    radius, angle = math.sqrt(-2 * math.log(u)), math.pi * (2 * v - 1)
-    return radius * math.cos(angle), radius * math.sin(angle)
-
-
-@compiled
 def fill_uniform(clock: Any, lane: int, out: Floats) -> None:
     for block in range((len(out) + 3) // 4):
         values = uniforms(clock, lane, block)
@@ -67,13 +60,20 @@ def fill_uniform(clock: Any, lane: int, out: Floats) -> None:
 
 @lanewise
 def _normal_pairs(u: Array, v: Array) -> tuple[Array, ...]:
+    """The Box-Muller transform."""
     radius = sqrt(-2 * elementary.log(u))
     return tuple(radius * x for x in elementary.cosine_and_sine(math.pi * (2 * v - 1)))
 
 
 @compiled
+def normal(u: float, v: float) -> float:
+    """From two uniform variates."""
+    return _normal_pairs((u, v))[0][0]
+
+
+@compiled
 def fill_normal(clock: Any, lane: int, out: Floats) -> None:
-    """As by `normal_pair`, two blocks at a time."""
+    """Two blocks at a time."""
     for first in range(0, len(out), 8):
         a = uniforms(clock, lane, first // 4)
         b = uniforms(clock, lane, first // 4 + 1) if first + 4 < len(out) else a

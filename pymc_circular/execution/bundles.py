@@ -2,13 +2,13 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 from pymc_circular.engine.engine import Engine, Transition
 from pymc_circular.engine.runs import Keep, Leg, Run
 from pymc_circular.execution.scheduler import Call
 
-T = TypeVar("T")
+Bundle = list[tuple[Call, Any]]  # each call with its ticket
 
 
 def run_leg(
@@ -37,9 +37,9 @@ def perform(engine: Engine, calls: Sequence[Call]) -> list[Any]:
     return results
 
 
-def bundled(queued: Sequence[tuple[Call, T]], count: int) -> list[list[tuple[Call, T]]]:
+def bundled(queued: Bundle, count: int) -> list[Bundle]:
     """In order, in at most so many lists, which should take about equally long."""
-    bundles: list[list[tuple[Call, T]]] = [[] for _ in range(count)]
+    bundles: list[Bundle] = [[] for _ in range(count)]
     share, before = sum(call.seconds for call, _ in queued) / count or 1.0, 0.0
     for call, ticket in queued:
         bundles[min(int((before + call.seconds / 2) / share), count - 1)].append((call, ticket))

@@ -4,24 +4,26 @@ import itertools
 import math
 import queue
 import threading
+import time
 from collections import deque
 from collections.abc import Callable
 from typing import Any
 
 from pymc_circular.engine.engine import Engine
-from pymc_circular.execution.bundles import bundled, perform
+from pymc_circular.execution.bundles import Bundle, bundled, perform
 from pymc_circular.execution.scheduler import Call
 
 _FIRST = -1
 _PATIENCE_SECONDS = 0.5
 _BRIEF_SECONDS = 1e-3  # threads take about as long to wake, and to pass the GIL to and fro
+_SHORT_RUN = 1.0  # seconds, after which waking a thread is no great part of the wait
 _BUNDLE_SECONDS = 1e-2  # long beside that, yet short enough to share out evenly and to wait for
 
 
 class ThreadExecutor:
     """Even one core gets its own thread, which leaves the caller's free to hear Ctrl-C.
 
-    The caller takes a share only of work that should be over in a moment.
+    The caller takes a share only early in a run, of work that should be over in a moment.
     """
 
     def __init__(
@@ -30,10 +32,10 @@ class ThreadExecutor:
         self._engine = engine
         # A Python Op may keep global state, and would only fight over the GIL.
         self.workers = workers = 1 if engine.calls_python else workers
-        self._brief_seconds = 0 if engine.calls_python else _BRIEF_SECONDS
+        self._helps_until = -math.inf if engine.calls_python else time.monotonic() + _SHORT_RUN
         self._pending: queue.PriorityQueue[tuple[int, int, Any]] = queue.PriorityQueue()
         self._finished: deque[tuple[Any, Any]] = deque()
-        self._short: list[tuple[Call, Any]] = []
+        self._short: Bundle = []
         self._short_rank = self._unfinished = 0
         self._errors: list[BaseException] = []
         self._attention = threading.Event()
@@ -67,22 +69,14 @@ class ThreadExecutor:
         else:
             self._queue(rank, [(call, ticket)])
 
-    def _queue(self, rank: int, bundle: list[tuple[Call, Any]]) -> None:
+    def _queue(self, rank: int, bundle: Bundle) -> None:
         self._unfinished += len(bundle)
         self._pending.put((rank, next(self._order), bundle))
 
     def collect(self, timeout: float) -> list[tuple[Any, Any]]:
-        if self._short and not self._finished:  # what has arrived may bring more to go along
-            short, self._short = self._short, []
-            seconds = sum(call.seconds for call, _ in short)
-            count = self.workers * max(math.ceil(seconds / self.workers / _BUNDLE_SECONDS), 1)
-            bundles = bundled(short, 1 if seconds < self._brief_seconds else count)
-            takes_part = self._brief_seconds and count == self.workers and not self._unfinished
-            own = bundles.pop() if takes_part else []
-            for bundle in bundles:
-                self._queue(self._short_rank, bundle)
-            if own:
-                return self._perform(own)
+        # What has arrived may bring more short calls, to go along with those that wait.
+        if self._short and not self._finished and (own := self._share_out()):
+            return self._perform(own)
         if not self._finished:
             self._attention.wait(timeout)
         self._attention.clear()
@@ -91,7 +85,19 @@ class ThreadExecutor:
         self._unfinished -= (arrived := len(self._finished))
         return [self._finished.popleft() for _ in range(arrived)]
 
-    def _perform(self, bundle: list[tuple[Call, Any]]) -> list[tuple[Any, Any]]:
+    def _share_out(self) -> Bundle:
+        """Queue the short calls, but for those that the caller is to make."""
+        short, self._short = self._short, []
+        seconds = sum(call.seconds for call, _ in short)
+        rounds = math.ceil(seconds / self.workers / _BUNDLE_SECONDS)
+        bundles = bundled(short, 1 if seconds < _BRIEF_SECONDS else self.workers * rounds)
+        takes_part = rounds <= 1 and not self._unfinished and time.monotonic() < self._helps_until
+        own = bundles.pop() if takes_part else []
+        for bundle in bundles:
+            self._queue(self._short_rank, bundle)
+        return own
+
+    def _perform(self, bundle: Bundle) -> list[tuple[Any, Any]]:
         calls, tickets = zip(*bundle, strict=True)
         return list(zip(tickets, perform(self._engine, calls), strict=True))
 

@@ -17,7 +17,7 @@ from pymc_circular.engine.chain import (
 )
 from pymc_circular.engine.metric import Metric, place, whiten
 from pymc_circular.engine.schedule import implements
-from pymc_circular.engine.stream import CHOICES, fill_normal, fill_uniform, normal_pair, uniforms
+from pymc_circular.engine.stream import CHOICES, fill_normal, fill_uniform, normal, uniforms
 from pymc_circular.engine.vectors import copy, dot
 from pymc_circular.native import Floats, compiled, unpack
 
@@ -64,7 +64,7 @@ def _draw(chain: Chain, kind: float, z: Floats) -> None:
         return
     u1, u2, u3, _ = uniforms(chain.status, CHOICES, 1)
     if kind < 2 * _CAUCHY_SHARE:
-        spread = 1 / abs(normal_pair(u1, u2)[0])
+        spread = 1 / abs(normal(u1, u2))
     else:
         spread = math.sqrt(_DEGREES / (-2 * math.log(u1 * u2 * u3)))
     fill_normal(chain.status, _NOISE, z)

@@ -17,7 +17,7 @@ from pymc_circular.engine.chain import (
 from pymc_circular.engine.grid import nearest_grid_point, snap
 from pymc_circular.engine.metric import Metric, displace, place, whiten
 from pymc_circular.engine.schedule import implements
-from pymc_circular.engine.stream import CHOICES, fill_normal, normal_pair, uniforms
+from pymc_circular.engine.stream import CHOICES, fill_normal, normal, uniforms
 from pymc_circular.engine.vectors import copy
 from pymc_circular.native import Floats, compiled, unpack
 
@@ -75,7 +75,7 @@ def _update_one(walk: RandomWalk, chain: Chain, which: int) -> None:
     if walk.on_grid:
         chain.proposal[i] = nearest_grid_point(chain.state[i], walk.scale[which], u)
     else:
-        chain.proposal[i] += walk.scale[which] * normal_pair(u, v)[0]
+        chain.proposal[i] += walk.scale[which] * normal(u, v)
     _decide(walk, chain, which, accept)
 
 

@@ -25,6 +25,7 @@ _RAREST_AUTOMATIC_GRID = 0.01  # in case the rate was measured far too low
 _FEWEST_GRIDS = 20  # in a circle
 _FREQUENT_GRID = 1 / 3  # for updates that stop contracting at some distance, like Metropolis
 _CONTRACTION_TRIALS_PER_CIRCLE, _MEETING_TRIALS_PER_CIRCLE = 4, 2  # slower would fail the run
+_LIMIT_PER_MEETING = 4  # roughly, over the work of a pair; it decides only where they run
 _FEWEST_MEETINGS = 0.5  # counted if there was none, so that the mean is large but finite
 
 
@@ -56,7 +57,8 @@ def meeting_times(
     trials: Trials, transition: Transition, pairs: Pairs, limit: int
 ) -> Job[list[int | None]]:
     legs = [Leg(trials.key(), a, range(limit), b) for a, b in pairs]
-    return [run.meeting for run in (yield from trials.run_legs(trials.share(transition), legs))]
+    runs = yield from trials.run_legs(trials.share(transition), legs, limit // _LIMIT_PER_MEETING)
+    return [run.meeting for run in runs]
 
 
 def mean_meeting_time(times: Sequence[int | None], limit: int) -> float:

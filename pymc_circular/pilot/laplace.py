@@ -27,7 +27,7 @@ def _curvature(engine: Engine, peak: Peak, continuous: Ints, columns: range) -> 
     """Rows of the Hessian, by central differences of the gradient."""
     ends, places = np.tile(peak.position, (2, len(columns), 1)), np.arange(len(columns))
     ends[:, places, continuous[columns]] += np.array([[-_STEP], [_STEP]]) * peak.scale[columns]
-    below, above = np.split(engine.call_rows(DENSITY, np.vstack(ends))[:, continuous], 2)
+    below, above = np.split(engine.call_rows(DENSITY, np.concatenate(ends))[:, continuous], 2)
     with np.errstate(all="ignore"):
         return _Curvature((below - above) * peak.scale / (2 * _STEP), 2 * len(columns))
 

@@ -45,6 +45,7 @@ class Trials:
         self._streams, self._calls = itertools.count(_FIRST_STREAM), itertools.count()
         self.evaluations, self._evaluation_seconds = 0, evaluation_seconds
         self.iterations = 0  # along the longest line of runs
+        self._steps = float(_USUAL_STEPS)  # in an iteration, as the last chains took them
         self._history = 0  # a checksum of the budget's answers, on which the calls depend
 
         affordable = max(affordable_evaluations / _EVALUATIONS_PER_ITERATION, _LEAST_BUDGET)
@@ -117,7 +118,7 @@ class Trials:
 
     def gather(self, calls: Sequence[Call], iterations: int = _USUAL_ITERATIONS) -> Job[list[Any]]:
         """Each call is taken to be about as much work as so many `iterations`."""
-        seconds = iterations * _USUAL_STEPS * self._evaluation_seconds
+        seconds = iterations * self._steps * self._evaluation_seconds
         names = (f"{self._effort}-{self._history}-{next(self._calls)}" for _ in calls)
         results = yield [
             Call(call.function, call.arguments, name, seconds)
@@ -139,7 +140,9 @@ class Trials:
             self.share(transition),
             [Leg(self.key(), x, range(iterations)) for x in starts],
         )
-        return self.run_legs(shared, legs, iterations, keep, adaptation_rate)
+        runs = yield from self.run_legs(shared, legs, iterations, keep, adaptation_rate)
+        self._steps = sum(run.evaluations for run in runs) / max(iterations * len(runs), 1)
+        return runs
 
     def run_legs(
         self,

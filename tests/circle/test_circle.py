@@ -180,14 +180,14 @@ def test_a_transition_that_does_not_repeat_itself_is_not_taken_for_slow_mixing(
     rigs, monkeypatch, parallel
 ):
     rig = rigs["slow"]
-    run = rig.engine.run
+    run_legs = rig.engine.run_legs
 
-    def drifting(*arguments, **options):
-        result = run(*arguments, **options)
-        if result.partner_end is not None:
-            result.partner_end[:] = np.nextafter(result.partner_end, np.inf)
-        return result
+    def drifting(*arguments):
+        runs = run_legs(*arguments)
+        for end in (run.partner_end for run in runs if run.partner_end is not None):
+            end[:] = np.nextafter(end, np.inf)
+        return runs
 
-    monkeypatch.setattr(rig.engine, "run", drifting)
+    monkeypatch.setattr(rig.engine, "run_legs", drifting)
     with pytest.raises(RuntimeError, match="not slow mixing"):
         rig.circle(rig.plan(40, 20, parallel=parallel))

@@ -184,6 +184,7 @@ def test_draws_travel_once_and_only_boundary_states_go_out(client, reports, monk
 
 def test_a_large_value_is_sent_to_each_worker_once(client, monkeypatch):
     monkeypatch.setattr("pymc_circular.execution.cluster._INLINE_BYTES", 0)
+    monkeypatch.setattr("pymc_circular.execution.cluster.calls_per_task", lambda *_: 1)
     sent, broadcast = Counter(), DaskExecutor._broadcast
 
     def watched(executor, name, plugin):
@@ -192,7 +193,7 @@ def test_a_large_value_is_sent_to_each_worker_once(client, monkeypatch):
 
     monkeypatch.setattr(DaskExecutor, "_broadcast", watched)
     assert_same_run(run_grid(client=client), run_grid())
-    assert list(sent.values()) == [1, 1, 1]  # the model, the check on arithmetic, and the plan
+    assert list(sent.values()) == [1, 1, 1]  # the model, the check on arithmetic, and the steps
     assert_left_idle(client)
 
 

@@ -108,11 +108,19 @@ class TestInterrupt:
             assert (part[group][name].values == whole[group][name].values[[0, 2]]).all()
 
 
-def test_only_a_brief_call_runs_on_the_callers_thread():
-    calls = [Call(lambda _: threading.current_thread(), (), seconds=s) for s in (1e-6, 1, math.inf)]
-    with closing(ThreadExecutor(Engine([], 0, np.arange(0)), 2)) as executor:
-        threads = run_calls(executor, calls)
-    assert [thread is threading.current_thread() for thread in threads] == [True, False, False]
+@pytest.mark.parametrize(
+    ("seconds", "on_caller"),
+    [([1e-6] * 4, 4), ([2e-3] * 4, 2), ([2e-3] * 40, 0), ([1, math.inf], 0), ([1e-6, 1], 0)],
+)
+def test_the_caller_takes_part_only_in_work_that_is_soon_over(seconds, on_caller, monkeypatch):
+    def count_on_caller(short_run):
+        monkeypatch.setattr("pymc_circular.execution.threads._SHORT_RUN", short_run)
+        calls = [Call(lambda _: threading.current_thread(), (), seconds=s) for s in seconds]
+        with closing(ThreadExecutor(Engine([], 0, np.arange(0)), 2)) as executor:
+            return run_calls(executor, calls).count(threading.current_thread())
+
+    assert count_on_caller(math.inf) == on_caller
+    assert count_on_caller(-1) == 0
 
 
 @pytest.mark.parametrize(

@@ -42,6 +42,19 @@ def test_a_few_slow_or_stiff_directions_get_a_low_rank_metric(length):
     assert condition_number(metric, covariance) < 3  # it is 12 without them
 
 
+def test_directions_that_are_a_small_part_of_the_misfit_are_not_paid_for():
+    rng, size = np.random.default_rng(0), 1500
+    x = rng.logistic(size=(1000, size))  # no metric fits these
+    stretch = Metric.identity(np.arange(size))._replace(
+        directions=np.linalg.qr(rng.normal(size=(size, 1)))[0].T, lengths=np.array([20.0])
+    )
+    metric = Metric.identity(np.arange(size))
+    for _ in range(3):
+        metric = fit_metric(metric, stretch.stretched(x), stretch.stretched(-np.sign(x), -1))
+    assert metric.lengths.max() > 5
+    assert len(metric.lengths) < 10
+
+
 def test_draws_without_usable_gradients_change_nothing():
     metric, states = Metric.identity(np.arange(3)), np.random.default_rng(0).normal(size=(40, 3))
     assert fit_metric(metric, states, np.full_like(states, np.nan)) is metric

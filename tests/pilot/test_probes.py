@@ -15,10 +15,10 @@ from pymc_circular.pilot.trials import Trials
 from pymc_circular.steps.automatic import tuned_hmc
 
 
-def test_probes_settle_in_a_neck_that_the_map_misses():
+def test_probes_go_down_a_neck_and_tell_apart_those_that_the_map_misses():
     with pm.Model() as model:
         pm.Normal("x", 0, pm.math.exp(pm.Normal("log_scale")))
-    offset = 0.3  # of the map's mean: many widths, where the scale is small
+    offset = 0.01  # of the map's mean: many widths, but only where no draw has been
     transport = Transport(
         elements=np.array([1]),
         bounds=np.array([0, 3]),
@@ -37,7 +37,8 @@ def test_probes_settle_in_a_neck_that_the_map_misses():
             Sampler(Schedule(()), hmc, transport=transport),
         )
         (probes,) = drive(executor, [probe(trials, sampler, evaluate_at(engine, positions))], list)
-    log_scale, x = probes.positions.T
-    assert (log_scale < -4).sum() >= 5
-    assert np.abs(x / np.exp(log_scale))[log_scale < -2].max() < 5
-    assert trials.evaluations > len(positions)
+    log_scale, x = probes.every.positions.T
+    is_missed = abs(x / np.exp(log_scale)) > 10
+    assert is_missed.sum() >= 2
+    assert not np.isin(x[is_missed], probes.likely.positions).any()
+    assert len(probes.likely.positions) > len(positions) / 2

@@ -1,9 +1,15 @@
 import numpy as np
+import pymc as pm
 import pytest
 from scipy import stats
 
+from pymc_circular.density.target import Target
+from pymc_circular.engine.conditional import LOG_FIRST, LOG_SECOND, MEAN
 from pymc_circular.engine.metric import Metric
-from pymc_circular.pilot.regions import Region
+from pymc_circular.engine.schedule import Schedule
+from pymc_circular.engine.transport import NO_PARENT, Transport
+from pymc_circular.pilot.dispersal import Dispersal
+from pymc_circular.pilot.regions import Region, StartDistribution
 
 
 def region(rng, weight, scale, chance, draws, labels=300):
@@ -45,3 +51,30 @@ def test_a_neck_counts_only_if_a_run_could_have_drawn_from_it(log_weight, neglig
     main = region(rng, 1, 1, 0.5, draws=960, labels=0)
     neck = region(rng, np.exp(log_weight), 1e-4, 0.5, draws=96, labels=0)
     assert neck.is_negligible_beside(main) == negligible
+
+
+def test_a_start_is_not_left_where_a_map_is_extrapolated():
+    """The mean of a scale falls as the square of its parent, so limits alone would strand it."""
+    with pm.Model() as model:
+        log_scale = pm.Normal("log_scale", -abs(pm.Normal("parent")))
+        pm.Normal("x", 0, pm.math.exp(log_scale))
+    none = NO_PARENT
+    transport = Transport(
+        elements=np.array([1, 2]),
+        bounds=np.array([0, 2, 4]),
+        predictors=np.array([LOG_SECOND, MEAN, LOG_SECOND, LOG_FIRST]),
+        first_parents=np.array([none, 0, none, 1]),
+        second_parents=np.array([none, 0, none, none]),
+        coefficients=np.array([-np.inf, -1.0, -np.inf, -2.0]),
+        centre=np.zeros(3),
+    )
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(64, 3)).clip(-1.5, 1.5)
+    main = Region.around(z, -z, np.zeros(64), Metric.identity(np.arange(3)))
+    p0, dispersal = (
+        StartDistribution((main,), np.ones(3), transport),
+        Dispersal(Target(model), Schedule(())),
+    )
+    states = transport.to_state(p0.around(np.zeros(500, int), dispersal, rng))
+    assert np.abs(states[:, 1]).max() < 12
+    assert (states.std(axis=0) > 2).all()

@@ -119,3 +119,16 @@ def test_a_run_that_cannot_pass_is_kept_short_and_says_what_it_would_need():
     assert attributes["thin"] == 1 < attributes["thin_needed"]
     assert attributes["gradient_evaluations"] < 5_000_000
     assert "max_coalescence" not in coalescence_summary(result).loc["all", "verdict"]
+
+
+def test_the_map_of_a_random_walk_holds_far_below_any_scale_that_the_pilot_drew():
+    with pm.Model() as model:
+        curing.TARGETS["random walk"](rng := np.random.default_rng(0))
+    misses = []
+    for seed in range(3):
+        transport = tuned(model, 100, random_seed=seed, chains=1)[1].transport
+        steps = np.exp(log_scale := -10) * rng.normal(size=(50, 50))
+        walks = transport.centre[1:].mean() + rng.normal(0, 0.1, (50, 1)) + steps.cumsum(axis=1)
+        states = transport.to_state(np.column_stack([np.full(50, log_scale), walks]))
+        misses.append(np.abs(states[:, 1:]).mean())
+    assert np.median(misses) < 2

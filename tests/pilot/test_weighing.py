@@ -126,3 +126,14 @@ def test_a_high_mode_that_the_map_explains_is_no_region():
     with pm.Model() as model:
         curved_targets.TARGETS["strong data non centred"](np.random.default_rng(0))
     assert sample(model, 1000)["sample_stats"].attrs["start_regions"] == 1
+
+
+def test_a_sign_shared_with_many_latent_values_near_zero_is_flipped_whole():
+    rng = np.random.default_rng(0)
+    y = np.outer([2, 1], rng.normal(size=1000)) + rng.normal(size=(2, 1000))
+    with pm.Model() as model:
+        loadings, factor = pm.Normal("loadings", 0, 2, shape=2), pm.Normal("factor", shape=1000)
+        pm.Normal("y", loadings[:, None] * factor, observed=y)
+    result = sample(model, 500, var_names=["loadings"])
+    assert result["sample_stats"]["wrapped"].all()
+    assert_mean(draws_of(result)["loadings"][..., 0] > 0, 0.5)
