@@ -93,9 +93,10 @@ class Fit(NamedTuple):
 
     def with_terms(self, terms: list[Term]) -> "Fit":
         """Terms that are new begin at zero."""
-        known = dict(zip(self.terms, self.coefficients.T, strict=True))
-        columns = [known.get(term, np.zeros(len(self.loss))) for term in terms]
-        return self._replace(terms=terms, coefficients=np.column_stack(columns))
+        known = {term: k for k, term in enumerate(self.terms)}
+        padded = np.concatenate([self.coefficients, np.zeros((len(self.coefficients), 1))], axis=1)
+        columns = padded.take([known.get(term, -1) for term in terms], axis=1)
+        return self._replace(terms=terms, coefficients=columns)
 
     @property
     def has_parents(self) -> bool:

@@ -92,7 +92,9 @@ def _along(rows: Matrix, directions: Matrix) -> Matrix:
 def _normalised(rows: Matrix) -> Matrix:
     """Rows whose products are correlations."""
     centred = rows - rows.mean(axis=1, keepdims=True)
-    return np.nan_to_num(centred / np.linalg.norm(centred, axis=1, keepdims=True)).astype("f4")
+    found = (centred / np.sqrt(np.square(centred).sum(axis=1, keepdims=True))).astype("f4")
+    found[~np.isfinite(found)] = 0.0
+    return found
 
 
 def _tamed(rows: Matrix) -> Matrix:

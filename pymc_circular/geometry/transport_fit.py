@@ -44,24 +44,30 @@ class _Peeling:
         self._centre, self._spread, self._fewest = centre, spread, len(positions) // 2
         self._layers: list[tuple[Ints, np.ndarray, Fit]] = []
         self._transports: list[Transport] = []
-        self._tabulate()
-
-    def _tabulate(self) -> None:
-        self.table = np.zeros((len(self._centre) + 2, len(self._positions)))
-        self.table[:_ONES] = ((self._positions - self._centre) / self._spread).T
-        self.table[_ONES] = 1.0
-        self.scores = np.ascontiguousarray((self._gradients[:, :-1] * self._spread).T)
+        self._tables: tuple[Matrix, Matrix] | None = None
 
     def peel(self, layer: Layer, fit: Fit) -> None:
-        """A draw that the layer misses by far would mislead all the rest, so it goes too."""
         self._layers.append((layer.elements, layer.slots, fit))
-        self._transports.append(last := _as_transport(fit, layer, self._centre, self._spread))
+        self._transports.append(_as_transport(fit, layer, self._centre, self._spread))
+        self._tables = None
+
+    def tables(self) -> tuple[Matrix, Matrix]:
+        """The standardised draws, and their scores. Nobody asks for them after the last layer."""
+        if self._tables is None:
+            if self._transports:
+                self._pull_back(self._transports[-1])
+            table = np.zeros((len(self._centre) + 2, len(self._positions)))
+            table[:_ONES], table[_ONES] = ((self._positions - self._centre) / self._spread).T, 1.0
+            self._tables = table, np.ascontiguousarray((self._gradients[:, :-1] * self._spread).T)
+        return self._tables
+
+    def _pull_back(self, last: Transport) -> None:
+        """A draw that the layer misses by far would mislead all the rest, so it goes too."""
         states, gradients = last.pull_back(self._positions, self._gradients)
-        misses = np.abs(states + gradients[:, :-1])[:, layer.elements].mean(axis=1)
+        misses = np.abs(states + gradients[:, :-1])[:, last.elements].mean(axis=1)
         kept = whole_lanes(np.flatnonzero(misses < max(_FAR_MISS, _FAR_MISS * median(misses))))
         kept = kept if len(kept) > self._fewest else np.arange(len(misses))
         self._positions, self._gradients = self._positions[kept], gradients[kept]
-        self._tabulate()
 
     def result(self) -> Fitted:
         return Fitted(_joined(self._transports[::-1]), self._layers, self._spread)
@@ -86,7 +92,7 @@ def fit_transport(groups: Sequence[Ints], positions: Matrix, gradients: Matrix) 
             left = whole
             for number in range(1, _LAYERS_PER_GROUP + 1):
                 is_last = number == _LAYERS_PER_GROUP
-                layer, fit = _next_layer(groups, whole, left, draws.table, draws.scores, is_last)
+                layer, fit = _next_layer(groups, whole, left, *draws.tables(), is_last)
                 if fit.terms != PLAIN:
                     draws.peel(layer, fit)
                 if not len(left := np.setdiff1d(left, layer.elements)):
@@ -99,7 +105,7 @@ def fit_again(fitted: Fitted, positions: Matrix, gradients: Matrix) -> Fitted:
     with np.errstate(all="ignore"):
         draws = _Peeling(positions, gradients, fitted.transport.centre, fitted.spread)
         for elements, slots, fit in fitted.layers:
-            layer = Layer(draws.table, draws.scores, elements, slots)
+            layer = Layer(*draws.tables(), elements, slots)
             draws.peel(layer, solve(fit, layer, FINAL_ITERATIONS))
     return draws.result()
 
@@ -157,7 +163,7 @@ def _slots(
     own = np.column_stack([*twins[-_TWINS:], links])
     linked, counts = np.unique(links, return_counts=True)
     common = np.intersect1d(shared, linked[counts > len(elements) / 2])
-    own[np.isin(own, [*elements, *common])] = NO_PARENT
+    own[np.isin(own, np.concatenate([elements, common]))] = NO_PARENT
     for k in range(1, own.shape[1]):
         own[(own[:, :k] == own[:, k, None]).any(axis=1), k] = NO_PARENT
     return np.hstack([np.tile(shared, (len(elements), 1)), own[:, (own != NO_PARENT).any(axis=0)]])
@@ -173,7 +179,7 @@ def _as_transport(fit: Fit, layer: Layer, centre: Floats, spread: Floats) -> Tra
     for slots, parent in zip(pair, parents, strict=True):
         values /= np.where(parent == NO_PARENT, 1.0, spread[parent])
         is_kept &= (parent != NO_PARENT) | (slots == CONSTANT)
-    values[:, np.isin(predictors, form.MEANS)] *= own
+    values[:, [term.predictor in form.MEANS for term in terms]] *= own
     values[:, :2] -= 2 * np.log(own)
     values[~fit.has_second, 1] = -np.inf
     values[:, 2] += centre[layer.elements]

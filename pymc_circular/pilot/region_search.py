@@ -13,7 +13,7 @@ from pymc_circular.geometry.geometry import Geometry
 from pymc_circular.native import Floats, Ints, Matrix
 from pymc_circular.pilot.coordinates import Coordinates, unmapped
 from pymc_circular.pilot.mode_search import Peak, hopeless_margin
-from pymc_circular.pilot.regions import Region, are_separate
+from pymc_circular.pilot.regions import Home, Region, are_separate
 from pymc_circular.pilot.sampler import Draws, Sampler, geometry_of
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.verification import FRESH_STEP
@@ -180,8 +180,9 @@ def _not_drawn_in(
 ) -> Job[list[Peak]]:
     """The peaks from which the main region's own sampler does not come back to it."""
     transition = sampler.with_hmc(max_steps=min(_MOST_STEPS, trials.most_steps)).transition()
-    geometry = geometry_of(sampler, seen)
-    away = [(peak, transition.state_at(peak.position)) for peak in peaks]
+    home = Home(main.draws, geometry_of(sampler, seen), discrete)
+    positions = np.array([peak.position for peak in peaks]).reshape(-1, len(main.centre))
+    away = list(zip(peaks, transition.state_at(positions), strict=True))
     for number in range(_ROUNDS):
         if not away:
             break
@@ -191,8 +192,7 @@ def _not_drawn_in(
         away = [
             (peak, run.end)
             for (peak, _), run in zip(away, runs, strict=True)
-            if not np.isfinite(run.lp[-1])
-            or are_separate(main.draws, run.states[len(run.lp) // _APPROACH :], geometry, discrete)
+            if not np.isfinite(run.lp[-1]) or home.excludes(run.states[len(run.lp) // _APPROACH :])
         ]
     return [peak for peak, _ in away]
 
@@ -207,7 +207,10 @@ def _other_regions(
     is_new: Callable[[Matrix], bool],
 ) -> Job[tuple[list[Region], list[Region]]]:
     """Those that may matter, and those that were dropped as negligible."""
+    if not peaks:
+        return [], []
     geometry, dropped, keeps = geometry_of(sampler, seen), [], dict[int, Keep]()
+    home = Home(main.draws, geometry, discrete)
 
     def follow(candidate: _Candidate, iterations: int) -> Job[list[tuple[_Candidate, Region]]]:
         """The list is empty unless the chain stayed away, and may matter."""
@@ -218,7 +221,7 @@ def _other_regions(
             candidate.sampler.transition(), [candidate.position], iterations, keep, _ADAPTATION
         )
         states = run.states[late := slice(len(run.lp) // _APPROACH, None)]
-        if not (are_separate(main.draws, states, geometry, discrete) and is_new(states)):
+        if not (home.excludes(states) and is_new(states)):
             return []
         own = candidate.sampler.hmc.metric
         region = Region.around(states, run.gradients[late], run.lp[late], own)

@@ -1,5 +1,6 @@
 """Regions of the posterior, their rough masses, and starts that are overdispersed around them."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -89,23 +90,40 @@ class Region(NamedTuple):
         return deficit > _NEGLIGIBLE + self.error + other.error and not self.is_level_with(other)
 
 
+class Home:
+    """Some draws, with which others are compared."""
+
+    def __init__(self, draws: Matrix, geometry: Geometry, discrete: Ints) -> None:
+        self._geometry, self._discrete = geometry, discrete
+        here = self._whitened(draws)
+        self._centre, half = here.mean(axis=0), max(1, len(here) // 2)
+        self._reach = max(np.square(here - self._centre).sum(axis=1).max(), here.shape[1])
+        self._early, self._late = here[:half].mean(axis=0), here[-half:].mean(axis=0)
+        self._offsets = (here[-half:] - self._late) / math.sqrt(half)
+
+    def _whitened(self, states: Matrix) -> Matrix:
+        found, discrete = self._geometry.metric.whitened(states), self._discrete
+        if not len(discrete):
+            return found
+        labels = states[:, discrete] / (self._geometry.spread[discrete] + _LABEL_SPREAD)
+        return np.hstack([found, labels])
+
+    def excludes(self, states: Matrix) -> bool:
+        """Whether they lie apart from it, all round, or along a line chosen from other draws."""
+        there = self._whitened(states)
+        radii = np.sqrt(np.square(there - self._centre).sum(axis=1))
+        if median(radii) > _SEPARATION * math.sqrt(self._reach):
+            return True
+        # In many dimensions any two sets look apart along the line between their own means.
+        half = max(1, len(there) // 2)
+        direction = there[:half].sum(axis=0) / half - self._early
+        near = self._offsets @ direction
+        spread = math.sqrt(max(near @ near, direction @ direction / 4))
+        return bool(median((there[-half:] - self._late) @ direction) > _SEPARATION * spread)
+
+
 def are_separate(a: Matrix, b: Matrix, geometry: Geometry, discrete: Ints) -> bool:
-    """Whether `b` lies apart from `a`, all round, or along a line chosen from other draws."""
-
-    def whitened(states: Matrix) -> Matrix:
-        whole = states[:, discrete] / (geometry.spread[discrete] + _LABEL_SPREAD)
-        return np.hstack([geometry.metric.whitened(states), whole])
-
-    here, there = whitened(a), whitened(b)
-    radii = [np.linalg.norm(draws - here.mean(axis=0), axis=1) for draws in (here, there)]
-    if median(radii[1]) > _SEPARATION * max(radii[0].max(), np.sqrt(here.shape[1])):
-        return True
-    # In many dimensions any two sets of draws look apart along the line between their own means.
-    ours, theirs = (max(1, len(draws) // 2) for draws in (here, there))
-    direction = there[:theirs].mean(axis=0) - here[:ours].mean(axis=0)
-    near, far = here[-ours:] @ direction, there[-theirs:] @ direction
-    spread = max(float(near.std()), float(np.linalg.norm(direction)) / 2)
-    return bool(median(far) - near.mean() > _SEPARATION * spread)
+    return Home(a, geometry, discrete).excludes(b)
 
 
 class StartDistribution(NamedTuple):
