@@ -29,7 +29,7 @@ class Record:
         own_first = times.start // keep.thin
         rows = -(-times.stop // keep.thin) - own_first
         if len(run.tallies) == rows:
-            self._tallies[segment] = run.tallies
+            self._tallies[segment] = np.require(run.tallies, requirements="W")
             return
         if segment not in self._tallies:
             self._tallies[segment] = np.zeros(rows, dtype=TALLY)

@@ -180,7 +180,7 @@ def _is_two(x: Expression) -> bool:
 def _passes_on(x: Expression) -> bool:
     """Whether it is its first input over again."""
     is_kind = x.owner is not None and isinstance(x.owner.op, Alloc | SpecifyShape | ViewOp)
-    return is_kind and x.owner.inputs[0].ndim == 1 and not _is_uniform(x.owner.inputs[0])
+    return is_kind and x.ndim == x.owner.inputs[0].ndim == 1 and not _is_uniform(x.owner.inputs[0])
 
 
 def _added(forms: list[_Form]) -> _Form:
@@ -190,7 +190,9 @@ def _added(forms: list[_Form]) -> _Form:
 def _total(form: _Form) -> Expression:
     every = [*form.products, *(product for _, base in form.squares for product in base)]
     data = [columns for columns, _ in every if columns is not None]
-    shapes = dict(zip(data, map(np.shape, interpret([], data)()), strict=True)) if data else {}
+    shapes = {x: x.type.shape for x in data}
+    if unknown := [x for x, shape in shapes.items() if None in shape]:
+        shapes.update(zip(unknown, map(np.shape, interpret([], unknown)()), strict=True))
     rows = {count for count, _ in shapes.values()}
     widest = max(sum(shapes[x][1] for x, _ in base if x is not None) for _, base in form.squares)
     if len(rows) != 1 or min(rows) < max(_FEWEST_ROWS, _ROWS_PER_COLUMN * widest):

@@ -41,6 +41,7 @@ OTHER = {
     "product of lines": lambda a, b, s: pm.Normal("y", (X @ b) * (a + X[:, 0]), s, observed=Y),
     "Student": lambda a, b, s: pm.StudentT("y", 4, mu=X @ b, sigma=s, observed=Y),
     "moving columns": lambda a, b, s: pm.Normal("y", pt.exp(a * X) @ b, s, observed=Y),
+    "repeated rows": lambda a, b, s: pm.Potential("y", pt.alloc(-((a - Y) ** 2), 2, ROWS)),
     "powers by row": lambda a, b, s: pm.Potential("y", -((a - Y) ** (2 + 2 * (Y > 0)))),
 }
 
