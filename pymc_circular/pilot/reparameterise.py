@@ -39,7 +39,8 @@ _MOST_WALLED = 0.02  # of trajectories: a wall is no part of the scores, and a m
 _MOST_COLUMNS = 4  # a short axis lists kinds of effect, such as intercept and slope: a group each
 _DEEPENINGS, _DEEP_ENOUGH = 6, 0.1  # at most, until probes bring the strain no higher than this
 _DEEPER = 1.15  # the least gain in it for which a deepening counts
-_FATAL_MISS, _FEW_MISSED = 5.0, 0.03  # standard deviations, and the share of probes so far off
+_FATAL_MISS = 5.0  # standard deviations
+_FEW_MISSED, _MANY_MISSED = 0.03, 0.3  # about the share of probes that are so far off
 
 
 class Attempts(NamedTuple):
@@ -85,17 +86,17 @@ def reparameterise(
     plain = yield from unmapped(trials, now)
     if is_stuck(*now) or not len(rows):
         return plain, attempts.failed()
-    points = Points.of(plain.draws).at(rows)
-    if _KEEP * (own := _strain(now.sampler, points)) > _strain(plain.sampler, points):
-        return (yield from _refit(trials, target, plain, plain, points, attempts.failed()))
-    probes = yield from probe(trials, now.sampler, points.at(np.s_[::2]))
-    strain = _strain(now.sampler, points := points.joined(probes.likely))
+    draws = Points.of(plain.draws).at(rows)
+    if _KEEP * (own := _strain(now.sampler, draws)) > _strain(plain.sampler, draws):
+        return (yield from _refit(trials, target, plain, plain, draws, attempts.failed()))
+    probes = yield from probe(trials, now.sampler, draws.at(np.s_[::2]))
+    strain = _strain(now.sampler, points := draws.joined(probes.likely))
     # What the probes show, a long run will find, so the circle's length must allow for it.
     misfit = max(now.sampler.misfit, strain - _STRAIN_FLOOR)
     now = now._replace(sampler=replace(now.sampler, misfit=misfit))
-    is_sound = (
-        target.is_cheap and own <= _STRAINED and _miss(now.sampler, probes.every) < _FEW_MISSED
-    )
+    if (miss := _miss(now.sampler, probes.every)) > _MANY_MISSED:  # a term may be lacking
+        return (yield from _refit(trials, target, now, plain, draws.joined(probes.every), attempts))
+    is_sound = target.is_cheap and own <= _STRAINED and miss < _FEW_MISSED
     if strain <= (_STRAINED_IF_SOUND if is_sound else _STRAINED):
         return now, attempts
     return (yield from _refit(trials, target, now, plain, points, attempts))
@@ -128,8 +129,9 @@ def _refit(
         attempts = attempts.failed()
     if fitted and len(rows := _distinct_rows(plain.draws)) >= _FEWEST_ROWS:
         draws = Points.of(plain.draws).at(rows[::2])
-        deeper = yield from _deepened(trials, fitted, best.sampler, draws)
-        if deeper is not fitted and (new := mapped(plain, deeper.transport)):
+        deeper, has_gained = yield from _deepened(trials, fitted, best.sampler, draws)
+        is_worth_a_window = has_gained or (best is not held and deeper is not fitted)
+        if is_worth_a_window and (new := mapped(plain, deeper.transport)):
             best, fitted = new, deeper
     return best, attempts._replace(fitted=fitted)
 
@@ -142,9 +144,11 @@ def _candidates(target: Target, last: Fitted | None, points: Points) -> Iterator
         yield searched
 
 
-def _deepened(trials: Trials, fitted: Fitted, sampler: Sampler, draws: Points) -> Job[Fitted]:
+def _deepened(
+    trials: Trials, fitted: Fitted, sampler: Sampler, draws: Points
+) -> Job[tuple[Fitted, bool]]:
     """Down a neck any error in a mean is fatal, and so it is there that a mean is fitted best."""
-    sampler, setbacks = _balanced(sampler, fitted.transport, draws), 0
+    sampler, gains, setbacks = _balanced(sampler, fitted.transport, draws), 0, 0
     for _ in range(_DEEPENINGS):
         probes = yield from probe(trials, sampler, draws)
         is_missed = _miss(sampler, probes.every) > _FEW_MISSED
@@ -153,11 +157,13 @@ def _deepened(trials: Trials, fitted: Fitted, sampler: Sampler, draws: Points) -
             break
         again = fit_again(fitted, *points)
         new = _balanced(sampler, again.transport, draws)
-        if _DEEPER * _strain(new, points) < before:
+        if (after := _strain(new, points)) < before:
             fitted, sampler = again, new
+        if _DEEPER * after < before:
+            gains += 1
         elif not is_missed or (setbacks := setbacks + 1) == _MOST_FAILURES:
             break
-    return fitted
+    return fitted, gains > 0
 
 
 def _balanced(sampler: Sampler, transport: Transport, draws: Points) -> Sampler:
