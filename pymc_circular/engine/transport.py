@@ -42,8 +42,13 @@ class Transport(_Terms):
     @cached_property
     def scales(self) -> Ints:
         """The coordinates on which some element's scale depends."""
+        return np.flatnonzero(self.scale_terms)
+
+    @cached_property
+    def scale_terms(self) -> Ints:
+        """For each coordinate, how many terms make an element's scale depend on it."""
         parents = self.first_parents[self.predictors <= LOG_SECOND]
-        return np.unique(parents[parents != NO_PARENT])
+        return np.bincount(parents[parents != NO_PARENT])
 
     def to_model(self, states: Matrix) -> Matrix:
         """Of one state or of rows of them, as are the methods below."""

@@ -89,7 +89,7 @@ def run_pilot(
         iterations=trials.iterations,
         evaluations=trials.evaluations + dispersal.evaluations,
         thin_needed=thin_needed,
-        dropped_mass=found.dropped_mass,
+        dropped_mass=max(found.dropped_mass, survey.dropped_mass),
         found_all_regions=survey.is_complete,
         meeting_time=meeting_time,
         budget=trials.budget or 0,

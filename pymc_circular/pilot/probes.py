@@ -10,7 +10,9 @@ from pymc_circular.pilot.sampler import Sampler
 from pymc_circular.pilot.trials import Trials
 
 _FACTORS = 1.5, 4.0  # to a little beyond the spread of the starts
-_PUSHED = 3  # scales in one probe, on average: all of them at once would be nowhere likely
+# A probe pushes about this many of any scales with equal sway: all at once would be nowhere likely.
+# One with more sway, such as a global scale beside local ones, is pushed more often.
+_PUSHED = 3
 _DEEPEST = 30  # nats below its draw; no run would go further
 
 
@@ -18,6 +20,7 @@ class Probes(NamedTuple):
     every: Points
     # Without those far down a steep bank, or in a neck that the map misses by many widths.
     likely: Points
+    is_pushed: np.ndarray  # for each of `every`, by coordinate
 
 
 def probe(trials: Trials, sampler: Sampler, draws: Points) -> Job[Probes]:
@@ -25,13 +28,17 @@ def probe(trials: Trials, sampler: Sampler, draws: Points) -> Job[Probes]:
     assert transport is not None
     (states, before), scales = transport.pull_back(*draws), transport.scales
     limits, count = transport.limits(states), len(states)
-    is_pushed = rng.random((count, len(scales))) * len(scales) < _PUSHED
-    stretch = is_pushed * (rng.uniform(*_FACTORS, (count, 1)) - 1)
-    states[:, scales] += stretch * (states - states.mean(axis=0))[:, scales]
+    sway = transport.scale_terms[scales]
+    peers = len(sway) - np.searchsorted(np.sort(sway), sway)
+    is_pushed = np.zeros(states.shape, dtype=bool)
+    is_pushed[:, scales] = rng.random((count, len(scales))) * peers < _PUSHED
+    states += is_pushed * (rng.uniform(*_FACTORS, (count, 1)) - 1) * (states - states.mean(axis=0))
     positions = transport.to_model(transport.confined(states, limits))
     is_placed = np.isfinite(positions).all(axis=1)
     (points,) = yield from trials.gather([Call(evaluate_at, (positions[is_placed],))])
     gradients = transport.pull_back(*points)[1]
     is_finite = np.isfinite(gradients).all(axis=1)
     is_near = gradients[:, -1] > before[is_placed, -1] - _DEEPEST
-    return Probes(points.at(is_finite), points.at(is_finite & is_near))
+    return Probes(
+        points.at(is_finite), points.at(is_finite & is_near), is_pushed[is_placed][is_finite]
+    )

@@ -33,6 +33,7 @@ _STIFLED = 4  # a step this many times below the main region's calls for another
 _SAME_MODE = 1.0  # a whitened distance within which two climbs have found one mode
 _NESTED = 2.0  # nats of height and of volume: trajectories seldom enter a mode that much narrower
 _APPROACH = 3  # one row in so many is of a chain that is still arriving
+_PLACES_TRIED = 3  # of a region's draws: its chain may have been on the way up a neck, or down
 _RISE = 3.0  # nats, beyond the root of the size by which the log density varies within a mode
 
 
@@ -167,34 +168,41 @@ def find_regions(
     away, deficits = _distinct(peaks, plain.hmc.metric)
     nested = yield from _nested(trials, plain, same, _out_of_level(away, sampler, main, same))
     if sampler.transport:  # a map leads out of its own region's necks, but may misjudge any other
-        away = yield from _not_drawn_in(trials, sampler, seen, main, away, discrete)
+        is_drawn = yield from _drawn_in(trials, sampler, seen, [x.position for x in away], discrete)
+        away = list(itertools.compress(away, ~is_drawn))
     others, dropped = yield from _other_regions(trials, plain, draws, same, away, discrete, is_new)
+    # A chain from too far down for the map may since have come within its reach.
+    for region in [x for x in others if sampler.transport and not x.is_level_with(same)]:
+        places = list(region.draws[:: -(-len(region.draws) // _PLACES_TRIED)])
+        if (yield from _drawn_in(trials, sampler, seen, places, discrete)).any():
+            others = [other for other in others if other is not region]
     if not others:
         others = sorted(nested, key=lambda region: -region.log_mass)
     deficits += [main.log_mass - region.log_mass for region in dropped]
     return Found([main, *others], float(np.exp(-min(deficits, default=np.inf))))
 
 
-def _not_drawn_in(
-    trials: Trials, sampler: Sampler, seen: Draws, main: Region, peaks: list[Peak], discrete: Ints
-) -> Job[list[Peak]]:
-    """The peaks from which the main region's own sampler does not come back to it."""
+def _drawn_in(
+    trials: Trials, sampler: Sampler, seen: Draws, positions: list[Floats], discrete: Ints
+) -> Job[np.ndarray]:
+    """For each position, whether the main region's own sampler comes back from it."""
     transition = sampler.with_hmc(max_steps=min(_MOST_STEPS, trials.most_steps)).transition()
-    home = Home(main.draws, geometry_of(sampler, seen), discrete)
-    positions = np.array([peak.position for peak in peaks]).reshape(-1, len(main.centre))
-    away = list(zip(peaks, transition.state_at(positions), strict=True))
+    home = Home(Region.of(sampler, seen).draws, geometry_of(sampler, seen), discrete)
+    starts = transition.state_at(np.reshape(positions, (-1, seen.states.shape[1])))
+    away, is_drawn = dict(enumerate(starts)), np.zeros(len(positions), dtype=bool)
     for number in range(_ROUNDS):
         if not away:
             break
         iterations = max(trials.allow(_SHORTEST_FIRST << number, _ROUND_SHARE), _SHORTEST_ROUND)
         keep = Keep(thin=-(-iterations // _ROWS), states=True)
-        runs = yield from trials.run_chains(transition, [z for _, z in away], iterations, keep)
-        away = [
-            (peak, run.end)
-            for (peak, _), run in zip(away, runs, strict=True)
-            if not np.isfinite(run.lp[-1]) or home.excludes(run.states[len(run.lp) // _APPROACH :])
-        ]
-    return [peak for peak, _ in away]
+        runs = yield from trials.run_chains(transition, list(away.values()), iterations, keep)
+        for (k, start), run in zip(list(away.items()), runs, strict=True):
+            late, away[k] = run.states[len(run.lp) // _APPROACH :], run.end
+            is_drawn[k] = np.isfinite(run.lp[-1]) and not home.excludes(late)
+            # A chain that cannot move at all pays for every retry, to no end.
+            if is_drawn[k] or np.array_equal(start, run.end, equal_nan=True):
+                del away[k]
+    return is_drawn
 
 
 def _other_regions(

@@ -82,6 +82,10 @@ class Region(NamedTuple):
         margin = _LEVEL_NATS + _LEVEL_SPREADS * np.sqrt(len(self.centre))
         return bool(abs(self.height - other.height) < margin)
 
+    def seems_negligible_beside(self, other: "Region") -> bool:
+        """With no margin for error, so this alone is no reason to drop it."""
+        return other.log_mass - self.log_mass > _FAR_LIGHTER
+
     def is_negligible_beside(self, other: "Region") -> bool:
         deficit = other.log_mass - self.log_mass
         if deficit > _FAR_LIGHTER + self.doubt + other.doubt:

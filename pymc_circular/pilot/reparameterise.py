@@ -17,7 +17,7 @@ from pymc_circular.geometry.metric_fit import diagonal_metric
 from pymc_circular.geometry.transport_fit import Fitted, fit_again, fit_transport
 from pymc_circular.native import Ints, Matrix
 from pymc_circular.pilot.coordinates import Coordinates, Points, mapped, unmapped
-from pymc_circular.pilot.probes import probe
+from pymc_circular.pilot.probes import Probes, probe
 from pymc_circular.pilot.sampler import Draws, Sampler
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.verification import is_stuck
@@ -94,7 +94,7 @@ def reparameterise(
     # What the probes show, a long run will find, so the circle's length must allow for it.
     misfit = max(now.sampler.misfit, strain - _STRAIN_FLOOR)
     now = now._replace(sampler=replace(now.sampler, misfit=misfit))
-    if (miss := _miss(now.sampler, probes.every)) > _MANY_MISSED:  # a term may be lacking
+    if (miss := _miss(now.sampler, probes)) > _MANY_MISSED:  # a term may be lacking
         return (yield from _refit(trials, target, now, plain, draws.joined(probes.every), attempts))
     is_sound = target.is_cheap and own <= _STRAINED and miss < _FEW_MISSED
     if strain <= (_STRAINED_IF_SOUND if is_sound else _STRAINED):
@@ -151,7 +151,7 @@ def _deepened(
     sampler, gains, setbacks = _balanced(sampler, fitted.transport, draws), 0, 0
     for _ in range(_DEEPENINGS):
         probes = yield from probe(trials, sampler, draws)
-        is_missed = _miss(sampler, probes.every) > _FEW_MISSED
+        is_missed = _miss(sampler, probes) > _FEW_MISSED
         points = draws.joined(probes.every if is_missed else probes.likely)
         if (before := _strain(sampler, points)) < _DEEP_ENOUGH and not is_missed:
             break
@@ -181,11 +181,10 @@ def _residuals(sampler: Sampler, points: Points) -> Matrix:
         )
 
 
-def _miss(sampler: Sampler, probes: Points) -> float:
-    """By each probe's worst element. A scale's own bank is no fault of the map's."""
-    assert sampler.transport is not None
-    is_placed = ~np.isin(sampler.hmc.metric.coordinates, sampler.transport.scales)
-    worst = np.abs(_residuals(sampler, probes)[:, is_placed]).max(axis=1, initial=0)
+def _miss(sampler: Sampler, probes: Probes) -> float:
+    """By each probe's worst element. A pushed scale's own bank is no fault of the map's."""
+    is_placed = ~probes.is_pushed[:, sampler.hmc.metric.coordinates]
+    worst = np.abs(_residuals(sampler, probes.every)).max(axis=1, initial=0, where=is_placed)
     return float(
         np.log1p(np.square(worst.clip(max=1e100) / _FATAL_MISS)).sum() / max(len(worst), 1)
     )

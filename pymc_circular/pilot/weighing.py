@@ -50,6 +50,12 @@ class Survey(NamedTuple):
     relabellings: list[Relabel]
     regions: list[Region]  # for the starts
     is_complete: bool = True  # False if searching had not ceased to find new regions
+    dropped_mass: float = 0.0  # of the heaviest region that held no warm-up, over the main one's
+
+    def without(self, region: Region) -> "Survey":
+        mass = float(np.exp(region.log_mass - self.regions[0].log_mass))
+        others = [other for other in self.regions if other is not region]
+        return self._replace(regions=others, dropped_mass=max(mass, self.dropped_mass))
 
     @property
     def has_jumps(self) -> bool:
@@ -115,6 +121,8 @@ def survey_regions(
             tuned = Coordinates(*(yield from warm_up(trials, design, peak, ties, _LONGEST_WINDOW)))
             if survey.is_new(tuned.sampler.to_model(tuned.draws.states), discrete):
                 survey.charted.append((yield from _in_order(trials, survey, tuned)))
+            elif region.seems_negligible_beside(regions[0]):  # and a tuned chain leaves it
+                survey = survey.without(region)
         if not survey.has_jumps or (search and len(survey.charted) == known):
             return survey
         if search < _SEARCHES:

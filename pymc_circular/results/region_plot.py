@@ -57,7 +57,9 @@ def plot_regions(idata: Any, *, ax: Any = None) -> np.ndarray:
         parts = [values[run.region == number] for number in numbers]
         # A few far draws would squeeze all the rest into one bin.
         ends = [np.quantile(part, [_HIDDEN, 1 - _HIDDEN]) for part in parts if len(part)]
-        histogram.hist(parts, _BINS, (np.min(ends), np.max(ends)), stacked=True, color=colours)
+        histogram.hist(
+            parts, _BINS, range=(np.min(ends), np.max(ends)), stacked=True, color=colours
+        )
         histogram.set_xlabel(element_label(posterior, telling[0]), parse_math=False)
         histogram.set_ylabel("draws")
     else:

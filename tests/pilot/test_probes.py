@@ -15,6 +15,17 @@ from pymc_circular.pilot.trials import Trials
 from pymc_circular.steps.automatic import tuned_hmc
 
 
+def probed(model, transport, positions):
+    engine, hmc = (
+        Target(model).engine,
+        tuned_hmc(Metric.identity(np.arange(positions.shape[1])), None),
+    )
+    sampler = Sampler(Schedule(()), hmc, transport=transport)
+    with open_executor(engine, 1, None) as executor:
+        job = probe(Trials(0, executor.share, None), sampler, evaluate_at(engine, positions))
+        return drive(executor, [job], list)[0]
+
+
 def test_probes_go_down_a_neck_and_tell_apart_those_that_the_map_misses():
     with pm.Model() as model:
         pm.Normal("x", 0, pm.math.exp(pm.Normal("log_scale")))
@@ -28,17 +39,32 @@ def test_probes_go_down_a_neck_and_tell_apart_those_that_the_map_misses():
         coefficients=np.array([-2.0, -np.inf, offset]),
         centre=np.zeros(2),
     )
-    engine, positions = Target(model).engine, np.random.default_rng(0).normal(size=(200, 2))
+    positions = np.random.default_rng(0).normal(size=(200, 2))
     positions[:, 1] *= np.exp(positions[:, 0])
-    hmc = tuned_hmc(Metric.identity(np.arange(2)), None)
-    with open_executor(engine, 1, None) as executor:
-        trials, sampler = (
-            Trials(0, executor.share, None),
-            Sampler(Schedule(()), hmc, transport=transport),
-        )
-        (probes,) = drive(executor, [probe(trials, sampler, evaluate_at(engine, positions))], list)
+    probes = probed(model, transport, positions)
     log_scale, x = probes.every.positions.T
     is_missed = abs(x / np.exp(log_scale)) > 10
     assert is_missed.sum() >= 2
     assert not np.isin(x[is_missed], probes.likely.positions).any()
     assert len(probes.likely.positions) > len(positions) / 2
+
+
+def test_a_global_scale_is_pushed_in_every_probe_and_each_local_one_in_few():
+    count = 30
+    with pm.Model() as model:
+        log_scale = pm.Normal("global", 0, 0.1) + pm.Normal("local", 0, 0.1, shape=count)
+        pm.Normal("x", 0, pm.math.exp(log_scale))
+    local = 1 + np.arange(count)
+    transport = Transport(
+        elements=count + local,
+        bounds=3 * np.arange(count + 1),
+        predictors=np.tile([LOG_FIRST, LOG_FIRST, LOG_SECOND], count),
+        first_parents=np.ravel([[0, k, NO_PARENT] for k in local]),
+        second_parents=np.full(3 * count, NO_PARENT),
+        coefficients=np.tile([-2.0, -2.0, -np.inf], count),
+        centre=np.zeros(1 + 2 * count),
+    )
+    positions = np.random.default_rng(0).normal(0, 0.1, (200, 1 + 2 * count))
+    shares = probed(model, transport, positions).is_pushed.mean(axis=0)
+    assert shares[0] == 1 and 0.05 < shares[local].mean() < 0.15
+    assert not shares[count + local].any()

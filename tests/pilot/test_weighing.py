@@ -6,6 +6,7 @@ import pytest
 
 from benchmarks import curved_targets, modal_targets, weighing
 from pymc_circular import CoalescenceWarning, coalescence_summary, plot_regions
+from pymc_circular.pilot import pilot, region_search
 from pymc_circular.pilot import weighing as stage
 from tests.circle.models import assert_same_run
 from tests.pipeline.checks import MOST_STANDARD_ERRORS, assert_mean, draws_of, sample
@@ -93,6 +94,38 @@ def test_one_region_gets_no_jumps_and_a_dropped_one_is_recorded():
     assert "region" not in stats and 1e-11 < stats.attrs["dropped_region_mass"] < 1e-7
     with pytest.raises(ValueError, match="no separate regions"):
         plot_regions(result)
+
+
+@pytest.mark.parametrize(("log_weight", "is_dropped"), [(-20, True), (-5, False)])
+def test_a_region_that_its_warm_up_leaves_is_dropped_only_if_it_seems_light(
+    log_weight, is_dropped, monkeypatch
+):
+    def with_a_stuck_chain(*arguments):
+        (main,), dropped = yield from region_search.find_regions(*arguments)
+        stuck = main._replace(
+            draws=main.draws + 30, centre=main.centre + 30, log_mass=main.log_mass + log_weight
+        )
+        return region_search.Found([main, stuck], dropped)
+
+    monkeypatch.setattr(pilot, "find_regions", with_a_stuck_chain)
+    with pm.Model() as model:
+        pm.Gumbel("x", 0, 1, shape=2)
+    attrs = sample(model)["sample_stats"].attrs
+    assert attrs["start_regions"] == 2 - is_dropped
+    if is_dropped:
+        assert attrs["dropped_region_mass"] == pytest.approx(math.exp(log_weight))
+
+
+def test_a_chain_that_lingers_in_a_neck_is_no_region_if_the_map_leads_out(monkeypatch):
+    def lingering(trials, sampler, seen, main, *_):
+        yield from trials.gather([])
+        draws = np.column_stack([np.full(8, -9.0), np.zeros((8, 5))])
+        return [main._replace(draws=draws, centre=draws[0], height=main.height + 40)], []
+
+    monkeypatch.setattr(region_search, "_other_regions", lingering)
+    with pm.Model() as model:
+        pm.Normal("x", 0, pm.math.exp(pm.Normal("log_scale", 0, 1.5)), shape=5)
+    assert sample(model)["sample_stats"].attrs["start_regions"] == 1
 
 
 def test_a_search_that_is_still_finding_modes_does_not_pass(unequal, monkeypatch):
