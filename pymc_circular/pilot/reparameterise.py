@@ -123,8 +123,8 @@ def _refit(
         new = mapped(plain, candidate.transport)
         if new and (found := _strain(new.sampler, points)) < least:
             best, least, fitted = new, found, candidate
-            if least < _STRAINED:
-                break
+        if (strain if best is held else least) < _STRAINED:  # no search would repay its cost
+            break
     if best is held and strain <= _DESPERATE:
         attempts = attempts.failed()
     if fitted and len(rows := _distinct_rows(plain.draws)) >= _FEWEST_ROWS:
