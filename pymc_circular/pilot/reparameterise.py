@@ -94,11 +94,13 @@ def reparameterise(
     # What the probes show, a long run will find, so the circle's length must allow for it.
     misfit = max(now.sampler.misfit, strain - _STRAIN_FLOOR)
     now = now._replace(sampler=replace(now.sampler, misfit=misfit))
-    if (miss := _miss(now.sampler, probes)) > _MANY_MISSED:  # a term may be lacking
-        return (yield from _refit(trials, target, now, plain, draws.joined(probes.every), attempts))
+    miss = _miss(now.sampler, probes)
     is_sound = target.is_cheap and own <= _STRAINED and miss < _FEW_MISSED
     if strain <= (_STRAINED_IF_SOUND if is_sound else _STRAINED):
-        return now, attempts
+        if miss <= _MANY_MISSED:
+            return now, attempts
+        # Only the probes that it misses show what a map lacks. Before now they would mislead.
+        points = draws.joined(probes.every)
     return (yield from _refit(trials, target, now, plain, points, attempts))
 
 
