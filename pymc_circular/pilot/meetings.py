@@ -34,6 +34,7 @@ class Meetings(NamedTuple):
     limit: int
     mean_by_contraction: float  # without the independence proposal, which says less of mixing
     stranded: bool  # whether the start in some other region never came
+    evaluations: float  # of the density by one of the two chains, for each meeting
 
 
 def may_gain_independence(sampler: Sampler) -> bool:
@@ -69,7 +70,7 @@ def time_meetings(
     pairs = list(zip(starts, partners, strict=True))
 
     def timed(transition: Transition, wanted: float) -> Job[Meetings]:
-        limit = trials.allow(int(wanted))
+        limit, before = trials.allow(int(wanted)), trials.evaluations
         first = _FIRST_PAIRS if limit * sampler.cost > _DEAR_TRIAL else len(pairs)
         times = yield from meeting_times(trials, transition, pairs[:first], limit)
         if any(time is not None for time in times):
@@ -80,7 +81,9 @@ def time_meetings(
         untried = _UNTRIED_CORRELATION_TIMES * correlation_time
         mean = mean_meeting_time(times, limit) if limit else untried
         longest = max((time for time in times if time is not None), default=0)
-        return Meetings(mean, longest, limit, mean, stranded)
+        met = sum(time is not None for time in times)
+        evaluations = (trials.evaluations - before) / (2 * max(met, 1))
+        return Meetings(mean, longest, limit, mean, stranded, evaluations)
 
     wanted = _SHORTEST_TRIAL + _TRIAL_CORRELATION_TIMES * correlation_time
     plain = yield from timed(

@@ -47,8 +47,12 @@ def choose_thin(
     if sampler.size and not has_discrete and thin * sampler.steps < few:
         thin += 1
     affordable = min(_LONGEST_CIRCLE, _MOST_STEPS / sampler.cost) / draws
-    most = max(1, int(affordable * max(1, draws / USUAL_DRAWS)))
+    most = max(1, int(affordable * (allotments := max(1, draws / USUAL_DRAWS))))
+    is_too_slow = _FEWEST_MEETINGS * meetings.mean > most * draws
+    if not has_discrete and sampler.difference_steps is None:  # each evaluation is then a step
+        # Far from the warm-up's draws, retries can make a transition many times dearer.
+        is_too_slow |= _FEWEST_MEETINGS * meetings.evaluations > _MOST_STEPS * allotments
     is_dear = min(thin, most) * min(draws, USUAL_DRAWS) * sampler.cost > _MOST_STEPS_IF_STRANDED
-    if _FEWEST_MEETINGS * meetings.mean > most * draws or (meetings.stranded and is_dear):
+    if is_too_slow or (meetings.stranded and is_dear):
         return Length(1, max(thin, math.ceil(MEETINGS_PER_CIRCLE * meetings.mean / draws)))
     return Length(max(1, min(thin, most)))
