@@ -79,7 +79,7 @@ def run_pilot(
         )
         meeting_time = meetings.mean
     if thin is None:
-        thin, thin_needed = choose_thin(meetings, sampler, time, draws, design.target.is_cheap)
+        thin, thin_needed = choose_thin(meetings, sampler, time, draws)
     return Tuning(
         schedule=transition.schedule,
         difference_steps=transition.difference_steps,

@@ -18,9 +18,7 @@ _DRAWS_PER_CORRELATION_TIME = 1.3  # more would be nearly repeats
 # The less normal a target is, the slower are its tails, which a short pilot hardly sees. Beside
 # discrete variables most misfit is of another kind: gradients are conditional on them.
 _TAIL_ALLOWANCE, _TAIL_ALLOWANCE_IF_DISCRETE = 3, 1
-# For each draw. With fewer, rejections leave it less ESS than NUTS gives, or else a cheap density's
-# run is mostly fixed costs.
-_FEW_STEPS, _FEW_STEPS_IF_CHEAP = 2, 12
+_FEW_STEPS = 2  # for each draw; with fewer, rejections leave it less ESS than NUTS gives
 
 
 class Length(NamedTuple):
@@ -30,7 +28,7 @@ class Length(NamedTuple):
 
 
 def choose_thin(
-    meetings: Meetings, sampler: Sampler, correlation_time: float, draws: int, is_cheap: bool
+    meetings: Meetings, sampler: Sampler, correlation_time: float, draws: int
 ) -> Length:
     """Enough that starts meet in a small part of the circle, and that few draws are wasted."""
     needed = max(MEETINGS_PER_CIRCLE * meetings.mean, _LONGEST_PER_CIRCLE * meetings.longest)
@@ -43,8 +41,7 @@ def choose_thin(
     allowed = 1 + allowance * math.sqrt(min(sampler.misfit, 1.0))
     slowest = min(correlation_time, max(meetings.mean_by_contraction, 1)) * allowed
     thin = max(math.ceil(needed / draws), round(slowest / _DRAWS_PER_CORRELATION_TIME))
-    few = _FEW_STEPS_IF_CHEAP if is_cheap else _FEW_STEPS
-    if sampler.size and not has_discrete and thin * sampler.steps < few:
+    if sampler.size and not has_discrete and thin * sampler.steps < _FEW_STEPS:
         thin += 1
     affordable = min(_LONGEST_CIRCLE, _MOST_STEPS / sampler.cost) / draws
     most = max(1, int(affordable * (allotments := max(1, draws / USUAL_DRAWS))))

@@ -18,4 +18,4 @@ def test_meetings_are_judged_by_what_they_cost_in_the_trial(
 ):
     sampler = Sampler(Schedule(()), tuned_hmc(Metric.identity(np.arange(3)), None))
     meetings = Meetings(1000, 2000, 3000, 1000, False, 1000 * gradients_per_transition)
-    assert choose_thin(meetings, sampler, 1.0, draws, False) == expected
+    assert choose_thin(meetings, sampler, 1.0, draws) == expected
