@@ -168,13 +168,14 @@ def find_regions(
     away, deficits = _distinct(peaks, plain.hmc.metric)
     nested = yield from _nested(trials, plain, same, _out_of_level(away, sampler, main, same))
     if sampler.transport:  # a map leads out of its own region's necks, but may misjudge any other
-        is_drawn = yield from _drawn_in(trials, sampler, seen, [x.position for x in away], discrete)
+        places = [peak.position for peak in away]
+        is_drawn = yield from _drawn_in(trials, sampler, seen, main, places, discrete)
         away = list(itertools.compress(away, ~is_drawn))
     others, dropped = yield from _other_regions(trials, plain, draws, same, away, discrete, is_new)
     # A chain from too far down for the map may since have come within its reach.
     for region in [x for x in others if sampler.transport and not x.is_level_with(same)]:
         places = list(region.draws[:: -(-len(region.draws) // _PLACES_TRIED)])
-        if (yield from _drawn_in(trials, sampler, seen, places, discrete)).any():
+        if (yield from _drawn_in(trials, sampler, seen, main, places, discrete)).any():
             others = [other for other in others if other is not region]
     if not others:
         others = sorted(nested, key=lambda region: -region.log_mass)
@@ -183,11 +184,16 @@ def find_regions(
 
 
 def _drawn_in(
-    trials: Trials, sampler: Sampler, seen: Draws, positions: list[Floats], discrete: Ints
+    trials: Trials,
+    sampler: Sampler,
+    seen: Draws,
+    main: Region,
+    positions: list[Floats],
+    discrete: Ints,
 ) -> Job[np.ndarray]:
     """For each position, whether the main region's own sampler comes back from it."""
     transition = sampler.with_hmc(max_steps=min(_MOST_STEPS, trials.most_steps)).transition()
-    home = Home(Region.of(sampler, seen).draws, geometry_of(sampler, seen), discrete)
+    home = Home(main.draws, geometry_of(sampler, seen), discrete)
     starts = transition.state_at(np.reshape(positions, (-1, seen.states.shape[1])))
     away, is_drawn = dict(enumerate(starts)), np.zeros(len(positions), dtype=bool)
     for number in range(_ROUNDS):

@@ -150,7 +150,7 @@ def _deepened(
     trials: Trials, fitted: Fitted, sampler: Sampler, draws: Points
 ) -> Job[tuple[Fitted, bool]]:
     """Down a neck any error in a mean is fatal, and so it is there that a mean is fitted best."""
-    sampler, gains, setbacks = _balanced(sampler, fitted.transport, draws), 0, 0
+    sampler, has_gained, setbacks = _balanced(sampler, fitted.transport, draws), False, 0
     for _ in range(_DEEPENINGS):
         probes = yield from probe(trials, sampler, draws)
         is_missed = _miss(sampler, probes) > _FEW_MISSED
@@ -162,10 +162,10 @@ def _deepened(
         if (after := _strain(new, points)) < before:
             fitted, sampler = again, new
         if _DEEPER * after < before:
-            gains += 1
+            has_gained = True
         elif not is_missed or (setbacks := setbacks + 1) == _MOST_FAILURES:
             break
-    return fitted, gains > 0
+    return fitted, has_gained
 
 
 def _balanced(sampler: Sampler, transport: Transport, draws: Points) -> Sampler:
