@@ -1,6 +1,7 @@
 """The error of `precise_summary` beside the plain one, and the honesty of its standard errors.
 
 python -m benchmarks.precision --posteriordb DIR
+python -m benchmarks.precision --tail-quantiles
 python -m benchmarks.precision --scaling
 """
 
@@ -18,6 +19,7 @@ from benchmarks import capped, posteriors, samplers
 from pymc_circular import precise_summary, sample_circular
 
 COLUMNS, LEVELS = ["mean", "sd", "q5", "q50", "q95"], [0.05, 0.5, 0.95]
+ERRORS = [f"mcse_{column}" for column in COLUMNS]
 EXACT_GAIN = 1e6  # more shows only rounding, and would rule a mean of gains
 LONG = 100_000  # draws for each chain of a reference run
 TARGETS = {}
@@ -106,6 +108,42 @@ def jump():
     return beside_normals(lambda x: 0.7 * (x > 0.5) - x**2 / 2, -10, 10)
 
 
+def _beside_a_normal(term):
+    """A standard normal times a term, which is written once for NumPy and PyTensor."""
+    pm.Potential("term", term(pm.Normal("x"), pt))
+    return beside_normals(lambda x: term(x, np) - x**2 / 2, -10, 10)
+
+
+def _step(steepness, place, height=-0.5):
+    return lambda: _beside_a_normal(lambda x, m: height * m.tanh(steepness * (x - place)))
+
+
+def _soft_wall(steepness, place):
+    return lambda: _beside_a_normal(lambda x, m: -m.logaddexp(0, steepness * (place - x)))
+
+
+for _steepness in (3, 30, 300, 10_000):
+    for _place in (1.5, 3, 4):
+        TARGETS[f"step of slope {_steepness} at {_place}"] = _step(_steepness, _place)
+        TARGETS[f"soft wall of slope {_steepness} at {_place}"] = _soft_wall(_steepness, -_place)
+TARGETS["small step"] = _step(1000, 0.5, 0.005)
+
+
+@target
+def wall_across_ten_elements():
+    """Each element is a tenth of the total, plus an independent normal."""
+    pm.Potential("wall", pt.switch(pm.Normal("x", shape=10).sum() > -3 * np.sqrt(10), 0, -np.inf))
+    total = stats.truncnorm(-3, np.inf, scale=np.sqrt(0.1))
+    return np.array([[total.mean(), np.sqrt(total.var() + 0.9), *[np.nan] * 3]] * 10)
+
+
+@target
+def skewed_tails():
+    pm.LogNormal("x", 0, [0.5, 1])
+    pm.InverseGamma("y", [3.5, 6], 1)
+    return np.vstack([of_law(stats.lognorm([0.5, 1])), of_law(stats.invgamma([3.5, 6]))])
+
+
 @target
 def heavy_tails():
     pm.StudentT("x", nu=[3, 5, 7])
@@ -161,23 +199,54 @@ def study(name, options):
     else:
         model = posteriors.build(name, options.posteriordb)
     names, settings = [rv.name for rv in model.free_RVs], {"model": model, "quiet": True}
+    doubt = 0.0
     if name not in TARGETS:
         long = sample_circular(LONG, random_seed=2**20, **settings)
-        exact = rows_of(precise_summary(long, model=model), names)[COLUMNS].to_numpy()
+        reference = rows_of(precise_summary(long, model=model), names)
+        exact, doubt = reference[COLUMNS].to_numpy(), reference[ERRORS].fillna(0).to_numpy()
     errors, plain_errors, stated, shares = [], [], [], []
     for seed in range(options.seeds):
         idata = sample_circular(random_seed=seed, **settings)
         table, seconds = timed_summary(idata, model)
         errors.append(rows_of(table, names)[COLUMNS].to_numpy() - exact)
-        stated.append(rows_of(table, names)[[f"mcse_{column}" for column in COLUMNS]].to_numpy())
+        stated.append(rows_of(table, names)[ERRORS].to_numpy())
         plain_errors.append(plain(idata, names) - exact)
         shares.append(seconds / idata["sample_stats"].attrs["sampling_time"])
     gains = np.square(plain_errors).mean(axis=0) / np.square(errors).mean(axis=0)
     # An estimate that is exact but for rounding has no standard error to be judged by.
     judged = np.isfinite(errors) & (np.array(stated) > 1e-7 * exact[:, 1:2])
-    within = (np.abs(errors) <= 2 * np.array(stated))[judged].mean()
-    figures = [*np.nanmedian(gains, axis=0), np.nanmin(gains), 100 * within, np.median(shares)]
+    misses = (np.abs(errors) / np.hypot(stated, doubt))[judged]
+    figures = [*np.nanmedian(gains, axis=0), np.nanmin(gains), *honesty(misses), np.median(shares)]
     return {"outcome": "ran", "figures": figures}
+
+
+def honesty(misses):
+    return 100 * np.mean(misses <= 2), misses.max()
+
+
+def tail_quantiles(seeds):
+    levels = np.array([1e-4, 1e-3, 0.0025, 0.005, 0.01, 0.025])
+    levels, rows = np.concatenate([levels, 1 - levels]), []
+    with pm.Model() as model:
+        pm.Normal("normal"), pm.Gamma("gamma", 3, 1), pm.StudentT("student", nu=3)
+        pm.LogNormal("lognormal"), pm.Beta("beta", 2, 5)
+    laws = {
+        "normal": stats.norm(),
+        "gamma": stats.gamma(3),
+        "student": stats.t(3),
+        "lognormal": stats.lognorm(1),
+        "beta": stats.beta(2, 5),
+    }
+    results = (sample_circular(model=model, random_seed=s, quiet=True) for s in range(seeds))
+    tables = [precise_summary(idata, model=model, quantiles=levels) for idata in results]
+    for name, law in laws.items():
+        found, stated = (
+            np.array([table.filter(regex=pattern).loc[name] for table in tables])
+            for pattern in ("^q", "^mcse_q")
+        )
+        misses = np.abs(found - law.ppf(levels)) / stated
+        rows.append([name, *(f"{x:.3g}" for x in honesty(misses[np.isfinite(stated)]))])
+    print(samplers.table(["Target", "Within 2 (%)", "Worst"], rows))
 
 
 def scaling():
@@ -217,11 +286,14 @@ def main():
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--only", nargs="*", default=[""], help="targets that begin with these")
     parser.add_argument("--scaling", action="store_true")
+    parser.add_argument("--tail-quantiles", action="store_true")
     capped.add_options(parser, cap=400)
     options = parser.parse_args()
     samplers.silence()
     if options.scaling:
         return scaling()
+    if options.tail_quantiles:
+        return tail_quantiles(options.seeds)
     names = [*(posteriors.POSTERIORS if options.posteriordb else ()), *TARGETS]
     names = [name for name in names if name.startswith(tuple(options.only))]
     records = capped.run_all(lambda name: study(name, options), names, options)
@@ -243,7 +315,9 @@ def main():
             ]
         )
     print(f"Gains in mean squared error over {options.seeds} seeds, for the median parameter:\n")
-    print(samplers.table(["Target", *COLUMNS, "Least", "Within 2 (%)", "Time ratio"], rows))
+    print(
+        samplers.table(["Target", *COLUMNS, "Least", "Within 2 (%)", "Worst", "Time ratio"], rows)
+    )
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ import xarray as xr
 
 from pymc_circular.density.layout import coordinates_of
 from pymc_circular.density.points import full_name
+from pymc_circular.density.smoothness import rough_variables, unseen_bias
 from pymc_circular.execution.executors import open_executor
 from pymc_circular.execution.scheduler import Call, Executor, run_calls
 from pymc_circular.native import Matrix
@@ -19,7 +20,7 @@ from pymc_circular.pipeline import arguments
 from pymc_circular.pipeline.continuing import check_model, stored_tuning
 from pymc_circular.pipeline.resources import usable_cores
 from pymc_circular.pipeline.scoring import Scorer, replayed_positions, scorer_for
-from pymc_circular.precision.fields import Fields
+from pymc_circular.precision.fields import Doubt, Fields
 from pymc_circular.precision.table import FEWEST_DRAWS, Rows, summarise
 from pymc_circular.results import verdict
 from pymc_circular.results.continuation import Continuation, has_continuation, read_continuation
@@ -60,9 +61,11 @@ def precise_summary(
 
         - ``mean``, ``sd`` and the quantiles.
         - ``mcse_mean``, ``mcse_sd``, ``mcse_q5`` and so on: their Monte Carlo standard errors.
+          NaN where the draws cannot give one: for a quantile with under ten draws beyond it, and
+          for a moment that may not exist.
         - ``gain``: the variance of the plain estimates over that of these, as a geometric mean
           over the row. It is 1 if nothing was sharpened.
-        - ``note``: which estimates are plain, and why.
+        - ``note``: which estimates are plain or lack an error, and why.
 
     Warns
     -----
@@ -88,7 +91,7 @@ def precise_summary(
         open_executor(scorer.target.engine, usable_cores(), 1) as executor,
     ):
         scorer.target.engine.reset()
-        fields, reasons = _fields(idata, run, old, scorer, executor)
+        fields, doubt, reasons = _fields(idata, run, old, scorer, executor)
         values = np.vstack(
             [v.values.reshape(count, v.size // count).T for v in posterior.values()], dtype=float
         )
@@ -99,7 +102,7 @@ def precise_summary(
         ]
         step = max(1, min(_VALUES_PER_BLOCK // count, -(-len(values) // executor.workers)))
         blocks = [
-            (values[k : k + step], notes[k : k + step], fields, run.wrapped, levels)
+            (values[k : k + step], notes[k : k + step], fields, doubt, run.wrapped, levels)
             for k in range(0, len(values), step)
         ]
         rows = Rows(
@@ -134,7 +137,7 @@ def _block(engine: Any, *arguments: Any) -> Rows:
 
 def _fields(
     idata: Any, run: Run, old: Continuation | None, scorer: Scorer, executor: Executor
-) -> tuple[list[Fields], dict[str, str]]:
+) -> tuple[list[Fields], Doubt | None, dict[str, str]]:
     """In the model's coordinates and any map's; and why variables are left out, "" for all."""
     target = scorer.target
     if old:
@@ -153,17 +156,17 @@ def _fields(
             "This is not the model that was sampled: its density is not the stored `lp`."
         )
     if gradients is None or positions is None:
-        return [], {"": "the free variables could not be recovered"}
+        return [], None, {"": "the free variables could not be recovered"}
     if len(positions) < FEWEST_DRAWS:
-        return [], {"": "too few draws"}
+        return [], None, {"": "too few draws"}
 
-    rough = scorer.smoothness.rough_variables(positions)
+    rough = rough_variables(target, positions)
     is_usable = np.isfinite(gradients[:, :-1]).all(axis=0) & (np.ptp(positions, axis=0) > 0)
     smooth = [coordinates_of([v]) for v in target.continuous if v not in rough]
     smooth = [kept for coordinates in smooth if len(kept := coordinates[is_usable[coordinates]])]
     reasons = {variable.name: reason for variable, reason in rough.items() if not variable.discrete}
     if not smooth:
-        return [], reasons | {"": next(iter(reasons.values()), "no continuous variable")}
+        return [], None, reasons | {"": next(iter(reasons.values()), "no continuous variable")}
     p0 = stored_tuning(old).starts if old else None
     transport, is_whole = (
         p0 and p0.transport,
@@ -175,7 +178,9 @@ def _fields(
         states, pulled = transport.pull_back(positions, gradients)
         if np.isfinite(states).all() and np.isfinite(pulled).all():
             fields.append(Fields(states, pulled[:, :-1], smooth, metric))
-    return fields, reasons
+    kept = np.concatenate(smooth)
+    bias = unseen_bias(target, positions, gradients, kept)
+    return fields, Doubt.of(positions[:, kept], bias), reasons
 
 
 def _warn_unless_passed(idata: Any) -> None:

@@ -13,7 +13,6 @@ from pymc_circular.density.fingerprint import fingerprint
 from pymc_circular.density.function import ModelFunction
 from pymc_circular.density.points import Points
 from pymc_circular.density.reuse import live_data, reused, state_of
-from pymc_circular.density.smoothness import Smoothness
 from pymc_circular.density.target import Target
 from pymc_circular.engine.chain import DENSITY
 from pymc_circular.engine.engine import Engine
@@ -31,7 +30,7 @@ class Scorer:
     def __init__(self, model: Any, has_steps: bool) -> None:
         """It builds the graph as the run did, so that their fingerprints can be compared."""
         self.target = target = Target(model, live=live_data(model, has_steps))
-        self.smoothness, self._points = Smoothness(target), Points(target)
+        self._points = Points(target)
         target.engine.link()
         self.fingerprint = fingerprint(target, {})
 

@@ -11,19 +11,22 @@ import numpy as np
 from scipy import special
 
 from pymc_circular.native import Floats, Matrix
-from pymc_circular.precision.fields import Fields, StandIns
+from pymc_circular.precision.fields import Doubt, Fields, StandIns
 from pymc_circular.precision.regression import cross_fit
 from pymc_circular.results.ess import elementwise_ess
 
 _SATURATION = 5.0  # standard deviations, past which polynomials level off, so no tail is too heavy
 _FURTHEST = 20.0  # standard deviations, up to which a normal's tail ratio is finite
 _NEWTON_STEPS = 2  # each leaves about a tenth of a quantile's error, through that of the density
-_NEWTON_ERROR = 0.1
+_NEWTON_ERROR, _SLOPE_NOISE = 0.1, 3.0  # and more where few draws measure the density
+_BETWEEN_DRAWS = 1.0  # in draws, over the number beyond the quantile
 _WINDOW = 0.4  # of the nearer tail, each way, over which the density is measured
 _TAIL_SHARE, _FEWEST_IN_TAIL = 0.02, 10  # of the draws, from which a tail's index is estimated
-_LEAST_INDICES = (2.0, 3.0)  # for the mean and the sd: under these a standard error means little
 _UNSEEN = 1.5  # times the most extreme term: where a few decide a mean, a larger one may be missing
+_OUTLYING = 10.0  # times its excess over a normal's extreme: a long tail's mean lies further out
+_ON_VARIANCE, _ON_SHARE = 4.0, 0.4  # times a mean's bias, from a flaw three or four deviations out
 _ROUNDING = 1e-8  # in standard deviations: controls that are exact are not solved for exactly
+_INTERVALS = (2, 2), (4, 6)  # a share's standard errors, and the quantile's that must cover them
 _MOST_TIES = 0.02  # of the draws at a quantile's very value; more make it an atom
 
 
@@ -52,45 +55,51 @@ class Draws:
             np.take_along_axis(self._sorted, to(places).astype(int), 1)
             for to in (np.floor, np.ceil)
         )
-        return low + (high - low) * (places % 1)
+        return np.where(low == high, low, low + (high - low) * (places % 1))
 
-    def _errors(self, series: np.ndarray) -> Matrix:
+    def _errors(self, series: np.ndarray, outlying: np.ndarray | float = _OUTLYING) -> Matrix:
         """Of the means along the last axis."""
         by_chain = np.moveaxis(
             series.reshape(*series.shape[:2], len(self._closed), -1), (2, 3), (0, 1)
         )
         spread, sizes = series.std(axis=-1), elementwise_ess(by_chain, self._closed)
-        unseen = (
-            _UNSEEN
-            * np.abs(series - series.mean(axis=-1, keepdims=True)).max(axis=-1)
-            / series.shape[-1]
-        )
+        count = series.shape[-1]
+        extreme = np.abs(series - series.mean(axis=-1, keepdims=True)).max(axis=-1)
+        excess = (extreme - math.sqrt(2 * math.log(count)) * spread).clip(0)
+        unseen = (_UNSEEN * extreme + outlying * excess) / count
         return np.where(spread == 0, 0.0, np.hypot(spread / np.sqrt(sizes), unseen) + _ROUNDING)
 
     def plain(self) -> Estimates:
         is_below = self._values[:, None] <= self._quantiles[..., None]
-        errors = self._errors(np.concatenate([self._moments, is_below], axis=1))
-        low, high = (self._quantile(self._levels + side * errors[:, 2:]) for side in (-1, 1))
+        is_unbounded = np.arange(2 + len(self._levels)) < 2
+        errors = self._errors(
+            np.concatenate([self._moments, is_below], axis=1), _OUTLYING * is_unbounded
+        )
+        # A tail's spacings are uneven, and a count's are steps, so the wider side decides.
+        of_quantiles = [
+            np.abs(self._quantile(self._levels + side * away * errors[:, 2:]) - self._quantiles)
+            / stated
+            for away, stated in _INTERVALS
+            for side in (-1, 1)
+        ]
         of_moments = errors[:, :2] * self._sd * [1, 0.5]
         return Estimates(
             np.hstack([self._mean, self._sd, self._quantiles]),
-            np.hstack([of_moments, (high - low) / 2]),
+            np.hstack([of_moments, np.max(of_quantiles, axis=0)]),
         )
 
-    def too_heavy(self) -> np.ndarray:
-        """For the mean and the sd, by Hill's estimate of the tail's index."""
+    def tail_index(self) -> Matrix:
+        """Hill's estimate, as a column."""
         count = self._sorted.shape[1]
         tail = min(max(int(_TAIL_SHARE * count), _FEWEST_IN_TAIL), count - 1)
         ends = np.hstack([self._sorted[:, : tail + 1], self._sorted[:, -tail - 1 :]])
         distances = np.sort(np.abs(ends - self._sorted[:, count // 2, None]), axis=1)[
             :, -tail - 1 :
         ]
-        return (
-            1 / np.log(distances[:, 1:] / distances[:, :1]).mean(axis=1, keepdims=True)
-            < _LEAST_INDICES
-        )
+        index = 1 / np.log(distances[:, 1:] / distances[:, :1]).mean(axis=1, keepdims=True)
+        return np.where(index > 0, index, np.inf)  # nearly all draws may be one value
 
-    def sharpened(self, fields: Fields) -> Estimates:
+    def sharpened(self, fields: Fields, doubt: Doubt) -> Estimates:
         """NaN wherever the controls do not apply."""
         y, score, is_found = stand_ins = fields.stand_ins(self._z)
         damping = 1 / np.sqrt(1 + np.square(y / _SATURATION))
@@ -116,8 +125,14 @@ class Draws:
             stand_ins, smooth[:, [0, 2, 3]]
         )
         errors = self._errors(np.concatenate([residuals, quantile_residuals], axis=1))
+        effects = np.array([1, _ON_VARIANCE, *[_ON_SHARE] * len(self._levels)])
+        errors = np.hypot(errors, doubt.about(self._z)[:, None] * effects)
         of_sd = np.hypot(errors[:, 1:2] / 2, shift * errors[:, :1]) / ratio
-        of_quantiles = np.hypot(errors[:, 2:] * slopes, _NEWTON_ERROR * last_step)
+        beyond = y.shape[1] * np.minimum(self._levels, 1 - self._levels)
+        unsolved = (_NEWTON_ERROR + _SLOPE_NOISE / np.sqrt(beyond)) * last_step
+        # Between two draws the quantity is taken as linear in its stand-in, which a tail's is not.
+        shares = np.hypot(errors[:, 2:], _BETWEEN_DRAWS / beyond / y.shape[1])
+        of_quantiles = np.hypot(shares * slopes, unsolved)
         ties = (self._values[:, None] == self._quantiles[..., None]).mean(axis=-1)
         of_quantiles[(ties > _MOST_TIES) | ~is_found[:, None]] = np.nan
         return Estimates(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_circular.engine.metric import Metric
-from pymc_circular.native import Ints, Matrix
+from pymc_circular.native import Floats, Ints, Matrix
 from pymc_circular.precision.regression import cross_fit
 
 _MOST_SINGLE, _HUBS, _MOST_POOLED = 48, 8, 6  # coordinates with fields of their own, and variables
@@ -26,6 +26,20 @@ class StandIns(NamedTuple):
     y: Matrix  # standardised, and rising with the quantity
     score: Matrix
     is_found: np.ndarray
+
+
+class Doubt(NamedTuple):
+    """The bias that the controls may have, from what the density does where no draw fell."""
+
+    loadings: Matrix  # standardised draws of each coordinate, times its bias
+
+    @classmethod
+    def of(cls, states: Matrix, bias: Floats) -> "Doubt":
+        return cls((states - states.mean(axis=0)) * (bias / states.std(axis=0)))
+
+    def about(self, standardised: Matrix) -> Floats:
+        """A quantity takes on a coordinate's bias as far as the two are correlated."""
+        return np.abs(standardised @ self.loadings).max(axis=1) / len(self.loadings)
 
 
 class Fields:

@@ -7,12 +7,11 @@ import pytest
 from scipy import stats
 
 from benchmarks import precision
-from benchmarks.precision import COLUMNS, of_law
+from benchmarks.precision import COLUMNS, ERRORS, of_law
 from pymc_circular import precise_summary
 from tests.pipeline.checks import sample
 from tests.pipeline.test_extend import hierarchy, regression
 
-ERRORS = [f"mcse_{column}" for column in COLUMNS]
 MOST_STANDARD_ERRORS = 6  # of hundreds of estimates, whose standard errors are estimates too
 
 
@@ -42,11 +41,71 @@ def test_smooth_posteriors_are_right_and_far_sharper(name):
     assert (table["gain"] > 10).all() and (table["note"] == "sharpened").all()
 
 
-@pytest.mark.parametrize("name", ["near wall", "far wall", "jump"])
+@pytest.mark.filterwarnings("ignore:This run did not pass")  # a cliff makes divergences
+@pytest.mark.parametrize(
+    "name",
+    ["near wall", "far wall", "jump", "step of slope 300 at 1.5", "soft wall of slope 10000 at 3"],
+)
 def test_a_variable_with_a_wall_or_a_jump_is_left_plain(name):
     table = summarised(name)
     assert table.loc["x", "note"] == "plain: a wall or a jump in the density"
     assert table.loc["x", "gain"] == 1 and table.loc["other[0]", "gain"] > 100
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "step of slope 30 at 4",
+        "soft wall of slope 30 at 3",
+        "small step",
+        "wall across ten elements",
+        "skewed tails",
+    ],
+)
+def test_errors_allow_for_what_the_draws_hardly_show(name):
+    summarised(name)
+
+
+def test_a_wrong_gradient_and_a_jump_by_any_op_are_found():
+    with pm.Model() as model:
+        x = pm.Normal("wrong")
+        pm.Potential("half", -0.02 * pytensor.gradient.grad_scale(x, 0.0))
+        pm.Potential("largest", 0.2 * pt.argmax(pm.Normal("ranked", shape=3)))
+        pm.Laplace("y", pm.Normal("kinked"), 1, observed=np.linspace(-1, 1, 30))
+    table = precise_summary(sample(model), model=model)
+    assert_right(table.loc[["wrong"]], of_law(stats.norm([-0.02])))
+    notes = table["note"]
+    assert notes["ranked[0]"] == "plain: a wall or a jump in the density"
+    assert notes["kinked"] == "sharpened"
+
+
+def test_far_quantiles_have_an_honest_error_or_none():
+    levels, law = np.array([1e-4, 1e-3, 0.005, 0.995, 0.999, 0.9999]), stats.gamma(3)
+    with pm.Model() as model:
+        pm.Gamma("x", 3, 1)
+    for seed in range(5):
+        table = precise_summary(sample(model, random_seed=seed), model=model, quantiles=levels)
+        found, errors = (table.filter(regex=start).values[0] for start in ("^q", "^mcse_q"))
+        assert np.isnan(found).tolist() == [True, False, False, False, False, True]
+        assert np.isnan(errors).tolist() == [True, True, False, False, True, True]
+        assert np.nanmax(np.abs(found - law.ppf(levels)) / errors) < MOST_STANDARD_ERRORS
+        assert "too few draws beyond" in table.loc["x", "note"]
+
+
+@pytest.mark.filterwarnings("ignore:This run did not pass", "ignore::RuntimeWarning")
+def test_draws_that_are_not_finite_are_not_summarised_as_if_they_were():
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        pm.Deterministic("root", pt.sqrt(x))
+        pm.Deterministic("capped", pt.switch(x > 1, np.inf, x))
+    table = precise_summary(sample(model), model=model)
+    assert table.loc["root", COLUMNS + ERRORS].isna().all()
+    assert table.loc["root", "note"].startswith("undefined: NaN in")
+    capped = table.loc["capped"]
+    assert (
+        capped["mean"] == capped["q95"] == np.inf and capped[["mcse_mean", "mcse_q95"]].isna().all()
+    )
+    assert abs(capped["q50"]) < MOST_STANDARD_ERRORS * capped["mcse_q50"] < 0.3
 
 
 @pytest.mark.parametrize("name", ["two modes", "discrete part"])
@@ -60,9 +119,11 @@ def test_walls_inside_distributions_and_scans_are_found_and_cauchy_moments_are_p
         steps, _ = pytensor.scan(lambda x: pt.floor(x), sequences=pm.Normal("scanned", shape=2))
         pm.Potential("stairs", 0.1 * steps.sum())
         pm.Cauchy("wild", 0, 1)
-    notes = precise_summary(sample(model), model=model)["note"]
+    table = precise_summary(sample(model), model=model)
+    notes = table["note"]
+    assert table.loc["wild", ["mcse_mean", "mcse_sd"]].isna().all()
     assert notes["top"] == "plain: a wall or a jump in the density"
-    assert notes["scanned[0]"] == "plain: an Op whose smoothness is unknown"
+    assert notes["scanned[0]"] == "plain: a wall or a jump in the density"
     assert notes["wild"].startswith("sharpened, but for mean and sd")
     assert notes["wild"].endswith(": heavy tails")
 
