@@ -11,15 +11,16 @@ from pymc_circular import CoalescenceWarning, CoupledHMC, coalescence_summary, s
 from pymc_circular.execution.archive import from_bytes, to_bytes
 from tests.pipeline.checks import assert_mean, assert_same_draws, draws_of, sample
 
-CURED = [
-    "funnel",
-    "centred eight schools",
-    "Cauchy tails",
-    "local and global scales",
-    "unbalanced groups",
-    "precision as the scale",
-    "banana",
-]
+# With a bound on the gradients: about one and a half times the most that eight seeds took.
+CURED = {
+    "funnel": 32_000,
+    "centred eight schools": 42_000,
+    "Cauchy tails": 58_000,
+    "local and global scales": 105_000,
+    "unbalanced groups": 50_000,
+    "precision as the scale": 40_000,
+    "banana": 38_000,
+}
 
 
 def tuned(model, *args, **options):
@@ -34,7 +35,7 @@ def test_the_tails_are_right_at_a_bounded_cost(name):
         exact = curing.TARGETS[name](np.random.default_rng(0))
     result, tuning = tuned(model)
     assert tuning.transition.transport
-    assert result["sample_stats"].attrs["gradient_evaluations"] < curing.MOST_GRADIENTS
+    assert result["sample_stats"].attrs["gradient_evaluations"] < CURED[name]
     for variable, reference in exact.items():
         first = draws_of(result)[variable].reshape(4, 1000, -1)[..., 0]
         for level in (0.05, 0.5, 0.95):

@@ -97,14 +97,13 @@ def test_the_bottom_of_a_neck_is_not_the_heaviest_peak():
     assert peaks[0].position[1] > -15
 
 
-@pytest.mark.filterwarnings("ignore::pymc_circular.CoalescenceWarning")
 @pytest.mark.parametrize(("slab", "mean"), [(300.0, 0.4), (1e5, 0.52)])
-def test_a_region_that_hangs_on_an_indicator_is_weighed_or_flagged(slab, mean):
+def test_a_region_that_hangs_on_an_indicator_is_weighed(slab, mean):
     with pm.Model() as model:
         effect = pm.Bernoulli("included", 0.5) * pm.Normal("effect", 0, pm.Data("slab", slab))
         pm.Normal("mean", effect, 0.1, observed=mean)
     without, within = stats.norm.pdf(mean, 0, np.hypot(0.1, [0, slab]))
     for seed in range(3):
-        result = sample(model, random_seed=seed, on_failure="warn")
-        error = abs(draws_of(result)["included"].mean() - within / (within + without))
-        assert error < 0.1 or coalescence_summary(result).loc["all", "status"] != "passed"
+        result = sample(model, random_seed=seed)
+        assert coalescence_summary(result).loc["all", "status"] == "passed"
+        assert_mean(draws_of(result)["included"], within / (within + without))

@@ -25,6 +25,6 @@ def test_awkward_distributions_are_right(name):
 def test_generated_models_run_and_their_ranks_are_uniform():
     records = [generated.trial(number) for number in range(12)]
     passed = [record for record in records if record["outcome"] == "passed"]
-    assert len(passed) >= 6
+    assert len(passed) >= 10  # eleven pass, and one is cautioned
     assert stats.kstest([record["rank"] for record in passed], "uniform").pvalue > 1e-4
     assert np.sum([record["beyond"] for record in passed]) <= 1
