@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from pymc.backends.arviz import coords_and_dims_for_inferencedata
 from pymc.exceptions import SamplingError
 
 from pymc_circular._compat import to_dataset
+from pymc_circular.density.checking import Check, checked
+from pymc_circular.density.function import LOOPS
 from pymc_circular.density.layout import names_of
 from pymc_circular.density.points import Points
 from pymc_circular.density.recorder import Recorder
@@ -27,6 +30,8 @@ from pymc_circular.pilot.search_starts import search_starts
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pipeline import arguments
 from pymc_circular.pipeline.resources import check_memory, usable_cores
+from pymc_circular.results.checks import CoalescenceWarning
+from pymc_circular.results.verdict import account_of_mismatch
 from pymc_circular.steps.design import Design
 from pymc_circular.steps.repeat import coupled_steps
 from pymc_circular.validation import flag, whole_number
@@ -87,16 +92,11 @@ def run_coupled(
     seed = arguments.seed_from(random_seed)
     if not isinstance(initvals, list | tuple) or not initvals:
         raise ValueError("`initvals` must be a list with a dict of start values for each chain.")
-    design = Design(model, steps, None, pilot=False, close=False)
-    if design.left_out:
-        raise ValueError(f"No step updates {names_of(design.left_out)}; add one to `step`.")
-
-    target, points = design.target, Points(design.target)
-    positions = [points.from_initvals(values) for values in initvals]
-    recorder = Recorder(target.graph, positions[0], None)
+    build = partial(_compile, model, steps, initvals)
+    design, points, positions, recorder, number, check = checked(build, LOOPS)
+    target = design.target
     if not until_met:
         _check_memory(len(positions), iterations // thin + 1, recorder.size + target.layout.size)
-    number = target.add_function(recorder.function())
     keep = Keep(thin, lp=False, states=True, recorder=number, draws=True)
     _check_starts(design, positions)
 
@@ -107,7 +107,35 @@ def run_coupled(
         starts = [design.with_momentum(position, trials.rng) for position in positions]
         job = _Lockstep(transition, Key(seed, 0), keep).run(starts, iterations, until_met)
         (paths,) = drive(executor, [job], lambda: None)
-    return _to_dataset(paths, recorder, model, thin)
+    dataset = _to_dataset(paths, recorder, model, thin).assign_attrs(backend=target.route)
+    if mismatch := check.at_draws(
+        np.concatenate(paths.states[:, [paths.states.shape[1] // 2, -1]])
+    ):
+        dataset.attrs["density_mismatch"] = mismatch
+        warnings.warn(account_of_mismatch(mismatch), CoalescenceWarning, stacklevel=2)
+    return dataset
+
+
+class _Compiled(NamedTuple):
+    design: Design
+    points: Points
+    positions: list[Floats]
+    recorder: Recorder
+    recorder_number: int
+    check: Check
+
+
+def _compile(model: Any, steps: Sequence[Any], initvals: Sequence[Any], backend: str) -> _Compiled:
+    design = Design(model, steps, None, pilot=False, close=False, backend=backend)
+    if design.left_out:
+        raise ValueError(f"No step updates {names_of(design.left_out)}; add one to `step`.")
+    target, points = design.target, Points(design.target)
+    positions = [points.from_initvals(values) for values in initvals]
+    recorder = Recorder(target.graph, positions[0], None)
+    number = target.add_function(recorder.function())
+    target.engine.link()
+    check = Check(target, recorder, number, positions, design.conditionals)
+    return _Compiled(design, points, positions, recorder, number, check)
 
 
 def _check_memory(chains: int, rows: int, entries: int) -> None:

@@ -148,7 +148,8 @@ def sample_circular(
     model : pymc.Model, optional
         Default: the model in context.
     **kwargs
-        The other keywords of `pm.sample` warn or raise, with the reason.
+        `backend="numba"` gives PyMC's graph to PyTensor's Numba backend as it is. The other
+        keywords of `pm.sample` warn or raise, with the reason.
 
     Returns
     -------
@@ -172,6 +173,7 @@ def sample_circular(
     University of Toronto (1999, revised 2002).
     """
     target_accept = arguments.take_target_accept(target_accept, kwargs)
+    backend = arguments.take_backend(kwargs)
     arguments.other_keywords(kwargs, inspect.signature(sample_circular).parameters)
     model = arguments.pymc_model(model)
     if target_ess is not None and draws is not _DEFAULT_DRAWS:
@@ -217,6 +219,7 @@ def sample_circular(
         time_limit=positive("time_limit", time_limit, otherwise=""),
         target_ess=positive("target_ess", target_ess, otherwise=""),
         checkpoint=folder,
+        backend=backend,
     )
     check_folder(request)
     if request.thin is not None and target_ess is None:

@@ -128,5 +128,5 @@ def find_neighbourhood(
         upper=np.minimum(graph.upper[coordinates], math.ldexp(1, 52)),
     )
     neighbours = [v for v in graph.variables_in(outputs) if v not in variables or groups.any()]
-    function = ModelFunction(graph.inputs, outputs, spans, check_bounds)
+    function = ModelFunction(graph.inputs, outputs, spans, check_bounds, backend=graph.backend)
     return function, Neighbourhood(blanket, neighbours)

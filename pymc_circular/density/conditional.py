@@ -68,7 +68,12 @@ class Conditional:
 
     def function(self) -> ModelFunction:
         inputs, span = [*self._graph.inputs, self._uniforms], slice(0, self.variable.size)
-        return ModelFunction(inputs, [self._drawn], [span], check_bounds=False)
+        return ModelFunction(inputs, [self._drawn], [span], False, backend=self._graph.backend)
+
+    def quantiles(self, position: Floats, uniforms: Floats) -> Floats:
+        """What that function should give."""
+        arrays = self._graph.layout.arrays(position)
+        return self._evaluate(*arrays, uniforms.reshape(self.variable.shape))[0].ravel()
 
     def check(self, density: Callable[[Floats], float], positions: Sequence[Floats]) -> None:
         """Moving one element must change the conditional and the model's density alike.

@@ -1,6 +1,7 @@
 """A PyTensor graph as a C function that the compiled kernels can call without Python."""
 
 import logging
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,10 +13,13 @@ from pymc_circular.density.hoisting import Hoisted
 from pymc_circular.density.linked import LinkedFunction, Signature
 from pymc_circular.density.loop_code import LoopCode
 from pymc_circular.density.numba_code import NumbaCode
+from pymc_circular.density.rewrites import NAN_FOR_FAILURE, REWRITES, with_stable_data
 from pymc_circular.density.vectorise import vectorise
+from pymc_circular.loops.nodes import UnsupportedError
 from pymc_circular.native import Ints
 
 _log = logging.getLogger("pymc.circular")
+LOOPS, NUMBA = "loops", "numba"
 
 
 class ModelFunction:
@@ -24,6 +28,7 @@ class ModelFunction:
     The graph is rewritten here, once, so every process that links it does the same arithmetic.
     All outputs are float64, and all NaN after a numerical failure, unless it `is_draw`: then
     integers and booleans are written as int64, and such a failure is an error.
+    With the `backend` Numba, the graph goes to PyTensor as it is.
     """
 
     def __init__(
@@ -34,10 +39,16 @@ class ModelFunction:
         check_bounds: bool,
         is_draw: bool = False,
         merge_alike: bool = True,
+        backend: str = LOOPS,
     ) -> None:
         self.size = max((span.stop for span in spans), default=0)
         places: list[slice | Ints] = list(spans)
-        if merge_alike and (merged := vectorise(inputs, outputs, check_bounds)):
+        outputs = with_stable_data(outputs)
+        if (
+            merge_alike
+            and backend != NUMBA
+            and (merged := vectorise(inputs, outputs, check_bounds))
+        ):
             inputs, outputs = [merged.whole], merged.outputs
             places = [np.r_[tuple(spans[i] for i in members)] for members in merged.members]
 
@@ -47,12 +58,8 @@ class ModelFunction:
             (self._hoisted.stand_ins, self._hoisted.outputs) if self._hoisted else ([], outputs)
         )
         signature = Signature(inputs, data, outputs, places, self.size, is_draw)
-        self.code: LoopCode | NumbaCode
-        try:
-            self.code = LoopCode(signature, check_bounds)
-        except Exception as reason:  # if the graph itself is at fault, PyTensor will say how
-            _log.debug(f"Compiling with Numba: {reason!r}")
-            self.code = NumbaCode(signature, check_bounds)
+        self.code = _code_for(signature, check_bounds, backend)
+        self.backend = LOOPS if isinstance(self.code, LoopCode) else NUMBA
         self.read_data()
 
     def read_data(self) -> bool:
@@ -68,3 +75,21 @@ class ModelFunction:
 
     def link(self, on_error: Callable[[BaseException], None]) -> LinkedFunction:
         return self.code.link(on_error)
+
+
+def _code_for(signature: Signature, check_bounds: bool, backend: str) -> LoopCode | NumbaCode:
+    if backend == NUMBA:
+        return NumbaCode(signature, check_bounds, NAN_FOR_FAILURE)
+    try:
+        return LoopCode(signature, check_bounds)
+    except UnsupportedError as reason:
+        _log.debug(f"Compiling with Numba: {reason}")
+        return NumbaCode(signature, check_bounds, REWRITES)
+    except Exception as error:
+        code = NumbaCode(signature, check_bounds, REWRITES)
+        warnings.warn(
+            f"pymc_circular's compiler stopped with {error!r}, so PyTensor's Numba backend is used "
+            "instead. If the model itself is not at fault, please report this.",
+            stacklevel=2,
+        )
+        return code

@@ -13,9 +13,11 @@ from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.type import RandomType
 
+from pymc_circular.density.function import LOOPS
 from pymc_circular.density.indexing import GuardedIndex, fixed_index_check, guard_indices
 from pymc_circular.density.interpreter import fixed_values, interpret
 from pymc_circular.density.layout import Layout, Variable
+from pymc_circular.density.rewrites import with_wide_totals
 from pymc_circular.density.support import support_bounds
 from pymc_circular.native import Floats
 
@@ -52,8 +54,11 @@ class ModelGraph:
     The exception is data in `live`, which the given arrays stand for; see `Target.read_data`.
     """
 
-    def __init__(self, model: Any, layout: Layout, live: LiveData | None = None) -> None:
+    def __init__(
+        self, model: Any, layout: Layout, live: LiveData | None = None, backend: str = LOOPS
+    ) -> None:
         self.model, self.layout = model, layout
+        self.backend = backend  # for every `ModelFunction` of this graph
         self.live = dict(live or {})
         self._live = {
             data: data.type.filter_variable(pytensor.shared(array, borrow=True, shape=array.shape))
@@ -74,6 +79,8 @@ class ModelGraph:
                 value = self._confine(rv, variable, value)
             symbol = model.rvs_to_values[rv]
             self._values[symbol] = symbol.type.filter_variable(value.astype(variable.dtype))
+        names = [x.name for x in model.free_RVs + model.observed_RVs + model.potentials]
+        self.written_terms = list(zip(names, model.logp(sum=False), strict=True))  # PyMC's own
         # Named arrays whose entries add up to the log density, Jacobians included.
         self.terms, self.guarded_indices = self._terms()
         self.check_indices = fixed_index_check(self.terms, self.inputs)
@@ -120,7 +127,8 @@ class ModelGraph:
             elif isinstance(leaf, SharedVariable) and not isinstance(leaf.type, RandomType):
                 replacements[leaf] = self._live[leaf] if leaf in self._live else _frozen(leaf)
         unchanged = [replacements.get(e, e) for e in expressions]
-        return [as_tensor(e) for e in graph_replace(unchanged, replacements, strict=False)]
+        replaced = graph_replace(unchanged, replacements, strict=False)
+        return with_wide_totals([as_tensor(e) for e in replaced])
 
     def _guard_indices(
         self, outputs: list[Expression]
@@ -147,10 +155,9 @@ class ModelGraph:
         return terms
 
     def _terms(self) -> tuple[list[tuple[str, Expression]], list[GuardedIndex]]:
-        model = self.model
-        names = [x.name for x in model.free_RVs + model.observed_RVs + model.potentials]
-        names += self._support_terms
-        terms = [*self.substitute(model.logp(sum=False)), *self._support_terms.values()]
+        names = [*(name for name, _ in self.written_terms), *self._support_terms]
+        terms = self.substitute([term for _, term in self.written_terms])
+        terms += self._support_terms.values()
         terms, indices = self._guard_indices(self._hide_impossible_values(terms))
         for name, term in zip(names, terms, strict=True):
             if is_random(term):
@@ -164,8 +171,11 @@ class ModelGraph:
 
     def of_model(self, expressions: Sequence[Expression]) -> list[Expression]:
         """Expressions in the model's random variables, as functions of the state."""
-        in_values = self.model.replace_rvs_by_values(list(expressions))
-        outputs, indices = self._guard_indices(self.substitute(in_values))
+        return self.of_values(self.model.replace_rvs_by_values(list(expressions)))
+
+    def of_values(self, expressions: Sequence[Expression]) -> list[Expression]:
+        """The same for expressions in its value variables."""
+        outputs, indices = self._guard_indices(self.substitute(expressions))
         if indices:
             check = CheckAndRaise(IndexError, "A free variable indexes outside an array.")
             outputs[0] = check(outputs[0], *(pt.all(index.fits) for index in indices))
@@ -197,5 +207,7 @@ def _integer_limits(dtype: str) -> tuple[int, int]:
 def _frozen(shared: SharedVariable) -> Constant:
     value = shared.get_value()
     if isinstance(shared.type, pt.TensorType) and type(shared.type) is pt.TensorType:
-        return shared.type.filter_variable(pt.constant(value, dtype=shared.dtype))
+        constant = pt.constant(value, dtype=shared.dtype)
+        constant.tag.is_data = True  # see `with_stable_data`
+        return shared.type.filter_variable(constant)
     return shared.type.constant_type(shared.type, value)

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import toposort
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.basic import ScalarFromTensor
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
@@ -67,13 +69,16 @@ def fixed_index_check(named: Sequence[tuple[str, Any]], state: Sequence[Any]) ->
     lengths = [node.inputs[0].type.shape[axis] for node, _, axis in found]
     vague = [k for k, length in enumerate(lengths) if length is None]
     shapes = [found[k][0].inputs[0].shape[found[k][2]] for k in vague]
-    for k, length in zip(vague, fixed_values(shapes), strict=True):
-        lengths[k] = length
+    data = [x for x in graph_inputs(shapes) if isinstance(x, SharedVariable)]
     indices = [node.inputs[position] for node, position, _ in found]
     computed = list(dict.fromkeys(x for x in indices if not isinstance(x, Constant)))
     compute = interpret([], [pt.as_tensor(x) for x in computed]) if computed else list
 
     def check() -> None:
+        now = {x: x.type.filter_variable(pt.constant(x.get_value())) for x in data}
+        frozen = graph_replace(shapes, now) if now else shapes
+        for k, length in zip(vague, fixed_values(frozen), strict=True):
+            lengths[k] = length
         values = dict(zip(computed, compute(), strict=True))
         for (node, _, _), index, length in zip(found, indices, lengths, strict=True):
             value = np.asarray(index.data if isinstance(index, Constant) else values[index])

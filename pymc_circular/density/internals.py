@@ -4,7 +4,7 @@ import copy
 import sys
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import pytensor
 from pytensor.compile.io import In
@@ -70,10 +70,52 @@ def rebuild_inner_output(output: Any, given: dict[Any, Any]) -> Any:
 
 
 def inner_graph(op: Any) -> FunctionGraph:
-    """A copy of that of an `OpFromGraph`, which may be rewritten."""
+    """A copy of that of an `OpFromGraph` or a scan, which may be rewritten."""
     given = {x: x.type() for x in op.inner_inputs}
     outputs = [rebuild_inner_output(output, given) for output in op.inner_outputs]
     return FunctionGraph(list(given.values()), outputs, clone=True)
+
+
+def is_stable(op: Any) -> bool:
+    """PyTensor's own inner graphs, such as a softmax's, need no rewrite, which would undo them."""
+    return type(op).__module__.startswith("pytensor.tensor.")
+
+
+class ScanState(NamedTuple):
+    """Step t reads the rows t + `reads` of the tape, and then writes the rows t + `writes`."""
+
+    tape: Any
+    reads: list[int]
+    writes: list[int]
+
+
+class ScanParts(NamedTuple):
+    """The body takes an entry of each sequence, what the states read, `carried` and `fixed`.
+
+    It returns what the states write, what is collected, `carried`, and perhaps whether to stop.
+    The scan returns the tapes, the collections and `carried`.
+    """
+
+    steps: Any
+    sequences: list[Any]
+    states: list[ScanState]
+    carried: list[Any]  # states of which only the last value is kept
+    collected: int
+    fixed: list[Any]
+
+
+def scan_parts(op: Any, inputs: Sequence[Any]) -> ScanParts:
+    """`inputs` may be the node's, or anything that stands for them."""
+    info, (steps, *rest) = op.info, inputs
+    sequences, rest = rest[: info.n_seqs], rest[info.n_seqs :]
+    states = []
+    for k, taps in enumerate(info.tap_array):
+        written = info.mit_mot_out_slices[k] if k < info.n_mit_mot else [0]
+        first = min(0, *taps)
+        states.append(ScanState(rest[k], [t - first for t in taps], [t - first for t in written]))
+    first_fixed = len(rest) - info.n_non_seqs
+    carried = rest[len(states) : first_fixed - info.n_nit_sot]
+    return ScanParts(steps, sequences, states, carried, info.n_nit_sot, rest[first_fixed:])
 
 
 def rewrite(graph: FunctionGraph, check_bounds: bool, extra: list[Any], for_numba: bool) -> None:
@@ -94,7 +136,8 @@ def rewrite(graph: FunctionGraph, check_bounds: bool, extra: list[Any], for_numb
         add_supervisor_to_fgraph(graph, [In(variable, mutable=False) for variable in graph.inputs])
         rewriter = mode.optimizer
     else:
-        query = copy.copy(mode._optimizer)
+        # Those of scans shorten their tapes to rings, and take longer than all the rest.
+        query = copy.copy(mode._optimizer.excluding("scan"))
         query.position_cutoff = _END_OF_ALGEBRA
         rewriter = optdb.query(query)
     with pytensor.config.change_flags(mode=mode):

@@ -17,7 +17,7 @@ _MOST_OPERANDS = 30
 
 
 @contextmanager
-def _interpreting() -> Iterator[None]:
+def interpreting() -> Iterator[None]:
     """An Op with an inner graph, such as a scan, compiles that in the default mode when run."""
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), np.errstate(all="ignore"):
         yield
@@ -31,7 +31,7 @@ def _split_wide(graph: Any, node: Any) -> list[Any] | None:
     return [functools.reduce(node.op, node.inputs).astype(node.outputs[0].dtype)]
 
 
-@_interpreting()
+@interpreting()
 def interpret(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., Any]:
     """A function that is quick to build and slow to call."""
     mode = pytensor.compile.Mode(linker="py", optimizer="minimum_compile")
@@ -40,23 +40,23 @@ def interpret(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., An
     if "pytensor.xtensor" in sys.modules:
         mode = mode.including("lower_xtensor")
     function = pytensor.function(list(inputs), list(outputs), mode=mode, on_unused_input="ignore")
-    return _interpreting()(lambda *arguments: function(*arguments))
+    return interpreting()(lambda *arguments: function(*arguments))
 
 
-@_interpreting()
+@interpreting()
 def perform(node: Any, inputs: Sequence[Any]) -> list[Any]:
     cells: list[list[Any]] = [[None] for _ in node.outputs]
     node.op.perform(node, list(inputs), cells)
     return [value for (value,) in cells]
 
 
-@_interpreting()
+@interpreting()
 def point_function(model: Any, **options: Any) -> Callable[[int], dict[str, np.ndarray]]:
     """PyMC's function from a seed to an initial point."""
-    return _interpreting()(make_initial_point_fn(model=model, **options))
+    return interpreting()(make_initial_point_fn(model=model, **options))
 
 
-@_interpreting()
+@interpreting()
 def fixed_values(expressions: Sequence[Any]) -> list[Any]:
     """The value of each expression that does not depend on the state, and None for the others."""
     if not expressions:

@@ -41,6 +41,7 @@ class LoopCode:
                 raise UnsupportedError("An output does not fit its place.")
         assert isinstance(result.node, Assembled)
         self.program = emit(result.node)
+        machine_code(self.program.text)  # now, while an error can still lead to another backend
 
     def link(self, on_error: Callable[[BaseException], None]) -> LinkedFunction:
         """Nothing in loops can raise an error."""

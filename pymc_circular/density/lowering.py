@@ -50,8 +50,7 @@ def _evaluate(graph: FunctionGraph, inputs: Sequence[Value], rewrite: Rewrite) -
 def _outputs(node: Any, given: list[Value], rewrite: Rewrite) -> list[Value]:
     op = node.op
     if isinstance(op, OpFromGraph):
-        # PyTensor's own, such as a softmax, are stable as they stand, and would be put back.
-        is_own = type(op).__module__.startswith("pytensor.tensor.")
+        is_own = internals.is_stable(op)
         return _evaluate(internals.inner_graph(op), given, (lambda _: None) if is_own else rewrite)
     if isinstance(op, Blockwise) and type(op.core_op).__name__ not in _BATCHED:
         return _one_by_one(node, list(map(as_array, given)), rewrite)

@@ -16,7 +16,6 @@ from pytensor.tensor.math import Dot
 
 from pymc_circular.density import failures, internals
 from pymc_circular.density.linked import LinkedFunction, Signature
-from pymc_circular.density.rewrites import REWRITES
 from pymc_circular.native import Ints, digest_of, source_digest
 from pymc_circular.native.foreign import compile_foreign, failure_handler, foreign_scope
 
@@ -40,10 +39,10 @@ _link_lock = threading.Lock()
 
 
 class NumbaCode:
-    def __init__(self, signature: Signature, check_bounds: bool) -> None:
+    def __init__(self, signature: Signature, check_bounds: bool, rewrites: list[Any]) -> None:
         self._size, self._argument_size = signature.size, signature.argument_size
         self._is_draw, self.graph = signature.is_draw, signature.graph()
-        internals.rewrite(self.graph, check_bounds, REWRITES, for_numba=True)
+        internals.rewrite(self.graph, check_bounds, rewrites, for_numba=True)
         self.live = [_space_for(x, self.graph) for x in self.graph.inputs[len(signature.inputs) :]]
         self.constants = self.live + _lift_constants(self.graph)
         arguments = [

@@ -42,7 +42,9 @@ class Recorder:
         else:
             first = model.value_vars if include_transformed else plain
             chosen = [*first, *transformed, *model.deterministics]
-        outputs = graph.of_model(chosen)
+        written = model.replace_rvs_by_values(chosen)
+        self.written = {x.name: value for x, value in zip(chosen, written, strict=True)}
+        outputs = graph.of_values(written)
         for variable, output in zip(chosen, outputs, strict=True):
             if is_random(output) or np.dtype(output.dtype).kind == "c":
                 raise ValueError(
@@ -112,7 +114,9 @@ class Recorder:
     def function(self) -> ModelFunction:
         spans, graph = [variable.span for variable in self.variables], self._graph
         check_bounds = graph.model.check_bounds
-        return ModelFunction(graph.inputs, self._outputs, spans, check_bounds, is_draw=True)
+        return ModelFunction(
+            graph.inputs, self._outputs, spans, check_bounds, is_draw=True, backend=graph.backend
+        )
 
     def unpack(self, draws: np.ndarray) -> dict[str, np.ndarray]:
         """Split rows into variables; float64 ones are views, so memory is not doubled."""

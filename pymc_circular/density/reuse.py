@@ -8,6 +8,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
@@ -64,6 +65,8 @@ def state_of(model: Any, replaceable: Collection[SharedVariable] = ()) -> list[A
     return [
         [(x, x.name) for x in (*variables, *leaves)],
         [value.shape if x in replaceable else digest(value) for x, value in shared],
+        # A constant shares its memory with the array that it was made from, which may be edited.
+        [digest(x.data) for x in leaves if isinstance(x, Constant)],
         [*model.rvs_to_transforms.values()],
         [
             digest(x) + str(type(x)) if not hasattr(x, "owner") else x

@@ -44,7 +44,7 @@ _IN_RESULT_DTYPE: _Table = {
     "Neg": operator.neg,
     "Abs": operator.abs,
     "Invert": operator.invert,
-    "Sqr": lambda x: x * x,
+    "Sqr": lambda x: folded("product", [x, x]),
     "Sqrt": functions.sqrt,
     "Reciprocal": lambda x: 1 / x,
     "Sign": functions.sign,
@@ -92,8 +92,8 @@ def _result(op: Any, operands: Sequence[Array], dtype: np.dtype) -> Array:
     name = type(op).__name__ if type(op).__module__.startswith("pytensor.") else ""
     if name == "Switch":
         return where(operands[0].astype(bool), *all_as(dtype)[1:])
-    if name == "TrueDiv" and all(x.dtype == FLOAT for x in operands):  # integers may divide exactly
-        return functions.divide(*operands)
+    if name == "Mul":
+        return folded("product", all_as(dtype))
     if name in COMBINES:
         return folded(COMBINES[name], all_as(dtype))
     if name in _IN_COMMON_DTYPE:

@@ -48,11 +48,12 @@ def refuse_point_masses(model: Any, rvs: Collection[Expression]) -> None:
             continue  # a plain constant is refused as such, once it is seen not to move
         if np.dtype(rv.dtype).kind == "f" and _has_atoms(rv, named - {rv}):
             raise ValueError(
-                f"The real variable {rv.name!r} has a point mass (it is a hurdle, or is censored, "
-                "clipped or rounded), on which no continuous step can land. Make it a "
+                f"The real variable {rv.name!r} has a point mass (it is a hurdle or a count, or is "
+                "censored, clipped or rounded), on which no continuous step can land. Make it a "
                 "Deterministic of variables without one, such as a Bernoulli times a Gamma or "
-                "`pt.clip` of a Normal, or give it an integer dtype. If it stands for missing or "
-                "future data, leave it out and use `pm.sample_posterior_predictive`."
+                "`pt.clip` of a Normal, or give it an integer dtype, as `pm.DiscreteUniform` with "
+                "a `pm.Potential` does. If it stands for missing or future data, leave it out and "
+                "use `pm.sample_posterior_predictive`."
             )
 
 
@@ -80,6 +81,8 @@ def _has_atoms(x: Expression, named: Collection[Expression]) -> bool:
     parts = [part for part in inputs if hasattr(part.type, "dtype") and _draws(part, named)]
     if isinstance(op, pm.DiracDelta):
         return True
+    if isinstance(op, pm.Truncated):  # PyMC gives some truncated counts a real type
+        return _has_atoms(op.base_rv_op.make_node(*inputs[:-2]).default_output(), named)
     if isinstance(op, pm.Censored):
         bounds = fixed_values(inputs[1:])
         if any(bound is None or np.isfinite(bound).any() for bound in bounds):

@@ -26,6 +26,7 @@ from pytensor.tensor.shape import SpecifyShape
 
 from pymc_circular.density.graph import Expression, dependants
 from pymc_circular.density.interpreter import interpret
+from pymc_circular.density.rewrites import with_stable_data
 from pymc_circular.density.vectorise import FEWEST_ALIKE
 from pymc_circular.native import Matrix
 
@@ -218,7 +219,7 @@ def _total(form: _Form) -> Expression:
     statistics = [_TriangularFactor(width)(columns) for columns, _, width in squares]
     statistics += [pt.specify_shape(columns.sum(axis=0), width) for columns, _, width in lines]
     if not any(isinstance(x, SharedVariable) for x in graph_inputs(statistics)):
-        statistics = interpret([], statistics)()
+        statistics = interpret([], with_stable_data(statistics))()
     parts = [(weights * statistics[-1]).sum() for _, weights, _ in lines]
     for (multiple, _), (_, weights, _), factor in zip(
         form.squares, squares, statistics, strict=False

@@ -13,10 +13,11 @@ from pytensor.graph.null_type import NullType
 from pymc_circular.density import screening
 from pymc_circular.density.blankets import Neighbourhood, find_neighbourhood
 from pymc_circular.density.cost import is_cheap
-from pymc_circular.density.function import ModelFunction
+from pymc_circular.density.function import LOOPS, NUMBA, ModelFunction
 from pymc_circular.density.graph import Expression, LiveData, ModelGraph
 from pymc_circular.density.interpreter import point_function
 from pymc_circular.density.layout import Layout, Variable, coordinates_of
+from pymc_circular.density.rewrites import with_stable_data
 from pymc_circular.density.sufficient import summed
 from pymc_circular.density.vectorise import vectorise
 from pymc_circular.engine.chain import DENSITY
@@ -46,6 +47,7 @@ class Target:
         with_gradient: bool = True,
         live: LiveData | None = None,
         moved: Collection[Any] | None = None,
+        backend: str = LOOPS,
     ) -> None:
         """If other samplers share the model, `moved` are the value variables that ours update."""
         if not model.free_RVs:
@@ -60,25 +62,34 @@ class Target:
         self.layout = Layout(model, self._default_point(0))
         if self.layout.size == 0:
             raise SamplingError("Every free variable of the model is empty: nothing to sample.")
-        self.graph = ModelGraph(model, self.layout, live)
+        self.graph = ModelGraph(model, self.layout, live, backend)
         screening.refuse_placeholders(self.graph, own)
         screening.refuse_unclear_support(self.graph, own)
         self.variables = [variable for variable in self.layout.variables if variable.size]
         self.continuous = [variable for variable in self.variables if not variable.discrete]
 
         terms = [term for _, term in self.graph.terms]
-        lp = pt.add(np.float64(0), *summed(terms, self.graph.inputs))
+        is_plain = backend == NUMBA
+        totals = (
+            [x.sum(dtype="float64") for x in terms]
+            if is_plain
+            else summed(terms, self.graph.inputs)
+        )
+        (lp,) = with_stable_data([pt.add(np.float64(0), *totals)])
         wanted = self.continuous if with_gradient else []
-        inputs, lp, gradients = self._merged(lp, wanted) or self._by_variable(lp, wanted)
+        merged = None if is_plain else self._merged(lp, wanted)
+        inputs, lp, gradients = merged or self._by_variable(lp, wanted)
         self.is_cheap = is_cheap(lp, inputs)
         covered = np.zeros(self.layout.size, dtype=bool)
         for span, _ in gradients:
             covered[span] = True
         self.gradient_free = [variable for variable in wanted if not covered[variable.offset]]
         spans, outputs = zip(*gradients, (slice(len(covered), len(covered) + 1), lp), strict=True)
-        density = ModelFunction(inputs, outputs, spans, model.check_bounds, merge_alike=False)
+        density = ModelFunction(
+            inputs, outputs, spans, model.check_bounds, merge_alike=False, backend=backend
+        )
         self.engine = Engine([density], self.layout.size, coordinates_of(self.gradient_free))
-        self._neighbourhoods: dict[tuple[Variable, ...], Neighbourhood] = {}
+        self.neighbourhoods: dict[tuple[Variable, ...], Neighbourhood] = {}
 
     def _merged(self, lp: Expression, wanted: list[Variable]) -> _Density | None:
         """On the whole state at once, if many terms are alike and all have a gradient."""
@@ -119,17 +130,22 @@ class Target:
         self.graph.check_indices()
         return all(function.read_data() for function in self.engine.functions)
 
+    @property
+    def route(self) -> str:
+        """How its functions were compiled: "loops", "numba" or "loops+numba"."""
+        return "+".join(sorted({getattr(x, "backend", LOOPS) for x in self.engine.functions}))
+
     def add_function(self, function: Function) -> int:
         self.engine.functions.append(function)
         return len(self.engine.functions) - 1
 
     def neighbourhood(self, variables: Sequence[Variable]) -> Neighbourhood:
         key = tuple(variables)
-        if key not in self._neighbourhoods:
+        if key not in self.neighbourhoods:
             number = len(self.engine.functions)
-            function, self._neighbourhoods[key] = find_neighbourhood(self.graph, key, number)
+            function, self.neighbourhoods[key] = find_neighbourhood(self.graph, key, number)
             self.add_function(function)
-        return self._neighbourhoods[key]
+        return self.neighbourhoods[key]
 
     def value_count(self, variable: Variable) -> float:
         """The most values that any element of a discrete variable can take; may be infinite."""

@@ -10,7 +10,6 @@ from pymc_circular.loops.nodes import External, UnsupportedError
 from pymc_circular.loops.symbols import special_symbol
 
 FEWEST_FOR_VECTORS = 4  # entries, which fill one instruction
-_FEWEST_FOR_RECIPROCAL = 32  # entries that share a divisor
 _MOST_FACTORS = 8  # of a power that is multiplied out
 _LARGEST_LOG_POWER = 40  # a power by logarithms is off by about so many units in the last place
 
@@ -64,12 +63,6 @@ def log1mexp(x: Array) -> Array:
     return where(x < -math.log(2), log1p(-exp(x)), log(-expm1(x)))
 
 
-def divide(a: Array, b: Array) -> Array:
-    """Within a unit in the last place. Multiplying is several times quicker."""
-    is_shared = b.distinct * _FEWEST_FOR_RECIPROCAL <= a.distinct
-    return a * (1 / b) if is_shared else a / b
-
-
 def sqrt(x: Array) -> Array:
     return apply("sqrt", x.dtype, x)
 
@@ -92,7 +85,7 @@ def power(base: Array, exponent: Array) -> Array:
     if base.dtype.kind != "f":
         raise UnsupportedError("A power of integers may not be exact in floats.")
     if (known := exponent.known) and abs(known) in range(_MOST_FACTORS + 1):
-        return folded("multiply", [base if known > 0 else 1 / base] * int(abs(known)))
+        return folded("product", [base if known > 0 else 1 / base] * int(abs(known)))
     if known and abs(2 * known) in range(_MOST_FACTORS + 1):  # as of a precision or a variance
         return power(sqrt(base), like(exponent, 2 * known))
     if max(base.distinct, exponent.distinct) < FEWEST_FOR_VECTORS:

@@ -13,6 +13,8 @@ _BINARY = {
     "add": ("fadd", "add", "or_"),
     "subtract": ("fsub", "sub", "xor"),
     "multiply": ("fmul", "mul", "and_"),
+    # Rounded before any sum that follows, so that equal products cancel exactly, as in NumPy.
+    "product": ("fmul", "mul", "and_"),
     "divide": ("fdiv", "sdiv", ""),
     "and": ("", "and_", "and_"),
     "or": ("", "or_", "or_"),
@@ -80,7 +82,7 @@ def combined(
             is_first = builder.or_(is_first, builder.fcmp_unordered("!=", a, a))
         return builder.select(is_first, a, b)
     method = getattr(builder, _BINARY[name][{"f": 0, "b": 2}.get(dtype.kind, 1)])
-    if dtype.kind != "f":
+    if dtype.kind != "f" or name == "product":
         return method(a, b)
     return method(a, b, flags=("contract", "reassoc", "nsz") if in_any_order else ("contract",))
 

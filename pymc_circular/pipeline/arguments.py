@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_circular.density.function import LOOPS, NUMBA
 from pymc_circular.density.points import full_name
 from pymc_circular.validation import one_of, probability, suggestion, whole_number
 
 _SEED_LIMIT = 2**63
 _USE_PILOT = "the pilot chooses the starts and the metric; see `initvals` and `start_from`"
 _NO_WARMUP = "the pilot's draws are not part of the chain, and are never stored"
-_ALWAYS_NUMBA = "the model is always compiled by LLVM, directly or through numba"
+_ONLY_NUMBA = 'the model is compiled to loops by default, or by Numba with `backend="numba"`'
 # Keywords of `pm.sample`: the values that ask for nothing, and why others have no effect here.
 _IGNORED: dict[str, tuple[tuple[Any, ...], str]] = {
     "init": (("auto",), _USE_PILOT),
@@ -29,8 +30,8 @@ _IGNORED: dict[str, tuple[tuple[Any, ...], str]] = {
     "nuts_sampler_kwargs": ((None, {}), "NUTS is not used; see `target_accept` and `step`"),
     "nuts": ((None, {}), "NUTS is not used; see `target_accept` and `step`"),
     "max_treedepth": ((), "NUTS is not used; see `CoupledHMC(path_length=...)`"),
-    "backend": ((None, "numba"), _ALWAYS_NUMBA),
-    "compile_kwargs": ((None, {}, {"mode": "NUMBA"}), _ALWAYS_NUMBA),
+    "backend": ((None,), _ONLY_NUMBA),
+    "compile_kwargs": ((None, {}), _ONLY_NUMBA),
 }
 # Those that a program would rely on, so that a warning is not enough.
 REFUSED: dict[str, tuple[tuple[Any, ...], str]] = {
@@ -65,6 +66,22 @@ def take_target_accept(target_accept: Any, keywords: dict[str, Any]) -> float | 
             keywords[name] = dict(options)
             target_accept = keywords[name].pop("target_accept")
     return probability("target_accept", target_accept)
+
+
+def take_backend(keywords: dict[str, Any]) -> str:
+    """Take out a request for Numba, in either of the forms that `pm.sample` knows."""
+
+    def is_numba(mode: Any) -> bool:
+        linker = type(getattr(mode, "linker", None)).__name__
+        return linker == "NumbaLinker" or (isinstance(mode, str) and mode.lower() == NUMBA)
+
+    backend, options = LOOPS, keywords.get("compile_kwargs")
+    if is_numba(keywords.get("backend")):
+        backend, keywords["backend"] = NUMBA, None
+    if isinstance(options, Mapping) and is_numba(options.get("mode")):
+        backend = NUMBA
+        keywords["compile_kwargs"] = {key: x for key, x in options.items() if key != "mode"}
+    return backend
 
 
 def pymc_model(model: Any) -> Any:

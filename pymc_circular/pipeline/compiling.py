@@ -7,7 +7,9 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
+from pymc_circular.density.checking import Check, checked
 from pymc_circular.density.fingerprint import fingerprint
+from pymc_circular.density.function import NUMBA
 from pymc_circular.density.points import Points
 from pymc_circular.density.recorder import Recorder, Stored
 from pymc_circular.density.reuse import forget, live_data, replaceable_data, reused, state_of
@@ -38,6 +40,7 @@ class CompiledModel(NamedTuple):
     needs_pilot: bool
     fingerprint: dict[str, Any]
     seconds: float
+    check: Check
 
     @property
     def target(self) -> Target:
@@ -61,6 +64,7 @@ def compiled_for(request: Request) -> Iterator[CompiledModel]:
         request.var_names,
         request.target_accept,
         request.reparameterize,
+        request.backend,
         options.get("include_transformed"),
     ]
     state = settings, _chooses(request), state_of(model, replaceable_data(model))
@@ -80,13 +84,19 @@ def compile_model(request: Request) -> CompiledModel:
     began = time.perf_counter()
     if request.cores > 1 and not request.steps:
         _begin_kernels()
+    compiled = checked(partial(_compile, request), request.backend)
+    return compiled._replace(seconds=time.perf_counter() - began)
+
+
+def _compile(request: Request, backend: str) -> CompiledModel:
     design = Design(
         request.model,
         request.steps,
         request.target_accept,
         pilot=_chooses(request),
         reparameterise=request.reparameterize,
-        live=live_data(request.model, bool(request.steps)),
+        live={} if backend == NUMBA else live_data(request.model, bool(request.steps)),
+        backend=backend,
     )
     target, needs_pilot = design.target, _chooses(request) or design.needs_tuning
     points = Points(target)
@@ -109,9 +119,9 @@ def compile_model(request: Request) -> CompiledModel:
         target.engine.rehearse(recorder.position)
     Transition(design.untuned).load()
     known_by = fingerprint(target, recorder.expressions)
-    seconds = time.perf_counter() - began
+    check = Check(target, recorder, number, positions, design.conditionals)
     return CompiledModel(
-        design, points, positions, recorder, number, traced, needs_pilot, known_by, seconds
+        design, points, positions, recorder, number, traced, needs_pilot, known_by, 0.0, check
     )
 
 
@@ -124,6 +134,8 @@ def _begin_kernels() -> None:
 
 def _renewed(request: Request, old: CompiledModel) -> CompiledModel | None:
     began, target = time.perf_counter(), old.target
+    if list(target.graph.live) != replaceable_data(request.model):
+        return None  # they were compiled in
     for data, held in target.graph.live.items():
         held[...] = data.get_value(borrow=True)
     if not target.read_data():
@@ -132,8 +144,13 @@ def _renewed(request: Request, old: CompiledModel) -> CompiledModel | None:
     target.engine.reset()
     _check_pilot_arguments(request, old.design, old.points, old.needs_pilot)
     check_memory(request.chains, request.draws, old.recorder.size)
+    positions = [old.points.from_initvals(values) for values in request.initvals]
+    check = Check(target, old.recorder, old.recorder_number, positions)
+    if check.near_starts():  # compiling afresh will either mend it or say so
+        return None
     return old._replace(
-        initial_positions=[old.points.from_initvals(values) for values in request.initvals],
+        check=check,
+        initial_positions=positions,
         traced=convert.traced_entries(old.recorder, request.chains, request.starts),
         fingerprint=fingerprint(target, old.recorder.expressions),
         seconds=time.perf_counter() - began,

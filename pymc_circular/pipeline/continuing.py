@@ -115,6 +115,7 @@ def request_to_continue(
         target_accept=None,
         reparameterize=then["reparameterize"],
         options=options,
+        backend=then.get("backend", Request.backend),
         first_starts=then["starts"],
         **rest,
     )

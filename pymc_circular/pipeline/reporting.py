@@ -60,6 +60,7 @@ def build_result(
     attributes = convert.run_attributes(circles.kept, plan, count) | {
         "start_regions": len(p0.regions) if p0 and request.start_from == "pilot" else 0,
         "tuning_steps": tuning.iterations,
+        "backend": compiled.target.route,
         "compile_time": compiled.seconds,
         "sampling_time": seconds,
         "gradient_evaluations": outlook.evaluations
@@ -67,6 +68,7 @@ def build_result(
         + (0 if old else tuning.evaluations),
     }
     optional = {
+        "density_mismatch": _mismatch_at_draws(compiled, tuning, anchors),
         "thin_needed": tuning.thin_needed,
         "tune": tuning.budget,
         "time_limit": request.time_limit,
@@ -90,6 +92,17 @@ def build_result(
     result["posterior"].attrs.update(attributes)
     add_region_summary(result)
     return result
+
+
+def _mismatch_at_draws(compiled: CompiledModel, tuning: Tuning, anchors: np.ndarray) -> str:
+    """What differs from PyMC's graph at a few of the draws, if anything does."""
+    with checks.keeping_the_draws("The comparison with PyMC's density"):
+        states = anchors[..., : compiled.target.layout.size].reshape(
+            -1, compiled.target.layout.size
+        )
+        transport = tuning.transition.transport
+        return compiled.check.at_draws(transport.to_model(states) if transport else states)
+    return ""
 
 
 def _keep_old_draws(

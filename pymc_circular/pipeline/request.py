@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pymc_circular.density.function import LOOPS
 from pymc_circular.steps.base import CoupledStep
 from pymc_circular.steps.description import describe_step
 
@@ -41,6 +42,7 @@ class Request:
     time_limit: float | None = None
     target_ess: float | None = None
     checkpoint: Path | None = None
+    backend: str = LOOPS
     first_starts: int = 0  # in an extension, the `starts` of the first run
 
     @property
@@ -59,7 +61,9 @@ class Request:
             "max_restarts",
             "wrap",
         )
+        others: tuple[str, ...]
         others = ("var_names", "target_accept", "reparameterize", "time_limit", "target_ess")
+        others += ("backend",) * (self.backend != LOOPS)  # older checkpoints have none
         return {name: getattr(self, name) for name in names + others} | {
             "start_from": OWN_FUNCTION if callable(self.start_from) else self.start_from,
             "step": [describe_step(step) for step in self.steps],

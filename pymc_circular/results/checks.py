@@ -61,7 +61,7 @@ def report(result: Any, model: Any, *, checks: bool, quiet: bool, on_failure: st
 def _has_failed(stats: Any) -> bool:
     """On its own, so that a failure is reported even if reading the rest of the run breaks."""
     is_open = stats.attrs["wrap"] and not stats["wrapped"].all()
-    return bool(is_open or stats["coalescence_censored"].any())
+    return bool(is_open or stats["coalescence_censored"].any() or "density_mismatch" in stats.attrs)
 
 
 def _convergence_warnings(result: Any, model: Any) -> list[Any]:

@@ -49,6 +49,7 @@ class Run:
     was_shortened: bool = False  # to fit a time limit
     pilot_was_hurried: bool = False  # for the same reason
     extensions: int = 0
+    density_mismatch: str = ""  # how the compiled model differed from PyMC's at the draws
 
     @property
     def counted(self) -> np.ndarray:
@@ -67,8 +68,8 @@ class Run:
 
     @property
     def failed_chains(self) -> np.ndarray:
-        """Mask of the chains with an open circle or a censored start."""
-        return self.open_circles | self.censored.any(axis=1)
+        """Mask of the chains with an open circle, a censored start or a wrong density."""
+        return self.open_circles | self.censored.any(axis=1) | bool(self.density_mismatch)
 
     @property
     def failed(self) -> bool:
@@ -135,6 +136,7 @@ def read_run(idata: Any) -> Run:
         stopped_by=str(stats.attrs.get("stopped_by", "")),
         was_shortened=bool(stats.attrs.get("was_shortened", False)),
         pilot_was_hurried=bool(stats.attrs.get("pilot_was_hurried", False)),
+        density_mismatch=str(stats.attrs.get("density_mismatch", "")),
         extensions=int(stats.attrs.get("extensions", 0)),
     )
 

@@ -60,6 +60,8 @@ def failure_message(idata: Any) -> str | None:
 
 def failure_report(run: Run, other_findings: Sequence[str] = ()) -> str:
     """Lines on what failed, on anything else that was found, and on what to try."""
+    if run.density_mismatch:
+        return account_of_mismatch(run.density_mismatch)
     if run.stopped_by:
         return _account_of_stop(run)
     also = [f"Also, {finding}." for finding in other_findings]
@@ -67,8 +69,18 @@ def failure_report(run: Run, other_findings: Sequence[str] = ()) -> str:
     return "\n".join([*_account_of_failure(run), *also, "What to try:", *advice])
 
 
+def account_of_mismatch(mismatch: str) -> str:
+    return (
+        f"As the model was compiled, {mismatch} at some of the draws.\nThe draws may not "
+        'represent the posterior.\nWhat to try:\n- sample_circular(backend="numba"), or '
+        "another way of writing that part of the model. Please report this."
+    )
+
+
 def outcome(run: Run) -> str:
     """A clause on closure and meeting times, with any bad news first."""
+    if run.density_mismatch:
+        return f"as the model was compiled, {run.density_mismatch} at some of the draws"
     if run.stopped_by and run.failed:
         return f"{_STOPS[run.stopped_by]} before every start had been followed; {closure(run)}"
     if run.wrap and run.censored.any() and not run.open_circles.any():

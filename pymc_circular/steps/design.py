@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_circular.density.conditional import Conditional
+from pymc_circular.density.function import LOOPS
 from pymc_circular.density.graph import LiveData
 from pymc_circular.density.layout import Variable
 from pymc_circular.density.support import is_mixture, is_unordered
@@ -53,6 +55,7 @@ class Design:
         close: bool = True,
         reparameterise: bool = False,
         live: LiveData | None = None,
+        backend: str = LOOPS,
     ) -> None:
         """`pilot` says that one will run whatever the steps need."""
         check_ownership(steps, model)
@@ -66,7 +69,8 @@ class Design:
         # Only steps that are sure to make chains meet spare a run the pilot, and so the gradient.
         self_closing = not close or all(leaf._meets_alone for leaf in leaves)
         gradient = pilot or tuning or bool(left_out) or not self_closing
-        self.target = Target(model, gradient or any(leaf._uses_gradient for leaf in leaves), live)
+        gradient |= any(leaf._uses_gradient for leaf in leaves)
+        self.target = Target(model, gradient, live, backend=backend)
         self._context = Context.untuned(self.target, persistent, target_accept)
         self.left_out = self._context.variables(left_out)
         self.blank_geometry = self._context.geometry
@@ -150,8 +154,13 @@ class Design:
         shape = *position.shape[:-1], self._context.momentum_size
         return np.concatenate([position, rng.standard_normal(shape)], axis=-1)
 
+    @property
+    def conditionals(self) -> list[tuple[Conditional, int]]:
+        """Those that the user gave, each with the number of its model function."""
+        return list(self._context.conditionals.values())
+
     def check_conditionals(self, positions: Sequence[Floats]) -> None:
-        for conditional, _ in self._context.conditionals.values():
+        for conditional, _ in self.conditionals:
             conditional.check(self.target.density, positions)
 
     def describe(self) -> list[str]:

@@ -1,0 +1,368 @@
+"""Compare a model's compiled functions with PyMC's graph, so that a miscompiled one cannot pass.
+
+Agreement with the graph as written settles it. Only a disagreement pays for PyTensor's rewrites
+and its gradient, and then for an estimate of how far rounding can move the answer.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from pymc.exceptions import SamplingError
+
+from pymc_circular.density.conditional import Conditional
+from pymc_circular.density.failures import is_numerical
+from pymc_circular.density.function import NUMBA, ModelFunction
+from pymc_circular.density.layout import coordinates_of, names_of
+from pymc_circular.density.recorder import Recorder
+from pymc_circular.density.reference import Reference, Values
+from pymc_circular.density.sufficient import summed
+from pymc_circular.density.target import Target
+from pymc_circular.engine.blanket import Blanket
+from pymc_circular.engine.chain import DENSITY
+from pymc_circular.native import Floats
+
+DRAWS_CHECKED = 3
+_SPREADS = (1.0, 0.3, 0.03, 1e-4)  # of a move from a start, tried in turn until one is possible
+_ELEMENTS_MOVED = 8  # of each Gibbs update
+_NEGLIGIBLE = 1e-5  # a change in the log density that no run could notice
+_NEAR_ZERO = 1e-12  # what rounding leaves of a stored value or a gradient that should be 0
+_ROUNDINGS = 16  # units in the last place of a total's magnitude
+# For doubles and for singles: the relative tolerance, and a relative change of the state that is
+# large enough to show how rounding moves a result.
+_RELATIVE, _NUDGE = (1e-6, 1e-3), (1e-11, 1e-6)
+_NUDGES, _NOISE_MULTIPLE = 3, 30
+# A step along the gradient changes the log density by this for each coordinate, or by as many
+# times its rounding, and the gradient must predict the change to within this share of that.
+_STEP, _STEP_IN_ROUNDINGS, _STEP_TOLERANCE = 1e-4, 1e4, 1e-3
+
+
+class _HasCheck(Protocol):
+    @property
+    def check(self) -> "Check": ...
+
+
+Built = TypeVar("Built", bound=_HasCheck)
+
+
+def checked(build: Callable[[str], Built], backend: str) -> Built:
+    """What `build` makes with that backend, or else with Numba, once it agrees with PyMC."""
+    built = build(backend)
+    if not (mismatch := built.check.near_starts()):
+        return built
+    if backend == NUMBA:
+        raise SamplingError(
+            f"Compiled by PyTensor's Numba backend, {mismatch}, so the draws could not be trusted. "
+            "Write that part of the model in another way; a Deterministic may be left out of "
+            "`var_names`."
+        )
+    warnings.warn(
+        f"As pymc_circular compiled the model, {mismatch}. PyTensor's Numba backend is used "
+        'instead; `backend="numba"` goes straight to it. Please report this.',
+        stacklevel=2,
+    )
+    return checked(build, NUMBA)
+
+
+class Check:
+    """Each comparison returns a clause on what disagrees, which is empty if nothing does."""
+
+    def __init__(
+        self,
+        target: Target,
+        recorder: Recorder,
+        recorder_number: int,
+        starts: Sequence[Floats] = (),
+        conditionals: Sequence[tuple[Conditional, int]] = (),
+    ) -> None:
+        self._target, self._recorder, self._number = target, recorder, recorder_number
+        self._starts, self._conditionals = [*starts, target.layout.initial], conditionals
+        self._reference = Reference(target.graph, recorder.written)
+        self._rng, self._has_warned = np.random.default_rng(0), False
+        is_single = self._reference.is_single
+        self._relative, self._nudge = _RELATIVE[is_single], _NUDGE[is_single]
+        self._rounding = _ROUNDINGS * float(np.finfo("f4" if is_single else "f8").eps)
+
+    def near_starts(self) -> str:
+        """Not at them: a default start is mostly zeros, at which many wrong formulas are right."""
+        possible: list[Floats] = []
+        impossible = []
+        start = next((x for x in self._starts if self._density(x) > -np.inf), self._starts[0])
+        discrete = self._target.layout.discrete
+        for moves_discrete in (True, False):
+            for spread in _SPREADS * 2:
+                if len(possible) == 2:
+                    break
+                position = self._moved(start, np.arange(len(start)), spread)
+                position[discrete] = (position if moves_discrete else start)[discrete]
+                if (lp := self._density(position)) > -np.inf:
+                    possible.append(position)
+                elif lp == -np.inf and self._target.in_bounds(position):
+                    impossible.append(position)
+        if not possible and self._density(start) > -np.inf:
+            possible.append(start)
+        found = (self._wrongly_ruled_out(x, not possible) for x in impossible[:1])
+        return next(found, "") or self.at(possible)
+
+    def at_draws(self, positions: np.ndarray) -> str:
+        """Of the rows, the first, the last, and some evenly between."""
+        rows = np.unique(np.linspace(0, len(positions) - 1, DRAWS_CHECKED).astype(int))
+        chosen = [positions[row, : self._target.layout.size] for row in rows if len(positions)]
+        self._target.engine.reset()  # the run may have been stopped
+        try:
+            return self.at([x for x in chosen if self._density(x) > -np.inf])
+        except IndexError as error:
+            return f"an index is out of range ({error})"
+
+    @np.errstate(all="ignore")
+    def at(self, positions: list[Floats]) -> str:
+        if not positions:
+            return ""
+        plain = [self._reference.plain(x) for x in positions]
+        self._warn_of_overflow()
+        if errors := self._faults(positions[0], plain[0]):
+            name, error = errors[0]
+            warnings.warn(
+                f"The compiled model was not compared with PyMC's, because {name!r} cannot be "
+                f"evaluated in Python: {error!r}",
+                stacklevel=2,
+            )
+            return ""
+        return next(filter(None, self._comparisons(positions, plain)), "")
+
+    def _comparisons(self, positions: list[Floats], plain: list[Values]) -> Iterator[str]:
+        yield self._density_mismatch(positions, plain)
+        yield self._gradient_mismatch(positions[-1], plain[-1])
+        yield from map(self._stored_mismatch, positions, plain)
+        for neighbourhood in self._target.neighbourhoods.values():
+            yield self._blanket_mismatch(neighbourhood.blanket, positions[-1], plain[-1])
+        for conditional, number in self._conditionals:
+            yield self._quantile_mismatch(conditional, number, positions[-1])
+
+    def _faults(self, position: Floats, plain: Values) -> list[tuple[str, Exception]]:
+        """Errors that are not numerical. Compiled code would not notice a wrong index."""
+        errors = plain.errors and self._reference.stabilised(position).errors
+        for name, error in errors.items():
+            if isinstance(error, IndexError):
+                raise IndexError(f"In {name!r}, {error}. Indices count from 0.") from error
+        terms = self._reference.names[: self._reference.term_count]
+        return [(k, e) for k, e in errors.items() if k in terms and not is_numerical(e, False)]
+
+    def _warn_of_overflow(self) -> None:
+        if not self._has_warned and (names := self._reference.overflowed()):
+            self._has_warned = True
+            warnings.warn(
+                f"In {_listed(names)}, arithmetic on booleans or small integers gives a value that "
+                "their type cannot hold. As in NumPy, True + True is True and integers wrap round "
+                "here, but some of PyTensor's backends go on counting. Convert them first with "
+                '`.astype("int64")`, or write `|` for a logical or.',
+                stacklevel=2,
+            )
+
+    def _call(self, number: int, argument: Floats) -> Floats | None:
+        """None after an error, which is for the run to report if it ever goes there."""
+        try:
+            return self._target.engine.call(number, argument)
+        except Exception:
+            self._target.engine.reset()
+            return None
+
+    def _density(self, position: Floats) -> float:
+        """NaN after an error."""
+        if not self._target.in_bounds(position):
+            return -np.inf
+        if (found := self._call(DENSITY, position)) is None:
+            return np.nan
+        return found[-1] if np.isfinite(found[-1]) else -np.inf
+
+    def _moved(self, position: Floats, coordinates: Any, spread: float) -> Floats:
+        graph, step = self._target.graph, np.zeros(len(position))
+        step[coordinates] = spread * self._rng.uniform(-1, 1, np.size(coordinates))
+        discrete = graph.layout.discrete
+        step[discrete] = np.sign(step[discrete]) * (self._rng.random(len(discrete)) < spread)
+        return (position + step).clip(graph.lower, graph.upper)
+
+    def _nudged(self, position: Floats) -> Iterator[Floats]:
+        for _ in range(_NUDGES):
+            change = self._nudge * self._rng.standard_normal(len(position))
+            change[self._target.layout.discrete] = 0
+            yield position + change * position
+
+    def _noise(self, function: Callable[[Floats], Any], position: Floats, value: Any) -> Any:
+        """How far rounding may move each entry; without limit at the edge of its domain."""
+        others = np.array([function(x) for x in self._nudged(position)], dtype=float)
+        gaps = np.where(_differ(others, value, 0), np.abs(others - value), 0)
+        return _NOISE_MULTIPLE * np.where(np.isnan(gaps), np.inf, gaps).max(axis=0)
+
+    def _stable_density(self, position: Floats) -> float:
+        return self._reference.stabilised(position).terms.sum()
+
+    @np.errstate(all="ignore")
+    def _wrongly_ruled_out(self, position: Floats, is_thorough: bool) -> str:
+        if not (is_thorough or np.isfinite(self._reference.plain(position).terms.sum())):
+            return ""
+        near = [position, *self._nudged(position)]
+        if any(
+            self._density(x) > -np.inf or not np.isfinite(self._stable_density(x)) for x in near
+        ):
+            return ""
+        return f"{self._culprits([position])} is not finite where PyMC's is"
+
+    def _density_mismatch(self, positions: list[Floats], plain: list[Values]) -> str:
+        ours = np.array([self._density(x) for x in positions])
+
+        def agrees(values: list[Values], noise: float = 0.0) -> bool:
+            theirs, sizes = np.array([(x.terms.sum(), x.magnitude) for x in values]).T
+            if not np.isfinite(theirs).all():
+                return noise == np.inf
+            gaps, slack = ours - theirs, _NEGLIGIBLE + noise + self._rounding * (sizes + sizes[0])
+            changes_agree = abs(gaps - gaps[0]) <= slack + self._relative * abs(theirs - theirs[0])
+            return bool(changes_agree.all() and (abs(gaps) <= slack + self._relative * sizes).all())
+
+        if agrees(plain) or agrees(stable := [self._reference.stabilised(x) for x in positions]):
+            return ""
+        theirs = np.array([x.terms.sum() for x in stable])
+        pairs = zip(positions, theirs, strict=True)
+        if agrees(stable, sum(self._noise(self._stable_density, *pair) for pair in pairs)):
+            return ""
+        gap = np.nan_to_num(abs(ours - theirs), nan=np.inf, posinf=np.inf).max()
+        return f"{self._culprits(positions)} differs from PyMC's by {gap:.3g}"
+
+    def _culprits(self, positions: list[Floats]) -> str:
+        """Compile the terms apart. If each is then right, any that vary may be the cause."""
+        graph, reference = self._target.graph, self._reference
+        terms = [term for _, term in graph.terms[: reference.term_count]]
+        spans = [slice(k, k + 1) for k in range(len(terms))]
+        totals = [x.sum() for x in terms] if graph.backend == NUMBA else summed(terms, graph.inputs)
+        function = ModelFunction(
+            graph.inputs, totals, spans, graph.model.check_bounds, backend=graph.backend
+        ).link(lambda error: None)
+        ours = np.array([function(x) for x in positions])
+        theirs = np.array([reference.stabilised(x).terms for x in positions])
+        is_wrong = _differ(ours, theirs, _NEGLIGIBLE + self._relative * abs(theirs))
+        changes = ours - ours[0], theirs - theirs[0]
+        is_wrong |= _differ(*changes, _NEGLIGIBLE + self._rounding * abs(theirs).max(axis=0))
+        suspects = is_wrong.any(axis=0) if is_wrong.any() else np.ones(len(terms), dtype=bool)
+        return f"the log density of {_listed([reference.names[k] for k in suspects.nonzero()[0]])}"
+
+    def _gradient_mismatch(self, position: Floats, plain: Values) -> str:
+        target = self._target
+        variables = [v for v in target.continuous if v not in target.gradient_free]
+        if not (target.with_gradient and variables):
+            return ""
+        moving = coordinates_of(variables)
+        ours = target.engine.call(DENSITY, position)[moving]
+        if self._predicts_a_step(position, plain, moving, ours):
+            return ""
+
+        def gradient(x: Floats) -> Floats:
+            return self._reference.gradient(x, variables)[moving]
+
+        theirs = gradient(position)
+        is_wrong = self._differ_beyond_noise(ours, theirs, gradient, position) & np.isfinite(theirs)
+        if not is_wrong.any():
+            return ""
+        names = names_of(target.layout.owners(moving[is_wrong]))
+        return f"the gradient for {names} differs from PyMC's"
+
+    def _predicts_a_step(self, position: Floats, plain: Values, moving: Any, ours: Floats) -> bool:
+        """By the trapezium rule, with every coordinate given a like share of the change."""
+        share = max(_STEP, _STEP_IN_ROUNDINGS * self._rounding * plain.magnitude)
+        lengths = np.minimum(share / abs(ours), _STEP * (1 + abs(position[moving])))
+        if share > _STEP and not (lengths * abs(ours)).max() > share / 2:
+            return False  # rounding would hide an error
+        end = position.copy()
+        end[moving] += lengths * self._rng.standard_normal(len(moving))
+        if not np.isfinite(end).all() or (there := self._call(DENSITY, end)) is None:
+            return False
+        predicted = (ours + there[moving]) @ (end - position)[moving] / 2
+        change = (self._reference.plain(end).terms - plain.terms).sum()
+        return bool(abs(change - predicted) <= _STEP_TOLERANCE * share)
+
+    def _tolerance(self, values: Any) -> Any:
+        sizes = np.abs(np.where(np.isfinite(values), values, 0), dtype=float)
+        return self._relative * sizes + _NEAR_ZERO + self._rounding * sizes.max(initial=0)
+
+    def _differ_beyond_noise(
+        self, ours: Any, theirs: Any, function: Callable[[Floats], Any], position: Floats
+    ) -> Any:
+        tolerance = self._tolerance(theirs)
+        if not (differs := _differ(ours, theirs, tolerance)).any():
+            return differs
+        return _differ(ours, theirs, tolerance + self._noise(function, position, theirs))
+
+    def _stored_mismatch(self, position: Floats, plain: Values) -> str:
+        if (row := self._call(self._number, position)) is None:
+            return ""
+        stable = None
+        for k, (name, ours) in enumerate(self._recorder.unpack(row).items()):
+            first = plain.stored[k]
+            is_usable = first is not None and np.shape(first) == ours.shape
+            is_usable = is_usable and np.isfinite(first).all()
+            if is_usable and not _differ(ours, first, self._tolerance(first)).any():
+                continue
+            stable = stable or self._reference.stabilised(position)
+            if (theirs := stable.stored[k]) is None:
+                continue  # where PyMC raises, a draw holds NaN
+
+            def value(x: Floats, k: int = k, shape: Any = ours.shape) -> Any:
+                found = self._reference.stabilised(x).stored[k]
+                return np.full(shape, np.nan) if found is None else found
+
+            if np.shape(theirs) != ours.shape or (
+                self._differ_beyond_noise(ours, theirs, value, position).any()
+            ):
+                return f"the value of {name!r} differs from PyMC's"
+        return ""
+
+    def _blanket_mismatch(self, blanket: Blanket, position: Floats, plain: Values) -> str:
+        """Moving one element must change its own terms as it does the whole density."""
+        lp, before = self._density(position), self._call(blanket.function, position)
+        for element in self._rng.permutation(len(blanket.coordinates))[:_ELEMENTS_MOVED]:
+            coordinate = blanket.coordinates[element]
+            tries = (self._moved(position, coordinate, 1.0) for _ in range(_ELEMENTS_MOVED))
+            moved = next((x for x in tries if (x != position).any()), position)
+            after, change = self._call(blanket.function, moved), self._density(moved) - lp
+            if before is None or after is None or np.isnan(change):
+                continue
+            own = blanket.terms[blanket.term_starts[element] : blanket.term_starts[element + 1]]
+            ours = np.nan_to_num((after[own] - before[own]).sum(), False, *[-np.inf] * 3)
+            slack = _NEGLIGIBLE + self._rounding * plain.magnitude
+            if not _differ(ours, change, slack + self._tolerance(change)):
+                continue
+
+            def theirs(x: Floats, move: Floats = moved - position) -> Any:
+                found = self._stable_density(x + move) - self._stable_density(x)
+                return found if np.isfinite(found) else -np.inf
+
+            change = theirs(position)
+            slack += self._tolerance(change) + self._noise(theirs, position, change)
+            if _differ(ours, change, slack):
+                name = names_of(self._target.layout.owners(coordinate))
+                return f"the conditional density of {name} differs from PyMC's"
+        return ""
+
+    def _quantile_mismatch(self, conditional: Conditional, number: int, position: Floats) -> str:
+        uniforms = self._rng.uniform(0.1, 0.9, conditional.variable.size)
+
+        def theirs(x: Floats) -> Floats:
+            return conditional.quantiles(x, uniforms)
+
+        ours = self._call(number, np.append(position, uniforms))
+        if ours is None or not np.isfinite(expected := theirs(position)).all():
+            return ""
+        if not self._differ_beyond_noise(ours, expected, theirs, position).any():
+            return ""
+        return f"the conditional given for {conditional.variable.name!r} differs from PyMC's"
+
+
+def _differ(ours: Any, theirs: Any, tolerance: Any) -> Any:
+    """Entry by entry. NaN agrees with NaN, and anything agrees within an infinite tolerance."""
+    ours, theirs = np.asarray(ours, dtype=float), np.asarray(theirs, dtype=float)
+    is_same = (ours == theirs) | (np.isnan(ours) & np.isnan(theirs)) | (tolerance == np.inf)
+    return ~(is_same | (abs(ours - theirs) <= tolerance))
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(map(repr, dict.fromkeys(names)))
