@@ -83,7 +83,9 @@ def main():
         own = [r for r in records if r["name"].startswith(net)]
         print(f"{net}: {dict(Counter(r['outcome'] for r in own))}")
         if timed := [r["wait"] / (r["wait"] - r["checking"]) for r in own if "compiling" in r]:
-            print(f"  Comparing adds {geometric_mean(timed) - 1:.1%}, at most {max(timed) - 1:.0%}.")
+            print(
+                f"  Comparing adds {geometric_mean(timed) - 1:.1%}, at most {max(timed) - 1:.0%}."
+            )
     for r in records:
         if r.get("alarms") or r["outcome"] == "crashed":
             print(f"{r['name']}: {r.get('alarms') or r['message']}")

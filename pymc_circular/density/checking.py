@@ -174,11 +174,11 @@ class Check:
             return -np.inf
         if (found := self._call(DENSITY, position)) is None:
             return np.nan
-        return found[-1] if np.isfinite(found[-1]) else -np.inf
+        return _as_density(found[-1])
 
     def _moved(self, position: Floats, coordinates: Any, spread: float) -> Floats:
         graph, step = self._target.graph, np.zeros(len(position))
-        step[coordinates] = spread * self._rng.uniform(-1, 1, np.size(coordinates))
+        step[coordinates] = spread * self._rng.uniform(-1, 1, np.shape(coordinates))
         discrete = graph.layout.discrete
         step[discrete] = np.sign(step[discrete]) * (self._rng.random(len(discrete)) < spread)
         return (position + step).clip(graph.lower, graph.upper)
@@ -327,14 +327,13 @@ class Check:
             if before is None or after is None or np.isnan(change):
                 continue
             own = blanket.terms[blanket.term_starts[element] : blanket.term_starts[element + 1]]
-            ours = np.nan_to_num((after[own] - before[own]).sum(), False, *[-np.inf] * 3)
+            ours = _as_density((after[own] - before[own]).sum())
             slack = _NEGLIGIBLE + self._rounding * plain.magnitude
             if not _differ(ours, change, slack + self._tolerance(change)):
                 continue
 
             def theirs(x: Floats, move: Floats = moved - position) -> Any:
-                found = self._stable_density(x + move) - self._stable_density(x)
-                return found if np.isfinite(found) else -np.inf
+                return _as_density(self._stable_density(x + move) - self._stable_density(x))
 
             change = theirs(position)
             slack += self._tolerance(change) + self._noise(theirs, position, change)
@@ -362,6 +361,10 @@ def _differ(ours: Any, theirs: Any, tolerance: Any) -> Any:
     ours, theirs = np.asarray(ours, dtype=float), np.asarray(theirs, dtype=float)
     is_same = (ours == theirs) | (np.isnan(ours) & np.isnan(theirs)) | (tolerance == np.inf)
     return ~(is_same | (abs(ours - theirs) <= tolerance))
+
+
+def _as_density(value: float) -> float:
+    return value if np.isfinite(value) else -np.inf
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -15,7 +15,6 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.traversal import toposort
-from pytensor.ifelse import IfElse
 from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
 
@@ -87,7 +86,7 @@ class Evaluation:
             if isinstance(op, Scan):
                 return functools.partial(_scan, node, inner)
             return lambda *given: _raise_any(inner(*given))
-        if isinstance(op, IfElse):
+        if type(op).__name__ == "IfElse":  # which has moved between versions
             return _choose
         if isinstance(op, CheckParameterValue) and not check_bounds:
             return lambda x, *_: [x]
