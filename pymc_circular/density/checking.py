@@ -144,7 +144,7 @@ class Check:
         """Errors that are not numerical. Compiled code would not notice a wrong index."""
         errors = plain.errors and self._reference.stabilised(position).errors
         for name, error in errors.items():
-            if isinstance(error, IndexError):
+            if type(error) is IndexError:
                 raise IndexError(f"In {name!r}, {error}. Indices count from 0.") from error
         terms = self._reference.names[: self._reference.term_count]
         return [(k, e) for k, e in errors.items() if k in terms and not is_numerical(e, False)]

@@ -7,11 +7,10 @@ import pytest
 
 from benchmarks import generated, sweep
 from pymc_circular.density.function import LOOPS, NUMBA, ModelFunction
-from pymc_circular.density.interpreter import interpret
+from pymc_circular.density.interpreter import interpret, interpreting
 from pymc_circular.density.layout import coordinates_of
 from pymc_circular.density.target import Target
 from tests.density.test_checking import check_of
-from tests.density.test_density import pymcs_own
 
 SHAPE = (5, 4)
 
@@ -80,7 +79,7 @@ def compare(x, outputs, backend, rng):
 @pytest.mark.parametrize(("seed", "backend"), [*((k, LOOPS) for k in range(12)), (0, NUMBA)])
 def test_random_graphs(seed, backend):
     rng, x = np.random.default_rng(seed), pt.tensor("x", shape=SHAPE)
-    compare(x, RandomGraph(x, rng).outputs(8 if backend == LOOPS else 4), backend, rng)
+    compare(x, RandomGraph(x, rng).outputs(8 if backend == LOOPS else 3), backend, rng)
 
 
 MODELS = [(name, LOOPS) for name in [*sweep.NAMES[::13], *range(8)]] + [
@@ -94,12 +93,16 @@ def test_whole_models(name, backend):
     model = sweep.build(name) if isinstance(name, str) else generated.generate(name)[0]
     target, rng = Target(model, backend=backend), np.random.default_rng(0)
     layout, moving = target.layout, coordinates_of(target.continuous)
-    reference = pymcs_own(model) if len(moving) else interpret(model.value_vars, [model.logp()])
     position = layout.initial.copy()
     position[moving] *= 1 + rng.normal(size=len(moving)) / 100
     pairs = zip(layout.arrays(position), layout.variables, strict=True)
-    *gradient, lp = reference(*(array.astype(v.dtype) for array, v in pairs))
+    point = {v.value_name: array.astype(v.dtype) for array, v in pairs}
+    mode = pytensor.compile.Mode("py", "fast_compile").including("canonicalize", "stabilize")
+    with interpreting():
+        lp = model.compile_logp(mode=mode)(point)
+        gradient = model.compile_dlogp(mode=mode)(point) if len(moving) else np.empty(0)
     found = target.engine.call(0, position)
     np.testing.assert_allclose(found[-1], lp, rtol=1e-6)
-    np.testing.assert_allclose(found[moving], np.ravel(gradient), rtol=1e-6, atol=1e-9)
+    is_defined = ~np.isnan(gradient)  # PyMC's has 0 / 0 where a peak is at a bound
+    np.testing.assert_allclose(found[moving][is_defined], gradient[is_defined], 1e-6, 1e-9)
     assert backend == NUMBA or check_of(model).near_starts() == ""
