@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import arviz as az
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+SAMPLE_DIMS = ["chain", "draw"]
 
 
 def registered_step_methods() -> list[Any]:
@@ -17,8 +20,13 @@ def registered_step_methods() -> list[Any]:
 def to_dataset(values: dict[str, np.ndarray], **options: Any) -> Any:
     from pymc.backends.arviz import dict_to_dataset
 
-    library = "inference_library" if PYMC_6 else "library"
-    return dict_to_dataset(values, **{library: pm}, **options)
+    if PYMC_6:  # as for `pm.sample`, whatever ArviZ's default
+        return dict_to_dataset(values, inference_library=pm, sample_dims=SAMPLE_DIMS, **options)
+    return dict_to_dataset(values, library=pm, **options)
+
+
+def from_groups(**groups: xr.Dataset) -> Any:
+    return xr.DataTree.from_dict(groups) if PYMC_6 else az.InferenceData(**groups)
 
 
 def assemble_result(posterior: Any, sample_stats: Any, model: pm.Model, **options: Any) -> Any:

@@ -23,6 +23,7 @@ from pymc_circular.engine.runs import KEEP_NOTHING, Keep, Key, Run
 from pymc_circular.engine.statistics import draw_statistics
 from pymc_circular.execution.executors import open_executor
 from pymc_circular.execution.scheduler import Call, Job, drive
+from pymc_circular.execution.turns import taking_turns
 from pymc_circular.native import Floats
 from pymc_circular.pilot.dispersal import Dispersal
 from pymc_circular.pilot.pilot import run_pilot
@@ -39,6 +40,7 @@ from pymc_circular.validation import flag, whole_number
 _RESERVED = ("iteration", "distance", "meeting_time", "acceptance_rate")
 
 
+@taking_turns()
 def run_coupled(
     step: Any,
     initvals: Sequence[Mapping[str, Any]],
@@ -112,7 +114,7 @@ def run_coupled(
         np.concatenate(paths.states[:, [paths.states.shape[1] // 2, -1]])
     ):
         dataset.attrs["density_mismatch"] = mismatch
-        warnings.warn(account_of_mismatch(mismatch), CoalescenceWarning, stacklevel=2)
+        warnings.warn(account_of_mismatch(mismatch), CoalescenceWarning, stacklevel=3)
     return dataset
 
 

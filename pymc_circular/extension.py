@@ -4,15 +4,16 @@ from typing import Any, Literal
 
 from pymc_circular.execution.cluster import check_client
 from pymc_circular.execution.executors import open_executor
+from pymc_circular.execution.turns import taking_turns
 from pymc_circular.pipeline import arguments
 from pymc_circular.pipeline.clock import Clock
 from pymc_circular.pipeline.compiling import compile_model
 from pymc_circular.pipeline.continuing import (
-    carry_over,
     check_model,
     known_chains,
     request_to_continue,
 )
+from pymc_circular.pipeline.ending import Ending
 from pymc_circular.pipeline.planning import look_ahead
 from pymc_circular.pipeline.reporting import announce, build_result
 from pymc_circular.pipeline.resources import usable_cores
@@ -72,8 +73,8 @@ def extend(
     Raises
     ------
     ValueError
-        If the model or its data is not the one that was sampled, or the result was stored by a
-        version that could not extend.
+        If the model or its data is not the one that was sampled, if the result's variables were
+        changed or reordered, as Bambi's are, or if the version that stored it could not extend.
     """
     old = read_continuation(idata)
     draws, starts = optional_number("draws", draws), optional_number("starts", starts)
@@ -94,19 +95,29 @@ def extend(
         checks=flag("compute_convergence_checks", compute_convergence_checks),
         on_failure=one_of("on_failure", on_failure, ("warn", "raise")),
     )
-    with Progress(bool(progressbar) and not quiet) as progress:
-        progress.phase("Compiling")
-        compiled = compile_model(request)
-        check_model(old.fingerprint, compiled.fingerprint)
-        with open_executor(compiled.target.engine, cores, request.blas_threads, client) as executor:
-            clock = Clock(None)
-            outlook = look_ahead(request, compiled, tuning, executor, clock, old.draws)
-            known = known_chains(old, request, compiled, tuning)
-            circles = run_circles(
-                request, compiled, tuning, outlook.pace, executor, progress, clock, known
-            )
-            seconds = clock.elapsed()
-    result = build_result(request, compiled, tuning, outlook, circles, seconds, old)
-    carry_over(idata, result)
-    announce(result, request, compiled, circles, seconds)
+    with taking_turns(), Ending() as ending:
+        with (
+            ending.tidying(),
+            Progress(bool(progressbar) and not quiet, first_phase="Compiling") as progress,
+        ):
+            compiled = compile_model(request)
+            check_model(old.fingerprint, compiled.fingerprint)
+            engine, clock = compiled.target.engine, Clock(None)
+            with open_executor(engine, cores, request.blas_threads, client) as executor:
+                known = known_chains(old, request, compiled, tuning)
+                outlook = look_ahead(request, compiled, tuning, executor, clock, old.draws)
+                circles = run_circles(
+                    request,
+                    compiled,
+                    tuning,
+                    outlook.pace,
+                    executor,
+                    progress,
+                    clock,
+                    ending,
+                    known,
+                )
+                seconds, ending.has_draws = clock.elapsed(), True
+        result = build_result(request, compiled, tuning, outlook, circles, seconds, old)
+        announce(result, request, compiled, circles, seconds, ending)
     return result

@@ -15,6 +15,7 @@ from pymc_circular.density.points import full_name
 from pymc_circular.density.smoothness import rough_variables, unseen_bias
 from pymc_circular.execution.executors import open_executor
 from pymc_circular.execution.scheduler import Call, Executor, run_calls
+from pymc_circular.execution.turns import taking_turns
 from pymc_circular.native import Matrix
 from pymc_circular.pipeline import arguments
 from pymc_circular.pipeline.continuing import check_model, stored_tuning
@@ -87,6 +88,7 @@ def precise_summary(
     old = read_continuation(idata) if has_continuation(idata) else None
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     with (
+        taking_turns(),
         scorer_for(model, old) as scorer,
         open_executor(scorer.target.engine, usable_cores(), 1) as executor,
     ):

@@ -29,11 +29,11 @@ def as_duration(seconds: float) -> str:
 
 
 class Progress:
-    def __init__(self, show: bool, theme: Any = None) -> None:
+    def __init__(self, show: bool, theme: Any = None, first_phase: str = "Starting") -> None:
         self._bar: Any = None
         self._lines: Console | None = None
         self._fraction: Callable[[], float] | None = None
-        self._name, self._began, self._next_line = "Starting", time.monotonic(), 0.0
+        self._name, self._began, self._next_line = first_phase, time.monotonic(), 0.0
         self._phase_began, self._forecast, self._most = self._began, 0.0, math.inf
         if not show:
             return
@@ -55,6 +55,7 @@ class Progress:
     def __enter__(self) -> "Progress":
         if self._bar:
             self._bar.__enter__()
+            self.phase(self._name)
         return self
 
     def __exit__(

@@ -4,15 +4,18 @@ import inspect
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from pymc_circular.execution.cluster import check_client
 from pymc_circular.execution.executors import open_executor
+from pymc_circular.execution.turns import taking_turns
 from pymc_circular.pipeline import arguments
 from pymc_circular.pipeline.clock import Clock
 from pymc_circular.pipeline.compiling import compiled_for
+from pymc_circular.pipeline.ending import Ending
 from pymc_circular.pipeline.planning import look_ahead
 from pymc_circular.pipeline.reporting import announce, build_result
 from pymc_circular.pipeline.request import Request
@@ -221,6 +224,7 @@ def sample_circular(
         checkpoint=folder,
         backend=backend,
     )
+    arguments.check_starts(chains, request.starts)
     check_folder(request)
     if request.thin is not None and target_ess is None:
         arguments.check_circle(request.draws * request.thin, starts, max_coalescence)
@@ -230,9 +234,10 @@ def sample_circular(
             stacklevel=2,
         )
 
-    with Progress(bool(progressbar) and not quiet, progressbar_theme) as progress:
-        progress.phase("Compiling")
+    with taking_turns(), Ending() as ending:
         with (
+            ending.tidying(),
+            Progress(bool(progressbar) and not quiet, progressbar_theme, "Compiling") as progress,
             compiled_for(request) as compiled,
             resuming(request, compiled) as saved,
             open_executor(compiled.target.engine, cores, request.blas_threads, client) as executor,
@@ -244,11 +249,11 @@ def sample_circular(
                 saved.keep_plan(*plan)
             tuning, outlook = plan
             planned, tuning = outlook.applied(request, tuning)
-            executor = saved.for_circles(executor, tuning)
-            circles = run_circles(
-                planned, compiled, tuning, outlook.pace, executor, progress, clock
+            run = partial(run_circles, planned, compiled, tuning, outlook.pace)
+            circles = saved.circles(
+                executor, tuning, partial(run, progress=progress, clock=clock, ending=ending)
             )
-            seconds = clock.elapsed()
-    result = build_result(request, compiled, tuning, outlook, circles, seconds)
-    announce(result, request, compiled, circles, seconds)
+            seconds, ending.has_draws = clock.elapsed(), True
+        result = build_result(request, compiled, tuning, outlook, circles, seconds)
+        announce(result, request, compiled, circles, seconds, ending)
     return result

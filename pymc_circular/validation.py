@@ -8,6 +8,17 @@ from typing import Any
 
 import numpy as np
 
+# Far beyond any use, so that a slip is refused before it takes days or all the memory.
+LIMITS = {
+    "chains": 10**4,
+    "starts": 10**5,
+    "thin": 10**8,
+    "max_coalescence": 10**8,
+    "target_ess": 10**9,
+    "cores": 2**10,
+    "blas_cores": 2**10,
+}
+
 
 def suggestion(name: str, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(name, list(known), n=1)
@@ -19,7 +30,13 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
         raise TypeError(f"`{name}` must be an integer; got {value!r}.")
     if value < least:
         raise ValueError(f"`{name}` must be at least {least}; got {value}.")
+    _check_limit(name, value)
     return int(value)
+
+
+def _check_limit(name: str, value: Any) -> None:
+    if value > LIMITS.get(name, math.inf):
+        raise ValueError(f"`{name}` must be at most {LIMITS[name]:,}; got {value}.")
 
 
 def optional_number(name: str, value: Any, least: int = 1) -> int | None:
@@ -50,4 +67,5 @@ def positive(name: str, value: Any, otherwise: str = " to tune it") -> float | N
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and 0 < value < math.inf):
         raise ValueError(f"`{name}` must be a positive number, or None{otherwise}; got {value!r}.")
+    _check_limit(name, value)
     return float(value)

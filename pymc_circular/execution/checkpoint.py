@@ -1,33 +1,37 @@
 """A folder that remembers the results of calls. Calls are pure, so a rerun can skip them.
 
-Each file is a zip archive, written whole under another name and then renamed. It holds
+Each file is a zip archive, filled under another name as results arrive and then renamed. It holds
 `manifest.json`, which says what run this is, and results in the form of `archive.py`. Zip's
 checksums show any damage, and what is damaged is simply not remembered.
 """
 
 import contextlib
+import heapq
+import itertools
 import json
 import os
 import time
 import uuid
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from filelock import FileLock, Timeout
 
-from pymc_circular.execution.archive import from_bytes, to_bytes
+from pymc_circular.execution.archive import Schema, read, write
 from pymc_circular.execution.scheduler import Call, Executor
 
+T = TypeVar("T")
 _SUFFIX, _UNFINISHED, _LOCK, _MANIFEST = (
     ".circular.zip",
     ".circular.part",
     "circular.lock",
     "manifest.json",
 )
-_PAUSE_SECONDS, _PAUSE_PER_WRITE = 1.0, 50  # between files: writing stays near 2% of the time
+_PAUSE_SECONDS, _PAUSE_PER_WRITE = 1.0, 50  # between files: waiting for the disk stays near 2%
+_BACKLOG = 2**25  # bytes of results that may wait for the disk, beyond two for each worker
 
 
 def _members(path: Path) -> tuple[dict[str, Any] | None, list[str]]:
@@ -69,100 +73,164 @@ def locked(folder: Path) -> Iterator[None]:
 class Checkpoint:
     """For a folder that is locked, and holds no other run."""
 
-    def __init__(self, folder: Path, manifest: dict[str, Any]) -> None:
+    def __init__(self, folder: Path, manifest: dict[str, Any], schema: Schema) -> None:
         self._folder, self._manifest = folder, json.dumps(manifest)
         self._places: dict[str, list[Path]] = {}
-        self._unwritten: dict[str, bytes] = {}
+        self._open: tuple[Path, zipfile.ZipFile] | None = None
         self._next_write, self._has_warned = 0.0, False
-        self.stage = "run"  # begins the names of new files
+        self._stage, self._schema = "run", schema
         for path in folder.glob(f"*{_UNFINISHED}"):
             path.unlink()
         for path in folder.glob(f"*{_SUFFIX}"):
             for name in _members(path)[1]:
                 self._places.setdefault(name, []).append(path)
-        if not self._places:
-            self._write()  # so that the seed is on record from the start
+        if not self._places:  # so that the seed is on record from the start
+            with self._writing():
+                self._archive()
+            self.flush()
+
+    def begin(self, stage: str, schema: Schema) -> None:
+        """`stage` begins the names of new files."""
+        self.flush()
+        self._stage, self._schema = stage, schema
+
+    def prefixes(self) -> set[str]:
+        """Of the calls that the folder held of this stage, when it was opened."""
+        return {
+            name.partition("-")[0]
+            for name, paths in self._places.items()
+            if name != _MANIFEST and any(path.name.startswith(self._stage) for path in paths)
+        }
 
     def recall(self, name: str) -> Any:
         """None if it is not there, or is damaged."""
         for path in self._places.get(f"{name}.npz", ()):
-            with contextlib.suppress(Exception), zipfile.ZipFile(path) as archive:
-                return from_bytes(archive.read(f"{name}.npz"))
+            with (
+                contextlib.suppress(Exception),
+                zipfile.ZipFile(path) as archive,
+                archive.open(f"{name}.npz") as member,
+            ):
+                return read(member, self._schema)
         return None
 
-    def remember(self, name: str, value: Any) -> None:
-        self._unwritten[f"{name}.npz"] = to_bytes(value)
+    def remember(self, name: str, value: Any) -> int:
+        """Write it at once, and return its size. It counts only after a `flush`."""
+        with self._writing():
+            archive, name = self._archive(), f"{name}.npz"
+            if name not in archive.NameToInfo:
+                with archive.open(name, "w", force_zip64=True) as member:
+                    write(member, value, self._schema)
+            return archive.getinfo(name).file_size
+        return 0
 
     def flush(self, only_if_due: bool = False) -> bool:
-        """Returns False if writing failed."""
-        if not self._unwritten or (only_if_due and time.monotonic() < self._next_write):
-            return True
-        return self._write()
+        """Returns whether a file was added."""
+        if not self._open or (only_if_due and time.monotonic() < self._next_write):
+            return False
+        (path, archive), began, is_safe = self._open, time.monotonic(), False
+        with self._writing():
+            archive.close()
+            with path.open("r+b") as file:
+                os.fsync(file.fileno())
+            path.replace(path.with_name(path.name.replace(_UNFINISHED, _SUFFIX)))
+            self._open, is_safe = None, True
+        now = time.monotonic()
+        pause = min(_PAUSE_PER_WRITE * (now - began), 10 * _PAUSE_SECONDS)
+        self._next_write = now + max(_PAUSE_SECONDS, pause)
+        return is_safe
 
     def forget(self, stage: str) -> None:
         for path in self._folder.glob(f"{stage}-*{_SUFFIX}"):
             with contextlib.suppress(OSError):
                 path.unlink()
 
-    def _write(self) -> bool:
-        began, stem = time.monotonic(), f"{self.stage}-{uuid.uuid4().hex}"
-        entries, self._unwritten, unfinished = (
-            self._unwritten,
-            {},
-            self._folder / f"{stem}{_UNFINISHED}",
-        )
+    def _archive(self) -> zipfile.ZipFile:
+        if not self._open:
+            path = self._folder / f"{self._stage}-{uuid.uuid4().hex}{_UNFINISHED}"
+            self._open = path, zipfile.ZipFile(path, "w")
+            self._open[1].writestr(_MANIFEST, self._manifest)
+        return self._open[1]
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        """Whatever breaks off a write, such as Ctrl-C, costs the file that is open."""
         try:
-            with unfinished.open("wb") as file:
-                with zipfile.ZipFile(file, "w") as archive:
-                    archive.writestr(_MANIFEST, self._manifest)
-                    for name, content in entries.items():
-                        archive.writestr(name, content)
-                file.flush()
-                os.fsync(file.fileno())
-            unfinished.replace(self._folder / f"{stem}{_SUFFIX}")
-        except OSError as error:
-            with contextlib.suppress(OSError):
-                unfinished.unlink()
+            yield
+        except BaseException as error:
+            if self._open:
+                (path, archive), self._open = self._open, None
+                with contextlib.suppress(OSError, ValueError):
+                    archive.close()
+                with contextlib.suppress(OSError):
+                    path.unlink()
+            if not isinstance(error, OSError):
+                raise
             if not self._has_warned:
+                self._has_warned = True
                 warnings.warn(
                     f"The checkpoint {str(self._folder)!r} could not be written ({error}). The run "
                     "goes on, but work that is not saved would have to be done again.",
                     stacklevel=2,
                 )
-            self._has_warned = True
-            return False
-        finally:
-            now = time.monotonic()
-            self._next_write = now + max(
-                _PAUSE_SECONDS, min(_PAUSE_PER_WRITE * (now - began), 10 * _PAUSE_SECONDS)
-            )
-        return True
+
+
+class NotHeldError(Exception):
+    """The checkpoint lacks a call, which may not be run."""
 
 
 class RememberingExecutor:
-    """Runs on another executor whichever named calls the checkpoint lacks."""
+    """Runs on another executor whichever named calls the checkpoint lacks, if it `may_run`."""
 
-    def __init__(self, executor: Executor, checkpoint: Checkpoint, prefix: str) -> None:
+    def __init__(
+        self, executor: Executor, checkpoint: Checkpoint, prefix: str, may_run: bool = True
+    ) -> None:
         """`prefix` stands for all that decides a call's result, besides its name."""
         self._executor, self._checkpoint, self._prefix = executor, checkpoint, prefix
+        self._may_run = may_run
         self._recalled: list[tuple[Any, Any]] = []
+        # Workers can outrun the disk, so they are given only so many calls at a time.
+        self._waiting: list[tuple[int, int, Call, Any]] = []
+        self._order, self._running, self._largest = itertools.count(), 0, 0
         self.share, self.require, self.workers = executor.share, executor.require, executor.workers
 
     def submit(self, call: Call, rank: int, ticket: Any) -> None:
         name = call.name and f"{self._prefix}-{call.name}"
         if name and (result := self._checkpoint.recall(name)) is not None:
             self._recalled.append((ticket, result))
+        elif self._may_run:
+            heapq.heappush(self._waiting, (rank, next(self._order), call, (name, ticket)))
         else:
-            self._executor.submit(call, rank, (name, ticket))
+            raise NotHeldError
 
     def collect(self, timeout: float) -> list[tuple[Any, Any]]:
+        most = 2 * self.workers + _BACKLOG // (self._largest or _BACKLOG)
+        while self._waiting and self._running < most:
+            rank, _, call, ticket = heapq.heappop(self._waiting)
+            self._executor.submit(call, rank, ticket)
+            self._running += 1
         arrivals, self._recalled = self._recalled, []
         for (name, ticket), result in self._executor.collect(timeout) if not arrivals else ():
+            self._running -= 1
             if name:
-                self._checkpoint.remember(name, result)
+                self._largest = max(self._largest, self._checkpoint.remember(name, result))
             arrivals.append((ticket, result))
         self._checkpoint.flush(only_if_due=True)
         return arrivals
 
     def close(self) -> None:
         self._checkpoint.flush()
+
+    def remembered(self, name: str, compute: Callable[[], T]) -> T:
+        name = f"{self._prefix}-{name}"
+        if (value := self._checkpoint.recall(name)) is None:
+            value = compute()
+            if self._may_run:
+                self._checkpoint.remember(name, value)
+        return value
+
+
+def remembered(executor: Executor, name: str, compute: Callable[[], T]) -> T:
+    """For work on the caller's own thread, which any checkpoint keeps as it does a call."""
+    if isinstance(executor, RememberingExecutor):
+        return executor.remembered(name, compute)
+    return compute()

@@ -9,6 +9,8 @@ import time
 from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+from pymc_circular.execution.turns import giving_way
+
 T = TypeVar("T")
 _TICK_SECONDS = 0.1
 _WAIT_SECONDS = 0.1  # on some systems Ctrl-C is heard only between waits
@@ -66,11 +68,15 @@ def drive(executor: Executor, jobs: Sequence[Job[T]], tick: Callable[[], None]) 
         for index, call in enumerate(calls):
             executor.submit(call, rank, (batch, index))
 
+    def collect() -> list[tuple[Any, Any]]:
+        with giving_way():
+            return executor.collect(_WAIT_SECONDS)
+
     for job in range(len(jobs)):
         resume(job, 0, None)
     next_tick = 0.0
     while len(returned) < len(jobs):
-        for (batch, index), result in executor.collect(_WAIT_SECONDS):
+        for (batch, index), result in collect():
             batch.results[index] = result
             batch.missing -= 1
             if not batch.missing:

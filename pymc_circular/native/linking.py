@@ -10,17 +10,25 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import numba
 from llvmlite.binding import Linkage
+from numba.core.ccallback import CFunc
 from numba.core.compiler import Compiler
 
 from pymc_circular._internals import missing_hook_message, private_hooks_of
+from pymc_circular.native.caching import ForgivingCache
 
 
-def self_contained(function: Callable[..., None], signature: Any, **options: Any) -> Any:
+def self_contained(
+    function: Callable[..., None], signature: Any, cache: bool, **options: Any
+) -> Any:
     """Compile a `numba.cfunc` that calls only its own copies of the functions it links in."""
     with private_hooks_of("Numba"):
-        return numba.cfunc(signature, pipeline_class=_PrivateCallees, **options)(function)
+        types = signature.args, signature.return_type
+        compiled: Any = CFunc(function, types, {}, options, pipeline_class=_PrivateCallees)
+        if cache:
+            compiled._cache = ForgivingCache(function)
+        compiled.compile()
+        return compiled
 
 
 class _PrivateCallees(Compiler):

@@ -15,11 +15,13 @@ from pymc_circular.density.points import full_name
 from pymc_circular.validation import one_of, probability, suggestion, whole_number
 
 _SEED_LIMIT = 2**63
+_LONGEST_CIRCLE = 10**11  # transitions: a day for the very cheapest model
+_MOST_STARTS = 10**6  # in all: each has its state and its record in memory
 _USE_PILOT = "the pilot chooses the starts and the metric; see `initvals` and `start_from`"
 _NO_WARMUP = "the pilot's draws are not part of the chain, and are never stored"
 _ONLY_NUMBA = 'the model is compiled to loops by default, or by Numba with `backend="numba"`'
 # Keywords of `pm.sample`: the values that ask for nothing, and why others have no effect here.
-_IGNORED: dict[str, tuple[tuple[Any, ...], str]] = {
+IGNORED: dict[str, tuple[tuple[Any, ...], str]] = {
     "init": (("auto",), _USE_PILOT),
     "n_init": ((200_000,), _USE_PILOT),
     "jitter_max_retries": ((10,), _USE_PILOT),
@@ -96,10 +98,10 @@ def pymc_model(model: Any) -> Any:
 
 def other_keywords(keywords: Mapping[str, Any], known: Iterable[str]) -> None:
     for name, value in keywords.items():
-        if name not in _IGNORED and name not in REFUSED:
-            hint = suggestion(name, [*known, *_IGNORED, *REFUSED])
+        if name not in IGNORED and name not in REFUSED:
+            hint = suggestion(name, [*known, *IGNORED, *REFUSED])
             raise TypeError(f"sample_circular() got an unexpected keyword argument {name!r}.{hint}")
-        harmless, reason = _IGNORED.get(name) or REFUSED[name]
+        harmless, reason = IGNORED.get(name) or REFUSED[name]
         if any(type(value) is type(default) and value == default for default in harmless):
             continue
         if name in REFUSED:
@@ -192,7 +194,16 @@ def result_options(idata_kwargs: Any, model: Any, stored: list[str] | None) -> d
     return options
 
 
+def check_starts(chains: int, starts: int) -> None:
+    if chains * starts > _MOST_STARTS:
+        raise ValueError(
+            f"`chains` times `starts` must be at most {_MOST_STARTS:,}; got {chains} × {starts}."
+        )
+
+
 def check_circle(length: int, starts: int, max_coalescence: int | None) -> None:
+    if length > _LONGEST_CIRCLE:
+        raise ValueError(f"`draws` times `thin` must be at most {_LONGEST_CIRCLE:,}; got {length}.")
     if starts > length:
         raise ValueError(
             f"`starts={starts}` exceeds the {length} transitions of a circle (`draws` times "

@@ -5,22 +5,34 @@ from typing import Any
 
 import numpy as np
 
-from pymc_circular._compat import group_names, set_group
 from pymc_circular.circle.circle import Earlier
+from pymc_circular.circle.plan import Pace
 from pymc_circular.density.fingerprint import differences
-from pymc_circular.engine.runs import Keep, Key
+from pymc_circular.engine.runs import Keep, Key, Leg
 from pymc_circular.execution.archive import from_bytes
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline import arguments
 from pymc_circular.pipeline.compiling import CompiledModel
 from pymc_circular.pipeline.request import OWN_FUNCTION, Request
-from pymc_circular.results.continuation import Continuation
-from pymc_circular.results.stored import read_group
+from pymc_circular.pipeline.running import plan_circles
+from pymc_circular.pipeline.schema import SCHEMA
+from pymc_circular.results.continuation import Continuation, checksums
 from pymc_circular.steps.description import describe_step, rebuild_step
 from pymc_circular.steps.repeat import coupled_steps
 
 _REPLAYED = 4  # draws of each chain, which show whether the old ones are this process's too
-_UNCHANGED_GROUPS = ("prior", "prior_predictive", "sample_stats_prior", "fit_data")
+_COMPARED = 16  # anchors of each chain, at which the stored draws must be the model's variables
+# What other arithmetic may change, float32 included: in a value, in its spread, and in nats.
+_RELATIVE, _OF_SPREAD, _NATS = 1e-5, 1e-3, 1e-2
+_UNDO_EDITS = (
+    "Extend the result as sample_circular returned it, and edit it afterwards. To undo a sort, "
+    "select the model's own `coords` with `idata.sel`."
+)
+_FOR_BAMBI = (
+    "Bambi rewrites them after sampling, as when it undoes the centring of predictors. Fit again "
+    "with more draws, as in `with use_circular(): model.fit(5000)`. A Bambi model that was built "
+    "with `center_predictors=False` can be extended."
+)
 
 
 def check_model(then: dict[str, Any], now: dict[str, Any], whole: bool = True) -> None:
@@ -33,10 +45,11 @@ def check_model(then: dict[str, Any], now: dict[str, Any], whole: bool = True) -
 
 def stored_tuning(old: Continuation) -> Tuning:
     try:
-        return from_bytes(old.tuning)
+        return from_bytes(old.tuning, SCHEMA)
     except Exception as error:
         raise ValueError(
-            f"The `tuning` in this result's sample_stats is damaged: {error!r}"
+            "The `tuning` in this result's sample_stats is damaged, or needs a newer "
+            f"pymc_circular: {error!r}"
         ) from error
 
 
@@ -65,6 +78,7 @@ def request_to_continue(
                 f"`{name}` is the number in all, and the result has {held} already; got {wanted}."
             )
     arguments.check_circle(draws * old.run.thin, starts, then["max_coalescence"])
+    arguments.check_starts(len(_chains(old)), starts)
 
     if then["start_from"] == OWN_FUNCTION and not callable(start_from):
         raise ValueError(
@@ -87,14 +101,13 @@ def request_to_continue(
     if (given := list(map(describe_step, steps))) != then["step"]:
         raise ValueError(f"`step` is not that of the run, which was {then['step']}; got {given}.")
 
+    # Only the labels of what was sampled are checked against the draws, so no others are taken.
+    sampled = then["var_names"] or [x.name for x in model.unobserved_RVs + model.value_vars]
+    own = old.posterior[[name for name in old.posterior if name in sampled]]
     options = {
         "include_transformed": then["include_transformed"],
-        "dims": {name: list(variable.dims[2:]) for name, variable in old.posterior.items()},
-        "coords": {
-            dim: old.posterior.indexes[dim]
-            for dim in old.posterior.indexes
-            if dim not in ("chain", "draw")
-        },
+        "dims": {name: list(variable.dims[2:]) for name, variable in own.items()},
+        "coords": {dim: own.indexes[dim] for dim in own.indexes if dim not in ("chain", "draw")},
     } | {group: list(names) for group, names in old.densities.items()}
     request = Request(
         model=model,
@@ -123,50 +136,109 @@ def request_to_continue(
 
 
 def _chains(old: Continuation) -> list[int]:
-    """A chain's label is the number of its stream. A stopped run may have left some out."""
+    """A chain's label gives the number of its stream. A stopped run may have left some out."""
     labels = old.run.chains.tolist()
-    if not all(isinstance(label, int) and label >= 0 for label in labels) or len(set(labels)) < len(
-        labels
-    ):
+    is_numbered = all(isinstance(x, int) and x >= old.run.index_origin for x in labels)
+    if not is_numbered or len(set(labels)) < len(labels):
         raise ValueError(
             f"The chains must keep the numbers that sample_circular gave them; got {labels}."
         )
     return [
         int(label) for label in str(old.stats.attrs.get("planned_chains", "")).split()
-    ] or labels
+    ] or old.run.streams
+
+
+def is_same_density(found: np.ndarray, stored: np.ndarray) -> bool:
+    return np.allclose(found, stored, _RELATIVE / 10, _NATS)
+
+
+def check_meaning(
+    old: Continuation, request: Request, compiled: CompiledModel, tuning: Tuning
+) -> None:
+    """Raise unless the stored draws are this model's variables at the stored states."""
+    every = plan_circles(request, compiled, tuning, Pace()).keep.anchor_every // tuning.thin
+    if old.anchors.shape[1] != -(-old.draws // every):
+        raise ValueError(f"The `anchor_state` in this result has been cut. {_UNDO_EDITS}")
+    anchors = np.unique(np.linspace(0, old.anchors.shape[1] - 1, _COMPARED).astype(int))
+    states = old.anchors[:, anchors].reshape(-1, old.anchors.shape[2])
+    keep = Keep(recorder=compiled.recorder_number, draws=True)
+    legs = [Leg(Key(0, 0), state, range(1)) for state in states]
+    runs = compiled.target.engine.run_legs(tuning.transition, legs, keep)
+
+    def stored(variable: Any) -> np.ndarray:
+        values = variable.transpose("chain", "draw", ...).isel(draw=anchors * every).values
+        return values.reshape(len(states), *values.shape[2:])
+
+    if not is_same_density(np.concatenate([run.lp for run in runs]), stored(old.stats["lp"])):
+        raise ValueError(
+            "The log density at this result's states is not its `lp`. Either this is not the "
+            f"model that was sampled, or the draws have been reordered. {_UNDO_EDITS}"
+        )
+    found = compiled.recorder.unpack(np.vstack([run.draws for run in runs]))
+    if changed := [
+        name
+        for name, values in found.items()
+        if name in old.posterior and not _are_close(values, stored(old.posterior[name]))
+    ]:
+        is_bambi = old.posterior.attrs.get("modeling_interface") == "bambi"
+        raise ValueError(
+            f"The draws of {', '.join(map(repr, changed))} are not what the model gives, so new "
+            "draws would mean something else. "
+            + (_FOR_BAMBI if is_bambi else f"They were edited, cut or reordered. {_UNDO_EDITS}")
+        )
+
+
+def _are_close(found: np.ndarray, stored: np.ndarray) -> bool:
+    if found.shape != stored.shape or stored.dtype.kind not in "biuf":
+        return False
+    with np.errstate(all="ignore"):
+        spread = np.nan_to_num(found.std(axis=0, dtype=float), posinf=0.0)
+        return bool(np.isclose(stored, found, _RELATIVE, _OF_SPREAD * spread, True).all())
 
 
 def known_chains(
     old: Continuation, request: Request, compiled: CompiledModel, tuning: Tuning
 ) -> dict[int, Earlier | None]:
     """Each chain's earlier self, if running it again here gives the stored draws."""
+    check_meaning(old, request, compiled, tuning)
+    names = [variable.name for variable in compiled.recorder.variables]
+    if added := [name for name in old.posterior if name not in names]:
+        warnings.warn(
+            f"The extended result lacks {', '.join(map(repr, added))}, which sample_circular did "
+            "not store. Compute that again from the new draws.",
+            stacklevel=3,
+        )
     known: dict[int, Earlier | None] = dict.fromkeys(_chains(old))
+    if _is_untouched(old, names) and _replays(old, request, compiled, tuning):
+        earlier = (Earlier(old.run.transitions, anchors) for anchors in old.anchors)
+        return known | dict(zip(old.run.streams, earlier, strict=True))
+    warnings.warn(
+        "The stored draws are not all those that this process computes, so all are drawn again. "
+        "The result was edited, or came from other versions or another kind of processor.",
+        stacklevel=3,
+    )
+    return known
+
+
+def _is_untouched(old: Continuation, names: list[str]) -> bool:
+    if not all(name in old.posterior for name in names):
+        return False
+    variables = [*(old.posterior[name] for name in names), old.stats["lp"].transpose("chain", ...)]
+    found = checksums((variable.values for variable in variables), old.run.streams)
+    return not old.checksums or found.items() <= old.checksums.items()
+
+
+def _replays(old: Continuation, request: Request, compiled: CompiledModel, tuning: Tuning) -> bool:
     rows, transition = min(_REPLAYED, old.draws), tuning.transition
     keep = Keep(tuning.thin, recorder=compiled.recorder_number, draws=True)
-    for place, (chain, anchors) in enumerate(
-        zip(old.run.chains.tolist(), old.anchors, strict=True)
-    ):
+    for place, (chain, anchors) in enumerate(zip(old.run.streams, old.anchors, strict=True)):
         run = compiled.target.engine.run(
             transition, Key(request.seed, chain), anchors[0], range(rows * tuning.thin), keep
         )
         pairs = [(old.posterior, *pair) for pair in compiled.recorder.unpack(run.draws).items()]
         if not all(
-            name in group
-            and np.array_equal(group[name].values[place, :rows], values, equal_nan=True)
+            np.array_equal(group[name].values[place, :rows], values, equal_nan=True)
             for group, name, values in [*pairs, (old.stats, "lp", run.lp)]
         ):
-            warnings.warn(
-                "The stored draws are not those that this process computes, so all are drawn "
-                "again. Either the result was edited, or it came from other versions or another "
-                "kind of processor.",
-                stacklevel=3,
-            )
-            return dict.fromkeys(known)
-        known[chain] = Earlier(old.run.transitions, anchors)
-    return known
-
-
-def carry_over(idata: Any, result: Any) -> None:
-    """The groups that do not depend on the posterior's draws."""
-    for name in set(_UNCHANGED_GROUPS) & set(group_names(idata)):
-        set_group(result, name, read_group(idata, name).copy())
+            return False
+    return True

@@ -1,22 +1,29 @@
 """Stage 5: the result, and the log of what was run."""
 
 import logging
+import warnings
 from typing import Any
 
+import arviz as az
 import numpy as np
+from pymc.stats.convergence import log_warnings
 
+from pymc_circular._compat import set_group
 from pymc_circular.density.layout import Layout
 from pymc_circular.execution.archive import to_bytes
 from pymc_circular.kernels.region_jump import RegionJump
 from pymc_circular.pilot.thinning import USUAL_DRAWS
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.compiling import CompiledModel
+from pymc_circular.pipeline.ending import Ending
 from pymc_circular.pipeline.planning import Outlook
 from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.running import Circles
-from pymc_circular.results import checks, convert
-from pymc_circular.results.continuation import Continuation, with_continuation
+from pymc_circular.pipeline.schema import SCHEMA
+from pymc_circular.results import checks, convert, verdict
+from pymc_circular.results.continuation import Continuation, checksums, with_continuation
 from pymc_circular.results.regions import add_region_summary
+from pymc_circular.results.stored import DENSITY_GROUPS
 
 _log = logging.getLogger("pymc.circular")
 
@@ -30,7 +37,31 @@ def build_result(
     seconds: float,
     old: Continuation | None = None,
 ) -> Any:
-    """`old` is the result that this one extends."""
+    """`old` is the result that this one extends. If anything fails, the draws are still given."""
+    posterior = compiled.recorder.unpack(circles.draws)
+    if old:
+        _keep_old_draws(old, old.posterior, circles, posterior)
+    try:
+        return _whole_result(request, compiled, tuning, outlook, circles, seconds, old, posterior)
+    except (Exception, KeyboardInterrupt) as error:
+        warnings.warn(
+            f"The result holds only the draws, with no labels or diagnostics, after {error!r}",
+            stacklevel=3,
+        )
+    is_whole = circles.draws.shape[1] == circles.plan.draws
+    return convert.bare_result(posterior, circles.kept, request.wrap, is_whole)
+
+
+def _whole_result(
+    request: Request,
+    compiled: CompiledModel,
+    tuning: Tuning,
+    outlook: Outlook,
+    circles: Circles,
+    seconds: float,
+    old: Continuation | None,
+    posterior: dict[str, np.ndarray],
+) -> Any:
     p0, layout, plan, count = (
         tuning.starts,
         compiled.target.layout,
@@ -38,24 +69,27 @@ def build_result(
         circles.draws.shape[1],
     )
     spread = p0.spread if p0 else np.ones(layout.size)
-    stats = convert.sample_stats(circles.kept, plan, count, layout, spread, compiled.traced)
-    posterior = compiled.recorder.unpack(circles.draws)
+    origin = old.run.index_origin if old else az.rcParams["data.index_origin"]
+    stats = convert.sample_stats(circles.kept, plan, count, layout, spread, compiled.traced, origin)
     if old:
         stats = stats.drop_vars("restarts", errors="ignore")  # they depend on what was known
-        _keep_old_draws(
-            old,
-            circles,
-            posterior,
-            {str(k): v.values for k, v in stats.items() if "draw" in v.dims},
-        )
-    anchors = np.array([circle.record.anchors for circle in circles.kept])
-    anchors = anchors[:, : -(-count * tuning.thin // plan.keep.anchor_every)]
+        by_draw = {str(k): v.values for k, v in stats.items() if "draw" in v.dims}
+        _keep_old_draws(old, old.stats, circles, by_draw)
     arguments = old.arguments if old else request.arguments()
-    stats = with_continuation(stats, anchors, to_bytes(tuning), arguments, compiled.fingerprint)
-    options = request.options | {
-        "coords": dict(request.options.get("coords") or {}) | {"chain": stats["chain"].values}
-    }
+    of_draws = checksums([*posterior.values(), stats["lp"].values], [c.chain for c in circles.kept])
+    stats = with_continuation(
+        stats,
+        _anchors(circles),
+        to_bytes(tuning, SCHEMA),
+        arguments,
+        compiled.fingerprint,
+        of_draws,
+    )
+    labels = {dim: stats[dim].values for dim in ("chain", "draw")}
+    options = request.options | {"coords": dict(request.options.get("coords") or {}) | labels}
     result = convert.to_result(posterior, stats, request.model, options)
+    for name, group in old.unchanged.items() if old else ():
+        set_group(result, name, group.copy())
 
     attributes = convert.run_attributes(circles.kept, plan, count) | {
         "start_regions": len(p0.regions) if p0 and request.start_from == "pilot" else 0,
@@ -68,7 +102,6 @@ def build_result(
         + (0 if old else tuning.evaluations),
     }
     optional = {
-        "density_mismatch": _mismatch_at_draws(compiled, tuning, anchors),
         "thin_needed": tuning.thin_needed,
         "tune": tuning.budget,
         "time_limit": request.time_limit,
@@ -78,6 +111,7 @@ def build_result(
         ),
         "dropped_region_mass": tuning.dropped_mass,
         "extensions": old and 1 + int(old.stats.attrs.get("extensions", 0)),
+        "index_origin": origin,
     }
     attributes |= {name: value for name, value in optional.items() if value}
     attributes |= _region_attributes(tuning, layout)
@@ -90,33 +124,30 @@ def build_result(
         }
     result["sample_stats"].attrs.update(result["posterior"].attrs | attributes)
     result["posterior"].attrs.update(attributes)
-    add_region_summary(result)
     return result
 
 
-def _mismatch_at_draws(compiled: CompiledModel, tuning: Tuning, anchors: np.ndarray) -> str:
+def _anchors(circles: Circles) -> np.ndarray:
+    anchors, keep = np.array([circle.record.anchors for circle in circles.kept]), circles.plan.keep
+    return anchors[:, : -(-circles.draws.shape[1] * keep.thin // keep.anchor_every)]
+
+
+def _mismatch_at_draws(compiled: CompiledModel, circles: Circles) -> str:
     """What differs from PyMC's graph at a few of the draws, if anything does."""
-    with checks.keeping_the_draws("The comparison with PyMC's density"):
-        states = anchors[..., : compiled.target.layout.size].reshape(
-            -1, compiled.target.layout.size
-        )
-        transport = tuning.transition.transport
-        return compiled.check.at_draws(transport.to_model(states) if transport else states)
-    return ""
+    size, transport = compiled.target.layout.size, circles.plan.transition.transport
+    states = _anchors(circles)[..., :size].reshape(-1, size)
+    return compiled.check.at_draws(transport.to_model(states) if transport else states)
 
 
 def _keep_old_draws(
-    old: Continuation,
-    circles: Circles,
-    posterior: dict[str, np.ndarray],
-    stats: dict[str, np.ndarray],
+    old: Continuation, group: Any, circles: Circles, new: dict[str, np.ndarray]
 ) -> None:
-    """In place, wherever no run has written a draw."""
+    """In place, from one of its groups, wherever no run has written a draw."""
     for place, circle in enumerate(circles.kept):
         if len(rows := np.flatnonzero(~circle.record.is_written[: circles.draws.shape[1]])):
-            for new, group in ((posterior, old.posterior), (stats, old.stats)):
-                for name in new.keys() & group.keys():
-                    new[name][place, rows] = group[name].sel(chain=circle.chain).values[rows]
+            for name in new.keys() & group.keys():
+                before = group[name].isel(chain=old.run.streams.index(circle.chain))
+                new[name][place, rows] = before.values[rows]
 
 
 def _region_attributes(tuning: Tuning, layout: Layout) -> dict[str, Any]:
@@ -132,20 +163,56 @@ def _region_attributes(tuning: Tuning, layout: Layout) -> dict[str, Any]:
 
 
 def announce(
-    result: Any, request: Request, compiled: CompiledModel, circles: Circles, seconds: float
+    result: Any,
+    request: Request,
+    compiled: CompiledModel,
+    circles: Circles,
+    seconds: float,
+    ending: Ending,
 ) -> None:
     """Log the run, add any log densities, and warn or raise if it failed."""
-    chains, count, _ = circles.draws.shape
-    for line in () if request.quiet else compiled.design.describe():
-        _log.info(line)
-    if not request.quiet:
-        _log.info(
-            f"Sampling {chains} chain{'s' * (chains > 1)} of {count:_} draws "
-            f"(thin={circles.plan.keep.thin}) took {seconds:.1f} seconds, "
-            f"after {compiled.seconds:.1f} of compiling."
+    if was_interrupted := ending.was_interrupted:
+        warnings.warn(
+            "Ctrl-C came after the circles had ended: returning their draws, without PyMC's "
+            "convergence checks or any groups of log densities.",
+            stacklevel=3,
         )
-    convert.add_densities(result, request.model, request.options)
-    run_checks = request.checks and not circles.stopped_by  # whoever stops a run will not wait
-    checks.report(
-        result, request.model, checks=run_checks, quiet=request.quiet, on_failure=request.on_failure
+    with ending.optional("The comparison with PyMC's density"):
+        if mismatch := _mismatch_at_draws(compiled, circles):
+            for group in ("posterior", "sample_stats"):
+                result[group].attrs["density_mismatch"] = mismatch
+    with ending.optional("The shares of the regions"):
+        add_region_summary(result)
+    if not request.quiet:
+        with ending.optional("The summary of the run"):
+            _log_run(compiled, circles, seconds)
+            _log.info(verdict.closing_line(result))
+    for group in DENSITY_GROUPS:
+        if (wanted := request.options.get(group)) and not was_interrupted:
+            with ending.optional(f"The {group} group"):
+                names = None if wanted is True else list(wanted)
+                convert.compute_density(group, result, request.model, names)
+    # Whoever stops a run will not wait.
+    if request.checks and not (request.quiet or circles.stopped_by or ending.was_interrupted):
+        with ending.optional("The convergence checks"):
+            log_warnings(checks.convergence_warnings(result, request.model))
+    message = checks.plain_failure(result)
+    with ending.optional("The account of any failure"):
+        message = verdict.failure_message(result)
+    if message and request.on_failure == "raise":
+        error = checks.CoalescenceError(message)
+        error.idata = result
+        raise error
+    if message:
+        warnings.warn(message, checks.CoalescenceWarning, stacklevel=3)
+
+
+def _log_run(compiled: CompiledModel, circles: Circles, seconds: float) -> None:
+    chains, count, _ = circles.draws.shape
+    for line in compiled.design.describe():
+        _log.info(line)
+    _log.info(
+        f"Sampling {chains} chain{'s' * (chains > 1)} of {count:_} draws "
+        f"(thin={circles.plan.keep.thin}) took {seconds:.1f} seconds, "
+        f"after {compiled.seconds:.1f} of compiling."
     )

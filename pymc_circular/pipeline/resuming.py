@@ -2,7 +2,7 @@
 
 import contextlib
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +10,10 @@ import numpy as np
 
 from pymc_circular.density.fingerprint import differences
 from pymc_circular.engine.runs import Keep, Key
-from pymc_circular.execution.archive import to_bytes
+from pymc_circular.execution.archive import Schema, to_bytes
 from pymc_circular.execution.checkpoint import (
     Checkpoint,
+    NotHeldError,
     RememberingExecutor,
     locked,
     read_manifest,
@@ -22,8 +23,11 @@ from pymc_circular.execution.versions import versions
 from pymc_circular.native import digest_of
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.compiling import CompiledModel
+from pymc_circular.pipeline.continuing import is_same_density
 from pymc_circular.pipeline.planning import Outlook
 from pymc_circular.pipeline.request import Request
+from pymc_circular.pipeline.running import Circles
+from pymc_circular.pipeline.schema import SCHEMA
 from pymc_circular.pipeline.starts import typical_states
 from pymc_circular.results.stored import FORMAT_VERSION
 
@@ -46,9 +50,9 @@ def check_folder(request: Request, manifest: dict[str, Any] | None = None) -> No
         then = held["arguments"] | {"random_seed": held["random_seed"]}
         now = request.arguments() | {"random_seed": request.seed}
         changed = [
-            f"`{name}` was {then[name]!r}, and is now {now[name]!r}"
+            f"`{name}` was {then[name]!r}, and is now {now.get(name)!r}"
             for name in then
-            if then[name] != now[name]
+            if then[name] != now.get(name)
         ]
         found = "; ".join(changed)
     if manifest and not found:
@@ -56,10 +60,14 @@ def check_folder(request: Request, manifest: dict[str, Any] | None = None) -> No
         if not found and held["given_positions"] != manifest["given_positions"]:
             found = "`initvals` differs"
     if found:
-        raise ValueError(
-            f"The checkpoint {str(request.checkpoint)!r} holds another run: {found}. Repeat that "
-            "run's call, or name another folder."
-        )
+        raise _another_run(request, found)
+
+
+def _another_run(request: Request, difference: str) -> ValueError:
+    return ValueError(
+        f"The checkpoint {str(request.checkpoint)!r} holds another run: {difference}. Repeat that "
+        "run's call, or name another folder."
+    )
 
 
 class Resumption:
@@ -75,8 +83,7 @@ class Resumption:
 
     def keep_plan(self, tuning: Tuning, outlook: Outlook) -> None:
         if self._checkpoint:
-            self._checkpoint.flush()
-            self._checkpoint.stage = _PLAN
+            self._checkpoint.begin(_PLAN, SCHEMA)
             self._checkpoint.remember(_PLAN, (tuning, outlook))
             if self._checkpoint.flush():
                 self._checkpoint.forget(_PILOT)
@@ -86,29 +93,47 @@ class Resumption:
         if not self._checkpoint:
             return executor
         code = digest_of(*sorted(Path(__file__).parents[1].rglob("*.py")))
-        return self._remembering(
-            executor, _PILOT, f"{code}{versions()}{self._compiled.fingerprint}".encode()
-        )
+        self._checkpoint.begin(_PILOT, Schema.of_this_code())
+        prefix = _prefix(f"{code}{versions()}{self._compiled.fingerprint}".encode())
+        return RememberingExecutor(executor, self._checkpoint, prefix)
 
-    def for_circles(self, executor: Executor, tuning: Tuning) -> Executor:
-        """What was run under other arithmetic is not used, since its chains would not join ours."""
-        if not self._checkpoint:
-            return executor
-        compiled, (state,) = (
-            self._compiled,
-            typical_states(self._request, self._compiled, tuning, 1),
-        )
-        keep = Keep(recorder=compiled.recorder_number, draws=True)
-        run = compiled.target.engine.run(tuning.transition, Key(0, 0), state, range(_PROBED), keep)
+    def circles(
+        self, executor: Executor, tuning: Tuning, run: Callable[[Executor], Circles]
+    ) -> Circles:
+        """Those that were finished under other arithmetic are read back as they are.
+
+        Unfinished ones are run again, since their chains would not join ours.
+        """
+        if not (checkpoint := self._checkpoint):
+            return run(executor)
+        checkpoint.begin(_CIRCLES, SCHEMA)
+        own, held = self._arithmetic(tuning), checkpoint.prefixes()
+        for prefix in sorted(held, key=lambda x: (x != own, x)) if held - {own} else ():
+            with contextlib.suppress(NotHeldError):
+                circles = run(RememberingExecutor(executor, checkpoint, prefix, may_run=False))
+                self._check_density(circles)
+                return circles
+        return run(RememberingExecutor(executor, checkpoint, own))
+
+    def _arithmetic(self, tuning: Tuning) -> str:
+        (state,) = typical_states(self._request, self._compiled, tuning, 1)
+        keep = Keep(recorder=self._compiled.recorder_number, draws=True)
+        engine = self._compiled.target.engine
+        run = engine.run(tuning.transition, Key(0, 0), state, range(_PROBED), keep)
         probe = np.concatenate([run.draws.ravel(), run.lp, run.end]).tobytes()
-        return self._remembering(executor, _CIRCLES, probe + to_bytes(tuning))
+        return _prefix(probe + to_bytes(tuning, SCHEMA))
 
-    def _remembering(self, executor: Executor, stage: str, context: bytes) -> Executor:
-        assert self._checkpoint is not None
-        self._checkpoint.stage = stage
-        return RememberingExecutor(
-            executor, self._checkpoint, hashlib.sha256(context).hexdigest()[:16]
-        )
+    def _check_density(self, circles: Circles) -> None:
+        """Formulas cannot be compared across versions of PyMC, so it may be they that changed."""
+        engine, transition = self._compiled.target.engine, circles.plan.transition
+        for record in (circle.record for circle in circles.kept):
+            run = engine.run(transition, Key(0, 0), record.anchors[0], range(1), circles.plan.keep)
+            if not is_same_density(run.lp, record.lp[:1]):
+                raise _another_run(self._request, "its draws have another log density")
+
+
+def _prefix(context: bytes) -> str:
+    return hashlib.sha256(context).hexdigest()[:16]
 
 
 @contextlib.contextmanager
@@ -129,7 +154,7 @@ def resuming(request: Request, compiled: CompiledModel) -> Iterator[Resumption]:
     check_folder(request, manifest)
     with locked(request.checkpoint):
         check_folder(request, manifest)  # another run may have begun and ended meanwhile
-        checkpoint = Checkpoint(request.checkpoint, manifest)
+        checkpoint = Checkpoint(request.checkpoint, manifest, SCHEMA)
         try:
             yield Resumption(checkpoint, request, compiled)
         finally:

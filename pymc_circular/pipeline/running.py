@@ -1,7 +1,11 @@
 """Stage 4: run the circles."""
 
+import gc
+import math
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,16 +16,19 @@ from pymc_circular.density.failures import UndefinedError
 from pymc_circular.density.recorder import entry_positions
 from pymc_circular.engine.engine import Engine, Transition
 from pymc_circular.engine.runs import Keep, Key
+from pymc_circular.execution.checkpoint import remembered
 from pymc_circular.execution.scheduler import Call, Executor, drive
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.clock import Clock
 from pymc_circular.pipeline.compiling import CompiledModel
+from pymc_circular.pipeline.ending import Ending
 from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.starts import draw_starts
 from pymc_circular.progress import Progress
 
 _BRIEF_LOOK = 10  # so that starts which will not meet cost no more than the circle
+_MANY_ENTRIES = 2**24  # of a result, whose making then takes far longer than a collection
 _PROBE_KEY = Key(0, 2**62)
 _ENTRIES_PER_ANCHORED = 20  # so anchors add a twentieth to a result, and reaching any draw is quick
 
@@ -79,19 +86,25 @@ def run_circles(
     executor: Executor,
     progress: Progress,
     clock: Clock,
+    ending: Ending,
     earlier: Mapping[int, Earlier | None] | None = None,
 ) -> Circles:
     """`earlier` names the chains to run, if not the first few, and what is known of each."""
-    plan, dispersal = plan_circles(request, compiled, tuning, pace), compiled.new_dispersal()
+    plan = plan_circles(request, compiled, tuning, pace)
     plan.transition.load()
     shared, engine = executor.share(plan.transition), compiled.target.engine
-    draws = np.empty((request.chains, request.draws, compiled.recorder.size))
+    shape = request.chains, request.draws, compiled.recorder.size
+    if math.prod(shape) > _MANY_ENTRIES:
+        gc.collect()  # a DataTree refers to itself, so an earlier result outlives its last use
+    draws = np.empty(shape)
     circles: list[Circle] = []
+    evaluations = 0
     for own, (chain, known) in zip(
         draws, (earlier or dict.fromkeys(range(request.chains))).items(), strict=True
     ):
-        starts = draw_starts(request, compiled, tuning.starts, dispersal, chain)
-        starts = plan.transition.state_at(starts)
+        draw = partial(_start_states, request, compiled, tuning, plan, chain)
+        starts, cost = remembered(executor, f"starts-{chain}", draw)
+        evaluations += cost
         if not circles:
             executor.require(Call(_short_run, (plan.transition, starts[0])))
         circles.append(Circle(plan, shared, chain, starts, own, known))
@@ -107,16 +120,19 @@ def run_circles(
 
     try:
         drive(executor, [circle.run() for circle in circles], tick)
+        ending.begin()
     except UndefinedError as error:
         raise compiled.recorder.undefined_at(error.argument) from None
     except (KeyboardInterrupt, _OutOfTimeError) as stop:
+        ending.begin()
         if not any(circle.unbroken_draws() for circle in circles):
             raise
         if not all(circle.finished for circle in circles):
             stopped_by = "time_limit" if isinstance(stop, _OutOfTimeError) else "interrupt"
     else:
-        progress.phase("Finished", lambda: 1.0)
-    evaluations = dispersal.evaluations + sum(circle.evaluations for circle in circles)
+        with suppress(OSError):  # a log that can take no more
+            progress.phase("Finished", lambda: 1.0)
+    evaluations += sum(circle.evaluations for circle in circles)
     found = Circles(
         plan, *_most_draws(circles, draws), evaluations, [c.chain for c in circles], stopped_by
     )
@@ -125,9 +141,18 @@ def run_circles(
         warnings.warn(
             f"Sampling {cause}: returning {found.draws.shape[1]} of {plan.draws} draws from "
             f"{len(found.kept)} of {len(circles)} circles. `extend` can finish them.",
-            stacklevel=3,
+            stacklevel=3 if earlier else 4,
         )
     return found
+
+
+def _start_states(
+    request: Request, compiled: CompiledModel, tuning: Tuning, plan: Plan, chain: int
+) -> tuple[Matrix, int]:
+    """With the evaluations that they took."""
+    dispersal = compiled.new_dispersal()
+    starts = draw_starts(request, compiled, tuning.starts, dispersal, chain)
+    return plan.transition.state_at(starts), dispersal.evaluations
 
 
 def _most_draws(circles: list[Circle], draws: np.ndarray) -> tuple[list[Circle], np.ndarray]:

@@ -102,7 +102,7 @@ def replayed_positions(old: Continuation, model: Any) -> Matrix:
     states = np.vstack(
         [
             engine.run(transition, Key(request.seed, chain), anchors[0], times, keep).states
-            for chain, anchors in zip(old.run.chains.tolist(), old.anchors, strict=True)
+            for chain, anchors in zip(old.run.streams, old.anchors, strict=True)
         ]
     )[:, : engine.size]
     return tuning.transport.to_model(states) if tuning.transport else states

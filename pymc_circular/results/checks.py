@@ -1,18 +1,11 @@
 """Tell the user how a run went."""
 
-import logging
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from pymc.stats.convergence import log_warnings, run_convergence_checks, warn_divergences
+from pymc.stats.convergence import run_convergence_checks, warn_divergences
 
-from pymc_circular.results.verdict import closing_line, failure_message
-
-_log = logging.getLogger("pymc.circular")
-_PLAIN_FAILURE = "A circle did not close or a start was censored; see `sample_stats`."
+_PLAIN_FAILURE = "The run failed its checks; see `sample_stats`."
 
 
 class CoalescenceWarning(UserWarning):
@@ -31,40 +24,15 @@ class CoalescenceError(RuntimeError):
     idata: Any = None
 
 
-@contextmanager
-def keeping_the_draws(work: str) -> Iterator[None]:
-    """Turn an error or Ctrl-C into a warning, once there is a finished run to lose."""
-    try:
-        yield
-    except (Exception, KeyboardInterrupt) as error:
-        # Above this frame: contextlib, the `with`, announce, sample_circular, the user's line.
-        warnings.warn(f"{work} could not be computed: {error!r}", stacklevel=6)
-
-
-def report(result: Any, model: Any, *, checks: bool, quiet: bool, on_failure: str) -> None:
-    if not quiet:
-        with keeping_the_draws("The summary of the run"):
-            _log.info(closing_line(result))
-        with keeping_the_draws("The convergence checks"):
-            log_warnings(_convergence_warnings(result, model) if checks else [])
-    message = _PLAIN_FAILURE if _has_failed(result["sample_stats"]) else None
-    with keeping_the_draws("The account of any failure"):
-        message = failure_message(result)
-    if message:
-        if on_failure == "raise":
-            error = CoalescenceError(message)
-            error.idata = result
-            raise error
-        warnings.warn(message, CoalescenceWarning, stacklevel=4)
-
-
-def _has_failed(stats: Any) -> bool:
+def plain_failure(result: Any) -> str | None:
     """On its own, so that a failure is reported even if reading the rest of the run breaks."""
+    stats = result["sample_stats"]
     is_open = stats.attrs["wrap"] and not stats["wrapped"].all()
-    return bool(is_open or stats["coalescence_censored"].any() or "density_mismatch" in stats.attrs)
+    is_wrong = "density_mismatch" in stats.attrs
+    return _PLAIN_FAILURE if is_open or is_wrong or stats["coalescence_censored"].any() else None
 
 
-def _convergence_warnings(result: Any, model: Any) -> list[Any]:
+def convergence_warnings(result: Any, model: Any) -> list[Any]:
     """Divergences, R-hat and ESS, by PyMC's own rules and in its words."""
     posterior = result["posterior"]
     checked = [rv for rv in model.free_RVs if rv.name in posterior and posterior[rv.name].size]

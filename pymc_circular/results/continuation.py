@@ -1,15 +1,18 @@
 """The part of a result from which its run can be taken up again."""
 
 import json
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from pymc_circular._compat import group_names
+from pymc_circular.density.digest import digest
 from pymc_circular.results.stored import DENSITY_GROUPS, Run, read_circles, read_group, read_run
 
 _VARIABLES = ("anchor_state", "tuning")
+_UNCHANGED_GROUPS = ("prior", "prior_predictive", "sample_stats_prior", "fit_data")
 
 
 class Continuation(NamedTuple):
@@ -21,10 +24,24 @@ class Continuation(NamedTuple):
     arguments: dict[str, Any]
     fingerprint: dict[str, Any]
     densities: dict[str, list[str]]  # the variables in each group of log densities
+    checksums: dict[
+        str, str
+    ]  # by stream, of the draws as they were returned; older results lack them
+    unchanged: dict[str, xr.Dataset]  # the groups that do not depend on the posterior's draws
 
     @property
     def draws(self) -> int:
         return self.run.transitions // self.run.thin
+
+
+def checksums(variables: Iterable[np.ndarray], streams: list[int]) -> dict[str, str]:
+    """For each chain, of the sums of the bits in each draw, which take one pass and no copy."""
+    sums: Any = np.uint64(0)
+    for values in variables:
+        bits = values.view(f"u{values.itemsize}")
+        within = tuple(range(2, values.ndim))
+        sums = sums + bits.sum(within, np.uint64, where=values == values)  # files alter NaN's bits
+    return {str(stream): digest(row) for stream, row in zip(streams, sums, strict=True)}
 
 
 def with_continuation(
@@ -33,11 +50,13 @@ def with_continuation(
     tuning: bytes,
     arguments: dict[str, Any],
     fingerprint: dict[str, Any],
+    of_draws: dict[str, str],
 ) -> xr.Dataset:
+    description = {"arguments": arguments, "model": fingerprint, "draws": of_draws}
     return stats.assign(
         anchor_state=(("chain", "anchor", "state_element"), anchors),
         tuning=("tuning_byte", np.frombuffer(tuning, np.uint8).copy()),
-    ).assign_attrs(run_description=json.dumps({"arguments": arguments, "model": fingerprint}))
+    ).assign_attrs(run_description=json.dumps(description))
 
 
 def has_continuation(idata: Any) -> bool:
@@ -73,4 +92,6 @@ def read_continuation(idata: Any) -> Continuation:
         description["arguments"],
         description["model"],
         densities,
+        description.get("draws", {}),
+        {name: read_group(idata, name) for name in group_names(idata) if name in _UNCHANGED_GROUPS},
     )

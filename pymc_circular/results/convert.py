@@ -17,8 +17,7 @@ from pymc_circular.density.layout import Layout
 from pymc_circular.density.recorder import Recorder, Stored, entry_values
 from pymc_circular.engine.statistics import draw_statistics
 from pymc_circular.native import Floats
-from pymc_circular.results.checks import keeping_the_draws
-from pymc_circular.results.stored import DENSITY_GROUPS, FORMAT_VERSION
+from pymc_circular.results.stored import FORMAT_VERSION
 
 _APPROACH_POINTS = 32
 _MOST_TRACED = 32
@@ -38,6 +37,7 @@ def sample_stats(
     layout: Layout,
     spread: Floats,
     traced: Sequence[tuple[Stored, int]],
+    origin: int,
 ) -> xr.Dataset:
     """Of the first `count` draws. In a stopped run, a start not followed counts as censored."""
     by_draw, by_start = ("chain", "draw"), ("chain", "start")
@@ -64,8 +64,8 @@ def sample_stats(
     variables["approach_time"] = ((*by_start, "approach_point"), times)
     variables["approach"] = ((*by_start, "approach_point", "traced"), values)
     coords = {
-        "chain": [circle.chain for circle in circles],
-        "draw": np.arange(count),
+        "chain": [origin + circle.chain for circle in circles],
+        "draw": origin + np.arange(count),
         "start": [plan.times(i).start for i in range(plan.starts)],
         "free_variable": [variable.name for variable in layout.variables],
         "free_variable_size": ("free_variable", [variable.size for variable in layout.variables]),
@@ -129,6 +129,30 @@ def to_result(
     return _compat.assemble_result(posterior, stats, model, coords=coords, dims=options.get("dims"))
 
 
+def bare_result(
+    posterior: dict[str, np.ndarray], circles: Sequence[Circle], wrap: bool, is_whole: bool
+) -> Any:
+    """The draws, and whether each circle failed, by means that depend on nothing of the model's."""
+
+    def dims(name: str, values: np.ndarray) -> list[str]:
+        return ["chain", "draw", *(f"{name}_dim_{k}" for k in range(values.ndim - 2))]
+
+    draws = xr.Dataset({name: (dims(name, x), x) for name, x in posterior.items()})
+    censored = [
+        not (is_whole and c.finished) or any(a.difference is not None for a in c.approaches)
+        for c in circles
+    ]
+    stats = {
+        "wrapped": ("chain", [circle.wrapped and is_whole for circle in circles]),
+        "coalescence_censored": ("chain", censored),
+    }
+    numbers = {dim: np.arange(draws.sizes[dim]) for dim in ("chain", "draw")}
+    return _compat.from_groups(
+        posterior=draws.assign_coords(numbers),
+        sample_stats=xr.Dataset(stats, numbers, {"wrap": int(wrap)}),
+    )
+
+
 def check_labels(recorder: Recorder, model: Any, options: dict[str, Any]) -> None:
     """Convert one blank draw, so that labels that do not fit cannot cost a finished run."""
     blank = recorder.unpack(np.zeros((1, 1, recorder.size)))
@@ -155,11 +179,3 @@ def check_labels(recorder: Recorder, model: Any, options: dict[str, Any]) -> Non
 def compute_density(group: str, result: Any, model: Any, names: list[str] | None) -> None:
     compute = getattr(pm.stats, f"compute_{group}")
     compute(result, var_names=names, model=model, progressbar=False)
-
-
-def add_densities(result: Any, model: Any, options: dict[str, Any]) -> None:
-    """The groups that `idata_kwargs` asks for."""
-    for group in DENSITY_GROUPS:
-        if wanted := options.get(group):
-            with keeping_the_draws(f"The {group} group"):
-                compute_density(group, result, model, None if wanted is True else list(wanted))

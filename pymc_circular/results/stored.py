@@ -50,6 +50,12 @@ class Run:
     pilot_was_hurried: bool = False  # for the same reason
     extensions: int = 0
     density_mismatch: str = ""  # how the compiled model differed from PyMC's at the draws
+    index_origin: int = 0  # the label of the first chain, as ArviZ's `rcParams` had it
+
+    @property
+    def streams(self) -> list[int]:
+        """The number of each chain's random stream."""
+        return (self.chains - self.index_origin).tolist()
 
     @property
     def counted(self) -> np.ndarray:
@@ -138,6 +144,7 @@ def read_run(idata: Any) -> Run:
         pilot_was_hurried=bool(stats.attrs.get("pilot_was_hurried", False)),
         density_mismatch=str(stats.attrs.get("density_mismatch", "")),
         extensions=int(stats.attrs.get("extensions", 0)),
+        index_origin=int(stats.attrs.get("index_origin", 0)),
     )
 
 
@@ -170,7 +177,8 @@ def read_circles(idata: Any, run: Run, var_names: str | Iterable[str] | None = N
     posterior = read_group(idata, "posterior")
     draws = run.transitions // run.thin
     for group in (posterior, read_group(idata, "sample_stats")):
-        if not np.array_equal(group.coords.get("draw", ()), np.arange(draws)):
+        labels = group.coords.get("draw", ())
+        if not any(np.array_equal(labels, origin + np.arange(draws)) for origin in (0, 1)):
             raise ValueError(
                 f"This diagnostic needs all {draws} draws of each chain, in order, but the draws "
                 "were sliced, thinned or relabelled. Pass the result as sample_circular returned "

@@ -244,7 +244,7 @@ def test_ctrl_c_stops_the_workers(client):
 
     threading.Thread(target=interrupt_once_they_are_busy, daemon=True).start()
     with pytest.raises(KeyboardInterrupt):
-        run_grid(10, thin=10**12, client=client)
+        run_grid(1000, thin=10**8, client=client)
     assert_left_idle(client)
 
 
@@ -258,7 +258,7 @@ def test_a_client_that_is_closed_ends_the_run(client, monkeypatch):
 
     monkeypatch.setattr(DaskExecutor, "collect", collect_then_close)
     with pytest.raises(ConnectionError, match="closed"):
-        run_grid(10, thin=10**12, client=other)
+        run_grid(1000, thin=10**8, client=other)
     assert_left_idle(client)
     with pytest.raises(ValueError, match="closed"):
         run_grid(client=other)

@@ -1,4 +1,6 @@
+import errno
 import threading
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -12,6 +14,7 @@ from pymc_circular.engine.engine import Engine
 from pymc_circular.execution import executors
 from pymc_circular.execution.scheduler import Call, drive
 from pymc_circular.native import Entry
+from pymc_circular.native.linking import self_contained
 
 
 def nothing(first, second):
@@ -33,6 +36,31 @@ def test_kernels_compile_where_numba_has_nowhere_to_write(monkeypatch, pytensor_
     assert compiled.address
     assert (compiled._cache.cache_path or "").startswith(folder) == pytensor_is_writable
     assert usual == numba.config.CACHE_DIR
+
+
+def twice(x):
+    return 2 * x
+
+
+@pytest.mark.parametrize("damage", ["empty", "flipped", "empty on a full disk"])
+@pytest.mark.parametrize("kind", ["nbi", "nbc"])
+def test_a_damaged_cache_is_compiled_again_and_mended(monkeypatch, tmp_path, kind, damage):
+    def full(*arguments):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    def load():
+        return self_contained(twice, numba.int64(numba.int64), cache=True)
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    (path,) = Path(load()._cache.cache_path).glob(f"*.{kind}")
+    content = bytearray(path.read_bytes())
+    content[len(content) // 5] ^= 0xFF
+    path.write_bytes(content if damage == "flipped" else b"")
+    if "full" in damage:
+        monkeypatch.setattr(caching.IndexDataCacheFile, "_open_for_write", full)
+    compiled = load()
+    assert compiled.ctypes(21) == 42 and not compiled.cache_hits
+    assert load().cache_hits == ("full" not in damage)
 
 
 @pytest.mark.parametrize(

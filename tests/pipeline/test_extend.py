@@ -4,6 +4,7 @@ from pathlib import Path
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 
@@ -14,7 +15,13 @@ from pymc_circular import (
     Repeat,
     coalescence_summary,
     extend,
+    extension,
+    use_circular,
 )
+from pymc_circular._compat import from_groups
+from pymc_circular.density.fingerprint import differences, fingerprint
+from pymc_circular.density.target import Target
+from pymc_circular.results.stored import read_group
 from tests.circle.models import assert_same_run
 from tests.pipeline.checks import assert_same_draws, draws_of, sample
 
@@ -159,16 +166,116 @@ def test_a_result_in_the_first_format_is_refused_with_the_remedy():
         more(old, regression(), draws=100)
 
 
-def test_edited_draws_are_drawn_again(easy):
+def edited(result, change):
+    """A copy, whose posterior has been through `change`."""
+    groups = {name: read_group(result, name) for name in ("posterior", "sample_stats")}
+    return from_groups(**groups | {"posterior": change(groups["posterior"].copy(deep=True))})
+
+
+def one_draw_changed(posterior):
+    posterior["total"].values[2, 777] = 0.0
+    return posterior
+
+
+@pytest.mark.parametrize("change", [one_draw_changed, lambda d: d.drop_vars("total")])
+def test_draws_that_were_touched_or_dropped_are_drawn_again(easy, change):
     model, result = easy
-    edited = (
-        result.map_over_datasets(lambda d: d.copy(deep=True))
-        if hasattr(result, "children")
-        else result.copy()
-    )
-    edited["posterior"]["total"].values[...] += 1
     with pytest.warns(UserWarning, match="drawn again"):
-        assert_same_draws(more(edited, model, draws=1100), more(result, model, draws=1100))
+        again = more(edited(result, change), model, draws=1100)
+    assert_same_draws(again, more(result, model, draws=1100))
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        (lambda d: d.assign(total=d["total"] * 1.01), "'total'"),
+        (lambda d: d.isel(beta_dim_0=[1, 0]), "'beta'"),
+        (lambda d: d.isel(beta_dim_0=[0]), "'beta'"),
+        (lambda d: d.roll(draw=1), "'beta', 'total'"),
+    ],
+)
+def test_variables_that_changed_their_meaning_are_refused(easy, monkeypatch, change, named):
+    monkeypatch.setattr(extension, "look_ahead", None)
+    with pytest.raises(ValueError, match=f"draws of {named} are not.*edit it afterwards"):
+        more(edited(easy[1], change), easy[0], draws=1100)
+
+
+def test_new_labels_are_kept_and_an_added_variable_is_named(easy):
+    def change(posterior):
+        return posterior.assign(twice=2 * posterior["total"]).assign_coords(beta_dim_0=["b", "a"])
+
+    with pytest.warns(UserWarning, match="lacks 'twice'") as caught:
+        longer = more(edited(easy[1], change), easy[0], draws=1100)
+    assert len(caught) == 1
+    np.testing.assert_array_equal(
+        longer["posterior"]["beta"].sel(beta_dim_0="b")[:, 100:1000],
+        draws_of(easy[1])["beta"][:, 100:, 0],
+    )
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_bambi_is_refused_with_a_remedy_that_works():
+    import bambi
+
+    x = np.linspace(40, 60, 30)
+    data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(1 + 2 * x)})
+    centred, plain = (bambi.Model("y ~ x", data, center_predictors=c) for c in (True, False))
+    with use_circular(quiet=True):
+        fits = [each.fit(200, random_seed=1) for each in (centred, plain)]
+    with pytest.raises(ValueError, match=r"'Intercept'.*center_predictors=False"):
+        more(fits[0], centred.backend.model, draws=300)
+    longer = more(fits[1], plain.backend.model, draws=300)
+    plain.predict(longer)
+    assert abs(float(longer["posterior"]["mu"].mean()) - data["y"].mean()) < 0.1
+
+
+def totals(change=lambda w: w.sum(axis=0)):
+    """Its large log density hides a change from any comparison of that alone."""
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu", 0, 1e4), observed=np.linspace(1e4 - 1, 1e4 + 1, 100))
+        pm.Normal("totals", change(pm.Normal("w", shape=(2, 2))), 0.1, observed=[1.0, -1.0])
+    return model
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        (lambda w: w.sum(axis=0), lambda w: w.sum(axis=1)),
+        (lambda w: w[0, :], lambda w: w[:, 0]),
+        (lambda w: w[1:][0], lambda w: w[:1][0]),
+        (lambda w: w.cumsum(axis=0)[1], lambda w: w.cumsum(axis=1)[1]),
+        (lambda w: w[0][:, None] * w, lambda w: w[0][None, :] * w),
+    ],
+)
+def test_the_settings_of_an_op_are_part_of_the_formula(pair):
+    def known_by(change):
+        return fingerprint(Target(totals(lambda w: change(w).ravel()[:2])), {})
+
+    first, again, other = map(known_by, (pair[0], *pair))
+    assert not differences(first, again)
+    assert differences(first, other) == "the definition or the constants differ: 'totals'"
+
+
+def test_a_changed_formula_is_refused_where_formulas_cannot_be_compared(monkeypatch, tmp_path):
+    first, other = sample(totals(), checkpoint=tmp_path), totals(lambda w: w.sum(axis=1))
+    monkeypatch.setattr(pm, "__version__", "7.0")
+    with pytest.raises(ValueError, match="not the model that was sampled"):
+        more(first, other, draws=1100)
+    with pytest.raises(ValueError, match="another log density"):
+        sample(other, checkpoint=tmp_path)
+
+
+def test_arviz_index_origin_labels_chains_and_draws_and_changes_none():
+    model = multimodal()
+    plain = sample(model, 400, thin=4)
+    with az.rc_context({"data.index_origin": 1}):
+        shifted = sample(model, 400, thin=4)
+    assert coalescence_summary(shifted).index.tolist() == [1, 2, 3, 4, "all"]
+    longer = more(shifted.sel(chain=[2, 4]), model, draws=500)
+    assert_same_draws(longer, more(plain, model, draws=500).isel(chain=[1, 3]))
+    for group in ("posterior", "sample_stats"):
+        assert longer[group]["chain"].values.tolist() == [2, 4]
+        assert longer[group]["draw"].values[[0, -1]].tolist() == [1, 500]
 
 
 def test_steps_are_made_again_and_functions_are_asked_for():

@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 
 import numpy as np
@@ -9,10 +10,14 @@ import threadpoolctl
 from pymc.exceptions import SamplingError
 from pytensor.compile.ops import wrap_py
 
+from pymc_circular import CoalescenceError, sampling
 from pymc_circular.circle.circle import Circle
 from pymc_circular.execution.scheduler import Call
-from pymc_circular.results import checks, convert
-from tests.pipeline.checks import draws_of, sample
+from pymc_circular.execution.threads import ThreadExecutor
+from pymc_circular.pipeline import reporting, running
+from pymc_circular.results import checks, convert, verdict
+from tests.circle.models import assert_same_run
+from tests.pipeline.checks import assert_same_draws, draws_of, sample
 
 
 def minibatch():
@@ -184,7 +189,7 @@ def test_ctrl_c_stops_compiled_code_that_would_run_for_days(small, monkeypatch):
     timers = []
     monkeypatch.setattr(Circle, "run", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        sample(small, 10, thin=10**11)
+        sample(small, 1000, thin=10**8)
     for thread in workers():
         thread.join(60)
     assert not workers()
@@ -195,18 +200,78 @@ def test_ctrl_c_stops_compiled_code_that_would_run_for_days(small, monkeypatch):
     "place",
     [
         (checks, "run_convergence_checks"),
-        (checks, "closing_line"),
-        (checks, "failure_message"),
+        (verdict, "closing_line"),
+        (verdict, "failure_message"),
+        (reporting, "add_region_summary"),
+        (reporting, "to_bytes"),
+        (convert, "sample_stats"),
+        (ThreadExecutor, "close"),
         (convert, "compute_density"),
     ],
     ids=lambda place: place[1],
 )
 def test_a_failure_after_sampling_never_loses_the_draws(small, monkeypatch, place, error):
     def fail(*args, **kwargs):
+        if place[1] == "close":
+            close(*args)
         raise error
 
+    close, whole = ThreadExecutor.close, sample(small, 100)
     monkeypatch.setattr(*place, fail)
-    options = {"log_likelihood": place[0] is convert}
+    options = {"log_likelihood": place[1] == "compute_density"}
     with pytest.warns(UserWarning, match=error.__name__):
         result = sample(small, 100, quiet=False, progressbar=False, idata_kwargs=options)
-    assert draws_of(result)["mean"].shape == (4, 100, 2)
+    assert_same_draws(result, whole)
+
+
+@pytest.mark.parametrize(
+    "place",
+    [(running, "_most_draws"), (ThreadExecutor, "close"), (convert, "sample_stats")],
+    ids=lambda place: place[1],
+)
+def test_ctrl_c_after_the_circles_returns_the_whole_result(small, monkeypatch, place):
+    def pressed_twice(*args):
+        signal.raise_signal(signal.SIGINT)
+        signal.raise_signal(signal.SIGINT)
+        return usual(*args)
+
+    usual, whole = getattr(*place), sample(small, 100)
+    monkeypatch.setattr(*place, pressed_twice)
+    with pytest.warns(UserWarning, match="Ctrl-C came after"):
+        assert_same_run(sample(small, 100), whole)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_ctrl_c_still_ends_a_slow_check(small, monkeypatch):
+    monkeypatch.setattr(
+        checks, "run_convergence_checks", lambda *_: signal.raise_signal(signal.SIGINT)
+    )
+    with pytest.warns(UserWarning, match="convergence checks.*KeyboardInterrupt"):
+        assert sample(small, 100, quiet=False, progressbar=False)["sample_stats"]["wrapped"].all()
+
+
+def test_a_failed_run_says_so_even_if_its_result_cannot_be_built(small, monkeypatch):
+    monkeypatch.setattr(convert, "sample_stats", None)
+    with pytest.warns(UserWarning), pytest.raises(CoalescenceError):
+        sample(small, 100, max_coalescence=1)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"starts": 10**9},
+        {"starts": 10**5, "chains": 1000},
+        {"chains": 10**7},
+        {"max_coalescence": 10**12},
+        {"thin": 10**18},
+        {"thin": 10**8, "draws": 10**5},
+        {"cores": 10**6},
+        {"blas_cores": 10**12},
+        {"target_ess": 1e15},
+    ],
+    ids=str,
+)
+def test_absurd_sizes_are_refused_by_name_before_compiling(small, monkeypatch, options):
+    monkeypatch.setattr(sampling, "compiled_for", None)
+    with pytest.raises(ValueError, match=f"`{next(iter(options))}` must be at most"):
+        sample(small, **options)

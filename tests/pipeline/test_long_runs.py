@@ -6,9 +6,11 @@ import os
 import signal
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
+import pymc as pm
 import pytest
 
 from benchmarks.posteriors import smallest_ess
@@ -16,7 +18,7 @@ from pymc_circular import CoalescenceWarning, coalescence_summary, plot_circle, 
 from pymc_circular.circle.plan import Pace
 from pymc_circular.execution import checkpoint, scheduler
 from pymc_circular.execution.threads import ThreadExecutor
-from pymc_circular.pipeline import planning
+from pymc_circular.pipeline import planning, resuming, running
 from pymc_circular.pipeline import tuning as tuning_stage
 from pymc_circular.pipeline.clock import Clock
 from tests.circle.models import assert_same_run
@@ -136,6 +138,41 @@ def test_another_runs_folder_is_refused_by_name_and_left_alone(model, tmp_path):
     with checkpoint.locked(tmp_path), pytest.raises(ValueError, match="in use"):
         sample(model, checkpoint=tmp_path)
     assert listing(tmp_path) == before
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_under_other_arithmetic_finished_circles_are_read_and_others_are_run_again(
+    model, calls, monkeypatch, tmp_path
+):
+    options = {"on_failure": "warn", "checkpoint": tmp_path / "finished"}
+    finished, total = calls.of(lambda: sample(model, **options))
+    calls.of(lambda: sample(model, **options | {"checkpoint": tmp_path / "part"}), 0.75 * total)
+    monkeypatch.setattr(resuming, "_PROBED", 5)
+    monkeypatch.setattr(tuning_stage, "run_pilot", None)
+    again, count = calls.of(lambda: sample(model, checkpoint=tmp_path / "part"))
+    assert_same_run(again, finished)
+    assert total / 2 < count < total
+
+    monkeypatch.setattr(running, "draw_starts", None)
+    read, count = calls.of(lambda: sample(model, **options))
+    assert_same_run(read, finished)
+    assert count == 0
+
+
+def test_a_checkpoint_holds_no_copy_of_the_draws(tmp_path):
+    def peak(**options):
+        tracemalloc.start()
+        try:
+            result = sample(wide, chains=2, cores=2, **options)
+            return tracemalloc.get_traced_memory()[1] / result["posterior"]["line"].nbytes
+        finally:
+            tracemalloc.stop()
+
+    with pm.Model() as wide:
+        pm.Deterministic("line", pm.Normal("slope") * np.linspace(0, 1, 4000))
+    sample(wide, 100)
+    plain, written, read = peak(), peak(checkpoint=tmp_path), peak(checkpoint=tmp_path)
+    assert max(written, read) < plain + 0.25
 
 
 def test_a_full_disk_warns_once_and_the_run_goes_on(model, whole, tmp_path, monkeypatch):

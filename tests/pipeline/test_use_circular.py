@@ -1,3 +1,5 @@
+import functools
+import inspect
 import warnings
 
 import arviz as az
@@ -6,7 +8,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 
-from pymc_circular import use_circular
+from pymc_circular import interception, use_circular
 from tests.pipeline.checks import assert_same_draws, sample
 from tests.pipeline.test_extend import regression
 
@@ -22,15 +24,48 @@ def test_nuts_keywords_pass_in_silence_and_tune_does_not_cap_the_pilot():
     assert_same_draws(result, sample(model, 300, chains=2))
 
 
-def test_pm_sample_is_restored_after_an_exception_and_a_nested_block():
-    original = pm.sample
-    with pytest.raises(ZeroDivisionError), use_circular():
-        outer = pm.sample
+@pytest.fixture
+def calls(monkeypatch):
+    """The keywords of each call that reaches `sample_circular`."""
+    monkeypatch.setattr(interception, "sample_circular", lambda **given: made.append(given))
+    made = []
+    return made
+
+
+def test_pm_sample_is_restored_after_an_exception_and_a_nested_block(calls):
+    signature = inspect.signature(pm.sample)
+    with pytest.raises(ZeroDivisionError), use_circular(chains=2):
         with use_circular(chains=1):
-            assert pm.sampling.mcmc.sample is pm.sample is not outer
-        assert pm.sample is outer is not original
+            pm.sample()
+        pm.sample()
+        assert inspect.signature(pm.sample) == signature
         raise ZeroDivisionError
-    assert pm.sample is pm.sampling.sample is pm.sampling.mcmc.sample is original
+    assert [call["chains"] for call in calls] == [1, 2]
+    with pytest.raises(TypeError, match="No model on context stack"):
+        pm.sample()
+
+
+def test_every_name_for_it_is_reached_and_wrappers_are_kept(calls, monkeypatch):
+    held, logged = pm.sample, []
+    monkeypatch.setattr(pm, "sample", lambda **given: logged.append(given) or held(**given))
+    with use_circular():
+        held(10)
+        functools.partial(held, draws=20)()
+        pm.sample(draws=30)
+    assert [call["draws"] for call in calls] == [10, 20, 30] and logged == [{"draws": 30}]
+
+
+def test_a_block_that_sampled_nothing_warns():
+    with pytest.warns(UserWarning, match="Nothing called `pm.sample`"), use_circular():
+        pass
+
+
+def test_a_misspelt_keyword_raises_and_those_of_pymcs_steps_pass(calls):
+    with use_circular():
+        with pytest.raises(TypeError, match="Did you mean 'random_seed'"):
+            pm.sample(random_sed=1)
+        pm.sample(max_treedepth=12, step_scale=0.1, metropolis={"scaling": 2.0})
+    assert calls == [{"target_accept": None}]
 
 
 def test_an_unknown_option_is_refused_at_once():

@@ -1,7 +1,8 @@
-"""Files that earlier releases saved must go on opening. See saved/save.py."""
+"""Files that earlier releases saved must go on opening. See the scripts in saved/."""
 
 import shutil
 from pathlib import Path
+from typing import NamedTuple
 
 import arviz as az
 import numpy as np
@@ -15,13 +16,20 @@ from pymc_circular import (
     plot_coalescence,
     sampling,
 )
+from pymc_circular.engine.schedule import kinds
+from pymc_circular.execution.archive import Schema, from_bytes, to_bytes
+from pymc_circular.pipeline import resuming
+from pymc_circular.pipeline.schema import SCHEMA
 from pymc_circular.results.stored import FORMAT_VERSION
+from tests.pipeline.checks import assert_same_draws, draws_of
 from tests.results.axes import labels, lines
-from tests.results.saved import save
+from tests.results.saved import save, tuned
 from tests.results.synthetic import dataset
 
 FILES = sorted(Path(__file__).with_name("saved").glob("*.nc"))
 FOLDERS = sorted(Path(__file__).with_name("saved").glob("checkpoint*"))
+TUNED = sorted(Path(__file__).with_name("saved").glob("release*/*.nc"))
+each_tuned = pytest.mark.parametrize("path", TUNED, ids=lambda x: f"{x.parent.name}-{x.stem}")
 
 
 def test_every_format_has_a_file_from_each_pymc_line():
@@ -47,6 +55,62 @@ def test_a_saved_checkpoint_resumes_with_no_pilot(folder, tmp_path, monkeypatch)
     monkeypatch.setattr(sampling, "tune_sampler", None)
     result = save.weighed(shutil.copytree(folder, tmp_path / "fit"))
     assert result["sample_stats"].attrs["regions"] == 4 and result["sample_stats"]["wrapped"].all()
+
+
+@pytest.mark.filterwarnings("ignore:The stored draws")  # under other arithmetic
+@each_tuned
+def test_a_map_two_regions_and_discrete_updates_are_read_and_extend(path):
+    idata = az.from_netcdf(str(path))
+    tuning = from_bytes(dataset(idata, "sample_stats")["tuning"].values.tobytes(), SCHEMA)
+    updates = {SCHEMA.names[type(update)] for update in tuning.schedule.leaves()}
+    assert {
+        "mapped": tuning.transport is not None,
+        "regions": "RegionJump" in updates,
+        "discrete": {"FiniteGibbs", "IntegerGrid"} <= updates,
+    }[path.stem]
+    longer = extend(idata, draws=80, model=tuned.MODELS[path.stem](), quiet=True)
+    for name, values in draws_of(idata).items():
+        np.testing.assert_allclose(draws_of(longer)[name][:, 30:60], values[:, 30:], rtol=1e-6)
+
+
+@each_tuned
+def test_a_finished_checkpoint_gives_its_draws_under_other_arithmetic(path, tmp_path, monkeypatch):
+    monkeypatch.setattr(sampling, "tune_sampler", None)
+    monkeypatch.setattr(resuming, "_PROBED", 5)
+    folder = shutil.copytree(path.with_suffix(""), tmp_path / "fit")
+    assert_same_draws(tuned.run(tuned.MODELS[path.stem](), folder), az.from_netcdf(str(path)))
+    assert len(list(folder.glob("circles-*"))) == 1
+
+
+@each_tuned
+def test_an_unfinished_checkpoint_keeps_its_pilot(path, tmp_path, monkeypatch):
+    monkeypatch.setattr(sampling, "tune_sampler", None)
+    unfinished = shutil.ignore_patterns("circles-*")
+    folder = shutil.copytree(path.with_suffix(""), tmp_path / "fit", ignore=unfinished)
+    found = draws_of(tuned.run(tuned.MODELS[path.stem](), folder))
+    for name, values in draws_of(az.from_netcdf(str(path))).items():
+        np.testing.assert_allclose(found[name], values, rtol=1e-6)
+
+
+def test_the_schema_has_every_kernel_and_every_field():
+    assert {x for x in kinds() if x.__module__.startswith("pymc_circular.")} <= set(SCHEMA.names)
+    for name, kind in SCHEMA.kinds.items():
+        assert sorted(SCHEMA.fields[name].values()) == sorted(kind._fields), name
+
+
+def test_a_class_may_be_renamed_and_gain_fields_without_changing_the_format():
+    class Before(NamedTuple):
+        size: float
+
+    class After(NamedTuple):
+        width: float
+        depth: int = 3
+
+    stored = to_bytes(Before(2.0), before := Schema({"Step": (Before, "size")}))
+    after = Schema({"Step": (After, "size=width depth")})
+    assert from_bytes(stored, after) == After(width=2.0, depth=3)
+    with pytest.raises(KeyError, match="depth"):
+        from_bytes(to_bytes(After(2.0), after), before)
 
 
 @pytest.mark.usefixtures("no_windows")
