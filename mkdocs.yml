@@ -13,6 +13,7 @@ nav:
       - When to use it: when-to-use.md
       - Diagnostics: diagnostics.md
       - Sharper summaries: precision.md
+      - Comparing models: comparing.md
       - Long runs: long-runs.md
       - Supported models: support.md
       - Step methods: steps.md

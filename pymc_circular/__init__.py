@@ -2,6 +2,7 @@
 
 from pymc_circular import models
 from pymc_circular._version import __version__
+from pymc_circular.comparing.evidence import log_evidence
 from pymc_circular.coupled import run_coupled
 from pymc_circular.extension import extend
 from pymc_circular.interception import use_circular
@@ -36,6 +37,7 @@ __all__ = [
     "circular_ess",
     "coalescence_summary",
     "extend",
+    "log_evidence",
     "models",
     "plot_circle",
     "plot_coalescence",

@@ -142,7 +142,7 @@ def _candidates(target: Target, last: Fitted | None, points: Points) -> Iterator
     """The cheaper first."""
     if last:
         yield fit_again(last, *points)
-    if searched := fit_transport(_groups(target.layout), *points):
+    if searched := fit_transport(map_groups(target.layout), *points):
         yield searched
 
 
@@ -201,7 +201,7 @@ def _strain(sampler: Sampler, points: Points) -> float:
     return float(strain) + _STRAIN_FLOOR if np.isfinite(strain) else np.inf
 
 
-def _groups(layout: Layout) -> list[Ints]:
+def map_groups(layout: Layout) -> list[Ints]:
     """Likely parents first: small variables, and among those the constrained, such as scales."""
     groups = defaultdict(list)
     for variable in layout.variables:

@@ -65,7 +65,7 @@ def compiled_for(request: Request) -> Iterator[CompiledModel]:
         request.target_accept,
         request.reparameterize,
         request.backend,
-        options.get("include_transformed"),
+        bool(options.get("include_transformed")),
     ]
     state = settings, _chooses(request), state_of(model, replaceable_data(model))
     with reused(

@@ -209,7 +209,7 @@ def known_chains(
             stacklevel=3,
         )
     known: dict[int, Earlier | None] = dict.fromkeys(_chains(old))
-    if _is_untouched(old, names) and _replays(old, request, compiled, tuning):
+    if is_untouched(old, names) and _replays(old, request, compiled, tuning):
         earlier = (Earlier(old.run.transitions, anchors) for anchors in old.anchors)
         return known | dict(zip(old.run.streams, earlier, strict=True))
     warnings.warn(
@@ -220,7 +220,7 @@ def known_chains(
     return known
 
 
-def _is_untouched(old: Continuation, names: list[str]) -> bool:
+def is_untouched(old: Continuation, names: list[str]) -> bool:
     if not all(name in old.posterior for name in names):
         return False
     variables = [*(old.posterior[name] for name in names), old.stats["lp"].transpose("chain", ...)]

@@ -1,0 +1,1 @@
+"""Comparing fitted models: by the evidence, and by cross-validation."""

@@ -1,0 +1,216 @@
+"""`log_evidence`: the log marginal likelihood, by bridge sampling."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_circular.comparing import priors
+from pymc_circular.comparing.bridge import Bridge, bridge
+from pymc_circular.comparing.fits import Fit, sample_quietly
+from pymc_circular.comparing.proposal import Component, Proposal, fit_proposal
+from pymc_circular.comparing.variants import RowFunction, as_rows
+from pymc_circular.density.layout import coordinates_of
+from pymc_circular.density.target import Target
+from pymc_circular.engine.chain import DENSITY
+from pymc_circular.engine.engine import Engine
+from pymc_circular.engine.metric import Metric
+from pymc_circular.execution.executors import open_executor
+from pymc_circular.execution.scheduler import Call, Executor, run_calls
+from pymc_circular.execution.turns import taking_turns
+from pymc_circular.kernels.region_jump import RegionJump
+from pymc_circular.kernels.wrap_angles import TURN, WrapAngles
+from pymc_circular.native import Floats, Matrix
+from pymc_circular.pilot.reparameterise import map_groups
+from pymc_circular.pilot.tuning import Tuning
+from pymc_circular.pipeline import arguments
+from pymc_circular.pipeline.resources import usable_cores
+from pymc_circular.results import verdict
+from pymc_circular.results.stored import Run
+
+_PURPOSE = 4  # of its random numbers, apart from the run's
+_FITTING_SHARE = 1 / 3  # of each chain
+_FEWEST_DRAWS = 100  # in all; and a chain needs a tenth of that for its autocorrelation
+_MOST_ENTRIES, _AMPLE_DRAWS = 10**7, 4000  # beyond both, the draws are thinned to bound memory
+_FEWEST_SHARED = 25  # draws in the overlap, below which the error itself is unreliable
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The log marginal likelihood in nats, its Monte Carlo standard error, and any doubts."""
+
+    estimate: float
+    mcse: float
+    note: str = ""
+
+
+def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> Evidence:
+    """Estimate the log marginal likelihood. That of one model less another's is a log Bayes factor.
+
+    A proposal is fitted to a third of the draws, in the pilot's coordinates, and bridged to the
+    rest. Every mode that the run found is counted, with its relabellings. A prior that a transform
+    such as `ordered` cuts short is normalised first.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `sample_circular`, which may have been saved and loaded. If it lacks a free
+        variable, was edited or was made with `step`, the model is sampled again.
+    model : pymc.Model, optional
+        The model that was sampled, with the same data. Default: the model in context.
+    random_seed : int, sequence of int or numpy.random.Generator, optional
+        Seeds the proposal's draws. Default: the run's seed, so one result gives one answer.
+
+    Returns
+    -------
+    Evidence
+        With `estimate` and `mcse`, in nats, and `note`, which is empty unless there is a doubt.
+
+    Warns
+    -----
+    UserWarning
+        With the note: if the run failed or gave cause for doubt, if the proposal overlaps the
+        posterior too little, or if the model has a Potential.
+
+    Raises
+    ------
+    ValueError
+        If a prior is improper, or the model or its data is not the one that was sampled.
+
+    References
+    ----------
+    Xiao-Li Meng and Wing Hung Wong, "Simulating ratios of normalizing constants via a simple
+    identity", Statistica Sinica 6 (1996).
+    """
+    model = arguments.pymc_model(model)
+    seed = None if random_seed is None else arguments.seed_from(random_seed)
+    priors.refuse_improper(model)
+    with taking_turns():
+        fit = Fit(idata, model)
+        _check_length(fit.stored.run)
+        seed = fit.seed if seed is None else seed
+        log_mass, variance, notes = _prior_mass(model, seed)
+        fit = fit.with_usable_draws(random_seed=seed)
+        found = _log_integral(fit, seed)
+    note = " ".join([*_doubts(fit.stored.run, found), *notes, *_missing_constants(model)])
+    if note:
+        warnings.warn(f"The evidence is doubtful. {note}", stacklevel=2)
+    return Evidence(found.log_ratio - log_mass, math.sqrt(found.mcse**2 + variance), note)
+
+
+def _check_length(run: Run) -> None:
+    draws = run.transitions // run.thin
+    if min(len(run.chains), 10) * draws < _FEWEST_DRAWS:
+        raise ValueError(
+            f"The evidence needs at least {_FEWEST_DRAWS} draws, and a tenth of that in each "
+            f"chain; this result has {len(run.chains)} × {draws}. `extend` can add more."
+        )
+
+
+def _prior_mass(model: Any, seed: int) -> tuple[float, float, list[str]]:
+    """Its log, the variance of that, and any doubts. It is the evidence of a model with no data."""
+    if not (variables := priors.unnormalised(model)):
+        return 0.0, 0.0, []
+    prior = priors.prior_of(model, variables)
+    fit = Fit(sample_quietly(prior, random_seed=seed), prior)
+    if fit.stored.run.failed:
+        raise ValueError(
+            f"The prior of {priors.listed(variables)} must be normalised, but sampling it alone "
+            "failed, as it would if it were improper. Use one of PyMC's distributions with its "
+            "default transform, or compare the models with cross_validate."
+        )
+    found = _log_integral(fit, seed)
+    doubts = " ".join(_doubts(fit.stored.run, found))
+    notes = [f"In normalising the prior of {priors.listed(variables)}: {doubts}"] if doubts else []
+    return found.log_ratio, found.mcse**2, notes
+
+
+def _doubts(run: Run, found: Bridge) -> Iterator[str]:
+    if run.failed:
+        yield f"The run failed, so its draws may not be the posterior's: {verdict.outcome(run)}."
+    elif concerns := verdict.concerns(run):
+        yield f"The run gave cause for caution: {'; '.join(map(str, concerns))}."
+    if found.shared_draws < _FEWEST_SHARED:
+        yield (
+            f"The proposal overlaps the posterior in only {found.shared_draws:.0f} draws, so the "
+            "error may be far larger than stated; `extend` can add more."
+        )
+
+
+def _missing_constants(model: Any) -> Iterator[str]:
+    if terms := model.potentials + list(filter(priors.may_lack_constant, model.observed_RVs)):
+        yield (
+            f"The term {priors.listed(terms)} is counted as it is written. Unless it is a "
+            "normalised density, as a Potential seldom is, the estimate is off by its constant."
+        )
+
+
+def _log_integral(fit: Fit, seed: int) -> Bridge:
+    """Of the model's density as it is written, over the unconstrained scale."""
+    rng, posterior = np.random.default_rng([seed, _PURPOSE]), fit.stored.posterior
+    with (
+        fit.compiled() as compiled,
+        open_executor(compiled.target.engine, usable_cores(), 1) as executor,
+    ):
+        target, chains = compiled.target, posterior.sizes["chain"]
+        most = max(_MOST_ENTRIES // target.layout.size, _AMPLE_DRAWS)
+        posterior = posterior.isel(draw=slice(None, None, -(-chains * fit.stored.draws // most)))
+        unconstrain = RowFunction(fit.model, posterior, compiled.points.unconstrained)
+        positions = unconstrain(as_rows(fit.model, posterior))
+        evaluate = _on_one_turn(target, fit.tuning, positions, executor)
+        positions = positions.reshape(chains, -1, positions.shape[1])
+        cut = int(_FITTING_SHARE * positions.shape[1])
+        early, late = (np.vstack(list(x)) for x in np.split(positions, [cut], axis=1))
+
+        guess = _pilot_proposal(target, fit.tuning, early)
+        early = guess.folded(early)
+        proposal = fit_proposal(guess, early, evaluate(early), map_groups(target.layout))
+        proposed = proposal.draw(len(late), rng)
+        with np.errstate(all="ignore"):
+            at_draws, at_proposed = (
+                _log_ratios(x, evaluate(x)[:, -1], proposal) for x in (late, proposed)
+            )
+    return bridge(at_draws.reshape(chains, -1), at_proposed[None])
+
+
+def _log_ratios(positions: Matrix, lp: Floats, proposal: Proposal) -> Floats:
+    is_possible = np.isfinite(lp)
+    ratios = np.full(len(lp), np.nan)
+    ratios[is_possible] = lp[is_possible] - proposal.log_density(positions[is_possible])
+    return ratios
+
+
+def _on_one_turn(
+    target: Target, tuning: Tuning, positions: Matrix, executor: Executor
+) -> Callable[[Matrix], Matrix]:
+    """Move angles to the pilot's turn in place. Returns gradients and densities, NaN beyond it."""
+    angles, centre = target.layout.angles, np.zeros(len(target.layout.angles))
+    for wrap in (x for x in tuning.schedule.leaves() if isinstance(x, WrapAngles)):
+        centre = wrap.centre
+    positions[:, angles] -= TURN * np.rint((positions[:, angles] - centre) / TURN)
+
+    def evaluate(rows: Matrix) -> Matrix:
+        found = np.full((len(rows), rows.shape[1] + 1), np.nan)
+        is_inside = target.in_bounds(rows) & (abs(rows[:, angles] - centre) <= TURN / 2).all(axis=1)
+        blocks = np.array_split(rows[is_inside], executor.workers)
+        calls = [Call(Engine.call_rows, (DENSITY, block)) for block in blocks]
+        found[is_inside] = np.vstack(run_calls(executor, calls))
+        return found
+
+    return evaluate
+
+
+def _pilot_proposal(target: Target, tuning: Tuning, positions: Matrix) -> Proposal:
+    discrete = target.layout.discrete
+    for atlas in (x.atlas for x in tuning.schedule.leaves() if isinstance(x, RegionJump)):
+        components = [
+            Component(x.transport, x.metric, discrete, x.values[None]) for x in atlas.charts
+        ]
+        return Proposal(components, np.array([x.weight for x in atlas.charts]), atlas.symmetries)
+    p0 = tuning.starts
+    metric = p0.regions[0].metric if p0 else Metric.identity(coordinates_of(target.continuous))
+    values = np.sort(positions[:, discrete], axis=0)
+    return Proposal([Component(p0 and p0.transport, metric, discrete, values)], np.ones(1), ())

@@ -1,0 +1,136 @@
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import signal, stats
+
+from benchmarks.exact_evidence import MODELS
+from pymc_circular import log_evidence, sample_circular
+from pymc_circular.comparing.bridge import bridge
+from pymc_circular.pipeline import compiling
+from tests.pipeline.checks import MOST_STANDARD_ERRORS, sample
+from tests.pipeline.test_extend import edited
+
+
+def assert_exact(found, exact, largest_error):
+    assert found.mcse < largest_error
+    assert abs(found.estimate - exact) < MOST_STANDARD_ERRORS * found.mcse
+    assert not found.note
+
+
+@pytest.mark.parametrize(
+    ("name", "largest_error"),
+    [
+        ("regression_10", 0.01),
+        ("eight_schools", 0.01),
+        ("hierarchy_100", 0.03),
+        ("mixture", 0.003),
+        ("labelled_mixture", 0.003),
+        ("ordered_mixture", 0.015),
+        ("unequal_modes", 0.02),
+        ("simplex", 0.015),
+        ("change_point", 0.02),
+        ("angle", 0.01),
+    ],
+)
+def test_it_is_the_exact_evidence(name, largest_error):
+    model, exact = MODELS[name]()
+    assert_exact(log_evidence(sample(model), model=model), exact, largest_error)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda: pm.LKJCholeskyCov("x", n=3, eta=2.0, sd_dist=pm.Exponential.dist(1.0)),
+        lambda: pm.CAR("x", np.zeros(3), 1 - np.eye(3), 0.5, 1.0),
+        lambda: pm.CustomDist("x", logp=lambda x: -(x**4)),
+        lambda: pm.ZeroSumNormal("x", shape=4),
+    ],
+    ids=["lkj", "car", "custom", "zero sum"],
+)
+def test_a_variable_that_the_data_ignore_leaves_the_evidence_as_it_is(prior):
+    model, exact = MODELS["beta_binomial"]()
+    with model:
+        prior()
+    assert_exact(log_evidence(sample(model), model=model), exact, 0.06)
+
+
+def test_the_stated_error_allows_for_autocorrelation():
+    rng, scores = np.random.default_rng(1), []
+    for _ in range(200):
+        noise = np.sqrt(1 - 0.9**2) * rng.standard_normal((4, 1100))
+        slow = signal.lfilter([1], [1, -0.9], noise)[:, 100:]
+        found = bridge(*(3 + 0.5 - x for x in (slow, rng.normal(1, 1, (1, 4000)))))
+        scores.append((found.log_ratio - 3) / found.mcse)
+    assert 0.8 < np.std(scores) < 1.2
+    assert abs(np.mean(scores)) < 0.3
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    model, exact = MODELS["regression_10"]()
+    return model, exact, sample(model)
+
+
+def test_a_saved_result_gives_the_same_answer_and_nothing_is_compiled(
+    fitted, tmp_path, monkeypatch
+):
+    model, _, result = fitted
+    result.to_netcdf(tmp_path / "fit.nc")
+    first = log_evidence(result, model=model)
+    monkeypatch.setattr(compiling, "_compile", None)
+    assert log_evidence(az.from_netcdf(tmp_path / "fit.nc"), model=model) == first
+    assert log_evidence(result, model=model, random_seed=5) != first
+
+
+def test_edited_or_missing_draws_are_not_used(fitted):
+    model, exact, result = fitted
+    shifted = edited(result, lambda posterior: posterior.assign(beta=posterior["beta"] + 1))
+    for unusable in (shifted, sample(model, var_names=["variance"])):
+        assert_exact(log_evidence(unusable, model=model), exact, 0.01)
+
+
+def test_other_data_are_refused():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x"), observed=pm.Data("seen", [0.5, 1.0]))
+        result = sample(model, 200)
+        pm.set_data({"seen": [0.5, 2.0]})
+        with pytest.raises(ValueError, match="the data differ: 'seen'"):
+            log_evidence(result)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda: pm.HalfFlat("x"),
+        lambda: pm.GaussianRandomWalk("x", init_dist=pm.Flat.dist(), steps=3),
+        lambda: pm.ICAR("x", W=1 - np.eye(3, dtype=int)),
+    ],
+)
+def test_an_improper_prior_is_refused_by_name(prior):
+    with pm.Model():
+        pm.Normal("child", prior().sum())
+        with pytest.raises(ValueError, match="prior of 'x' is improper"):
+            log_evidence(None)
+
+
+def test_a_potential_is_counted_and_brings_a_warning():
+    with pm.Model() as model:
+        pm.Potential("fit", pm.logp(pm.Normal.dist(pm.Normal("x")), 1.0))
+        with pytest.warns(UserWarning, match="'fit' is counted as it is written"):
+            found = log_evidence(sample(model))
+    assert found.estimate == pytest.approx(stats.norm(0, np.sqrt(2)).logpdf(1), abs=1e-3)
+
+
+def test_a_failed_run_brings_a_warning(fitted):
+    with fitted[0], pytest.warns(UserWarning) as caught:
+        found = log_evidence(sample_circular(200, max_coalescence=1, random_seed=1, quiet=True))
+    assert "The run failed" in found.note
+    assert found.note in str(caught[-1].message)
+
+
+def test_a_poor_overlap_brings_a_warning():
+    with pm.Model() as model:
+        pm.Poisson("counts", 1000, shape=12)
+        with pytest.warns(UserWarning, match="overlaps the posterior in only"):
+            log_evidence(sample(model, 100, chains=2))
