@@ -2,6 +2,7 @@
 
 from pymc_circular import models
 from pymc_circular._version import __version__
+from pymc_circular.comparing.cross_validation import cross_validate
 from pymc_circular.comparing.evidence import log_evidence
 from pymc_circular.coupled import run_coupled
 from pymc_circular.extension import extend
@@ -36,6 +37,7 @@ __all__ = [
     "__version__",
     "circular_ess",
     "coalescence_summary",
+    "cross_validate",
     "extend",
     "log_evidence",
     "models",

@@ -23,6 +23,7 @@ from pymc_circular.pipeline.resources import usable_cores
 from pymc_circular.pipeline.resuming import check_folder, resuming, seed_of
 from pymc_circular.pipeline.running import run_circles
 from pymc_circular.pipeline.tuning import tune_sampler
+from pymc_circular.pipeline.warming import read_warm_start
 from pymc_circular.progress import Progress
 from pymc_circular.steps.repeat import coupled_steps
 from pymc_circular.validation import flag, one_of, optional_number, positive, whole_number
@@ -48,6 +49,7 @@ def sample_circular(
     step: Any = None,
     tune: int | None = None,
     reparameterize: bool = True,
+    warm_start: Any = None,
     target_ess: float | None = None,
     time_limit: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -103,6 +105,9 @@ def sample_circular(
     reparameterize : bool
         Whether the pilot may fit a nonlinear change of coordinates, as funnels, ridges and heavy
         tails need. It fits none if `step` is given. Results are always in the model's variables.
+    warm_start : InferenceData or DataTree, optional
+        An earlier result for the same free variables, whose data or constants may have differed.
+        A short pilot adjusts its tuning, and starts afresh if that no longer serves.
     target_ess : float, optional
         In place of `draws`: take enough that the smallest bulk or tail effective sample size
         should reach this, judging by a short trial.
@@ -223,6 +228,7 @@ def sample_circular(
         target_ess=positive("target_ess", target_ess, otherwise=""),
         checkpoint=folder,
         backend=backend,
+        warm_start=read_warm_start(warm_start),
     )
     arguments.check_starts(chains, request.starts)
     check_folder(request)

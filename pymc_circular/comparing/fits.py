@@ -66,7 +66,7 @@ class Fit:
         given = {k: v for k, v in self.stored.arguments.items() if k in _INHERITED}
         if given.get("backend") != "numba":
             given.pop("backend", None)
-        return sample_quietly(model, **{"random_seed": self.seed} | given | options)
+        return sample_quietly(model, **{"warm_start": self.idata} | given | options)
 
 
 def sample_quietly(model: Any, **options: Any) -> Any:

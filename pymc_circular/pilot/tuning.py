@@ -25,6 +25,7 @@ class Tuning(NamedTuple):
     meeting_time: float = 0.0  # the mean, if it was measured
     budget: int = 0  # the `tune` that replays it, if it had any
     was_hurried: bool = False  # by a time limit
+    is_warm: bool = False  # whether it is an earlier run's, adjusted
 
     @property
     def transition(self) -> Transition:

@@ -62,7 +62,7 @@ def warm_up(
         sampler = sampler.with_hmc(
             metric=Metric.diagonal(metric.coordinates, centre[metric.coordinates], scale)
         )
-    sampler, length, draws = _around_metric(target, sampler), _FIRST_WINDOW, None
+    sampler, length, draws = around_metric(target, sampler), _FIRST_WINDOW, None
     attempts = Attempts() if design.may_reparameterise and not ties else SPENT
     while iterations := trials.allow(length, STAGE_SHARE):
         first = draws is None
@@ -91,7 +91,7 @@ def warm_up(
         if not (is_early or ties) and trials.could_allow(2 * length, STAGE_SHARE):
             (sampler, draws), attempts = yield from reparameterise(trials, target, now, attempts)
         if sampler.transport is not now.sampler.transport:  # a guess too, until it has been run
-            sampler, starts = _around_metric(target, sampler), draws.ends
+            sampler, starts = around_metric(target, sampler), draws.ends
             length *= 2 - attempts.fits % 2  # at every other fit
             continue
         enough = _CHAINS * iterations / draws.correlation_time >= _draws_wanted(sampler)
@@ -100,7 +100,7 @@ def warm_up(
             break
         length, starts = 2 * length, draws.ends
     assert draws is not None
-    return _around_metric(target, sampler.with_hmc(max_steps=trials.most_steps)), draws
+    return around_metric(target, sampler.with_hmc(max_steps=trials.most_steps)), draws
 
 
 def _draws_wanted(sampler: Sampler) -> float:
@@ -108,7 +108,7 @@ def _draws_wanted(sampler: Sampler) -> float:
     return _FEWEST_DRAWS + _DRAWS_PER_MISFIT * share
 
 
-def _around_metric(target: Target, sampler: Sampler) -> Sampler:
+def around_metric(target: Target, sampler: Sampler) -> Sampler:
     """Set what follows from the metric: the steps of finite differences, and the angles' turn."""
     metric, differenced, angles = (
         sampler.hmc.metric,

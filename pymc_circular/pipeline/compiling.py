@@ -170,7 +170,7 @@ def _check_pilot_arguments(
             "`tune=0` forbids the pilot, which this run needs. Leave `tune` out (it is not "
             "burn-in), or give `step` with every number set, and `start_from`."
         )
-    unused = {"initvals": request.initvals, "tune": request.tune}
+    unused = {"initvals": request.initvals, "tune": request.tune, "warm_start": request.warm_start}
     for name in (name for name, value in unused.items() if value and not needs_pilot):
         warnings.warn(f"`{name}` has no effect, because no pilot runs.", stacklevel=8)
     if request.target_accept and not any(

@@ -106,6 +106,7 @@ def _whole_result(
         "tune": tuning.budget,
         "time_limit": request.time_limit,
         "pilot_was_hurried": int(tuning.was_hurried),
+        "pilot_was_warm": int(tuning.is_warm),
         "was_shortened": int(
             outlook.is_shortened or bool(old and old.run.was_shortened and count < USUAL_DRAWS)
         ),

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pymc_circular.density.function import LOOPS
+from pymc_circular.pilot.warm import WarmStart
 from pymc_circular.steps.base import CoupledStep
 from pymc_circular.steps.description import describe_step
 
@@ -43,6 +44,7 @@ class Request:
     target_ess: float | None = None
     checkpoint: Path | None = None
     backend: str = LOOPS
+    warm_start: WarmStart | None = None
     first_starts: int = 0  # in an extension, the `starts` of the first run
 
     @property
@@ -67,6 +69,7 @@ class Request:
         return {name: getattr(self, name) for name in names + others} | {
             "start_from": OWN_FUNCTION if callable(self.start_from) else self.start_from,
             "step": [describe_step(step) for step in self.steps],
+            "warm_start": self.warm_start and self.warm_start.digest,
             "method": "parallel" if self.parallel else "sequential",
             "include_transformed": bool(self.options.get("include_transformed")),
         }

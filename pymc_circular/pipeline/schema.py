@@ -37,7 +37,7 @@ SCHEMA = Schema(
         "Tuning": (
             Tuning,
             "schedule difference_steps transport thin starts iterations evaluations thin_needed "
-            "dropped_mass found_all_regions meeting_time budget was_hurried",
+            "dropped_mass found_all_regions meeting_time budget was_hurried is_warm",
         ),
         "StartDistribution": (StartDistribution, "regions spread transport"),
         "Region": (Region, "draws centre log_mass doubt error height metric width"),

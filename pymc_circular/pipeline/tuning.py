@@ -16,10 +16,12 @@ from pymc_circular.pilot.pilot import run_pilot
 from pymc_circular.pilot.search_starts import search_starts
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.tuning import Tuning
+from pymc_circular.pilot.warm import warm_pilot
 from pymc_circular.pipeline.clock import Clock
 from pymc_circular.pipeline.compiling import CompiledModel
 from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.starts import check_density, check_start_from
+from pymc_circular.pipeline.warming import check_variables
 from pymc_circular.progress import WORTH_SAYING, Progress
 
 _log = logging.getLogger("pymc.circular")
@@ -36,6 +38,7 @@ def tune_sampler(
 ) -> Tuning:
     design, dispersal = compiled.design, compiled.new_dispersal()
     check_start_from(request, compiled, dispersal)
+    check_variables(request.warm_start, compiled.fingerprint)
     if not compiled.needs_pilot:
         assert request.thin is not None
         return Tuning(design.untuned, None, None, request.thin, None, 0, dispersal.evaluations)
@@ -46,10 +49,16 @@ def tune_sampler(
     starts = search()
     check_density(compiled, dispersal, starts)
     executor.require(Call(_densities, (np.array(starts[:_PROBED]),)))
+    tuning = None
+    if warm := request.warm_start:
+        progress.phase("Pilot: checking the old tuning")
+        short = warm_pilot(trials, design, dispersal, warm, starts, not given, request.draws)
+        (tuning,) = drive(executor, [short], progress.tick)
+        starts += filter(dispersal.is_possible, warm.positions(compiled.target.layout.size))
     job = run_pilot(
         trials, design, dispersal, starts, search, request.draws, request.thin, progress.phase
     )
-    (tuning,) = drive(executor, [job], progress.tick)
+    tuning = tuning or drive(executor, [job], progress.tick)[0]
     least = max(request.starts, 2 * (request.max_coalescence or 0) + 1)
     return tuning._replace(thin=request.thin or max(tuning.thin, math.ceil(least / request.draws)))
 

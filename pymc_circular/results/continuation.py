@@ -60,18 +60,21 @@ def with_continuation(
 
 
 def has_continuation(idata: Any) -> bool:
-    stats = read_group(idata, "sample_stats")
+    return _holds_tuning(read_group(idata, "sample_stats"))
+
+
+def _holds_tuning(stats: xr.Dataset) -> bool:
     return "run_description" in stats.attrs and all(name in stats for name in _VARIABLES)
 
 
-def read_continuation(idata: Any) -> Continuation:
-    run, stats = read_run(idata), read_group(idata, "sample_stats")
-    if not has_continuation(idata):
+def read_tuning(stats: xr.Dataset) -> tuple[bytes, dict[str, Any]]:
+    """With the run's description."""
+    if not _holds_tuning(stats):
         is_old = int(stats.attrs["format_version"]) < 2
         cause = "an earlier version of pymc_circular stored it" if is_old else "they were dropped"
         raise ValueError(
-            "This result cannot be extended: it lacks the tuned transition and the chains' states, "
-            f"because {cause}. Call sample_circular again, with the draws and starts that you want."
+            "This result cannot be extended or reused: it lacks the tuned transition and the "
+            f"chains' states, because {cause}. Call sample_circular again."
         )
     try:
         description = json.loads(stats.attrs["run_description"])
@@ -79,10 +82,16 @@ def read_continuation(idata: Any) -> Continuation:
         raise ValueError(
             f"The `run_description` in this result's sample_stats is damaged: {error}"
         ) from error
+    tuning = stats["tuning"].fillna(255).values.astype(np.uint8).tobytes()  # some readers mask 255
+    return tuning, description
+
+
+def read_continuation(idata: Any) -> Continuation:
+    run, stats = read_run(idata), read_group(idata, "sample_stats")
+    tuning, description = read_tuning(stats)
     groups = set(DENSITY_GROUPS) & set(group_names(idata))
     densities = {group: list(map(str, read_group(idata, group))) for group in groups}
     anchors = stats["anchor_state"].transpose("chain", "anchor", "state_element").values
-    tuning = stats["tuning"].fillna(255).values.astype(np.uint8).tobytes()  # some readers mask 255
     return Continuation(
         run,
         read_circles(idata, run),

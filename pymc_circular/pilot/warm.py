@@ -1,0 +1,209 @@
+"""A short pilot that checks and adjusts an earlier tuning, and gives up if it no longer serves.
+
+Three things must hold: the posterior is near where it was, fresh climbs find no other region, and
+dispersed starts still meet about as soon.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_circular.density.layout import coordinates_of
+from pymc_circular.engine.schedule import Schedule, is_tunable
+from pymc_circular.execution.scheduler import Job
+from pymc_circular.kernels.hmc import HMC
+from pymc_circular.kernels.independence import Independence
+from pymc_circular.kernels.indicator_gibbs import IndicatorGibbs
+from pymc_circular.kernels.region_jump import RegionJump
+from pymc_circular.native import Floats
+from pymc_circular.pilot.coupling import meeting_times
+from pymc_circular.pilot.dispersal import Dispersal
+from pymc_circular.pilot.meetings import with_independence
+from pymc_circular.pilot.mode_search import find_peaks
+from pymc_circular.pilot.region_search import find_regions
+from pymc_circular.pilot.regions import Region, StartDistribution
+from pymc_circular.pilot.sampler import Draws, Sampler, observe
+from pymc_circular.pilot.thinning import MEETINGS_PER_CIRCLE
+from pymc_circular.pilot.trials import STAGE_SHARE, Trials
+from pymc_circular.pilot.tuning import Tuning
+from pymc_circular.pilot.warmup import around_metric
+from pymc_circular.steps.automatic import tuned_hmc
+from pymc_circular.steps.design import Design
+
+_CHAINS, _WINDOWS = 6, 3  # they begin at old draws, so many short chains show more than few long
+_SHORTEST_WINDOW, _LONGEST_WINDOW = 12, 96  # otherwise two of the old run's draws
+_APPROACH, _ADAPTATION = (
+    0.25,
+    0.25,
+)  # the share of a window that is dropped, and a gentle rate
+# Root mean squares over the coordinates, beyond which the posterior is another one: its shift in
+# standard deviations, and the log of the factor on its widths. The step may shrink by as much.
+_FARTHEST, _MOST_RESCALED = 3.0, math.log(2)
+_ARRIVED = 1.0  # a shift within which the first window's draws are already typical
+_RESCALED, _MUCH_RESCALED = 0.3, 0.7  # log widths: beyond a window's noise, and worth another
+# The search is as thorough as a cold one if the model is so small that separate modes are common,
+# or if the last one saw a mode that new data might raise. Otherwise it climbs from a few starts at
+# a time until so many evaluations are spent, which is a small share of a dear pilot.
+_SMALL, _WITHIN_REACH, _AT_ONCE, _SEARCH_EVALUATIONS = 8, 1e-15, 2, 500
+_PAIRS, _OLD_PAIRS = 3, 8  # the weights of the new mean meeting time and of the old
+_SLOWER, _SLACK = 2.5, 5.0  # times the old mean, plus transitions: more than the noise of three
+_UNMEASURED_MEETING = 20.0  # the old mean, if the old pilot had no need of it
+
+
+class WarmStart(NamedTuple):
+    tuning: Tuning
+    length: int  # of the old circles
+    is_sound: bool  # whether that run had automatic steps, and passed
+    variables: list[Any]  # as in its fingerprint
+    digest: str  # of the tuning, by which a checkpoint knows it
+
+    def positions(self, size: int) -> list[Floats]:
+        """One in each old region, from which a fresh search should climb too."""
+        if (p0 := self.tuning.starts) is None or len(p0.spread) != size:
+            return []
+        main, *others = (region.draws[-1] for region in p0.regions)
+        return [p0.transport.to_model(main) if p0.transport else main, *others]
+
+    def may_serve(self, design: Design) -> bool:
+        """Jumps rest on the regions' masses, and ties on the data, so both start afresh."""
+        old, p0, target = self.tuning, self.tuning.starts, design.target
+        if not (self.is_sound and design.automatic and p0 and target.continuous):
+            return False
+        main = p0.regions[0]
+        return (
+            not (old.thin_needed or old.was_hurried)
+            and not any(isinstance(x, RegionJump | IndicatorGibbs) for x in old.schedule.leaves())
+            and (design.may_reparameterise or not old.transport)
+            and len(main.centre) == target.layout.size
+            and np.array_equal(main.metric.coordinates, coordinates_of(target.continuous))
+        )
+
+
+def warm_pilot(
+    trials: Trials,
+    design: Design,
+    dispersal: Dispersal,
+    warm: WarmStart,
+    starts: Sequence[Floats],
+    may_spare: bool,
+    draws: int,
+) -> Job[Tuning | None]:
+    """`starts` are those of a fresh search, of which it `may_spare` some."""
+    old, target = warm.tuning, design.target
+    if not warm.may_serve(design) or not (settled := (yield from _settle(trials, design, old))):
+        return None
+    (sampler, seen), main = settled, Region.of(*settled)
+    if len(target.layout.discrete):
+        dispersal.refuse_frozen(sampler.to_model(seen.states), trials.rng)
+    home = main.peak()._replace(position=sampler.to_model(seen.ends[0]))
+    regions, dropped = [main], old.dropped_mass
+    for some in search_batches(trials, old, starts, may_spare):
+        peaks = yield from find_peaks(trials, target, design.discrete_updates, some)
+        found = yield from find_regions(trials, *settled, [home, *peaks], target.layout.discrete)
+        regions, dropped = regions + found.regions[1:], max(dropped, found.dropped_mass)
+    # If the old run passed with such regions and no jumps, they are necks, which starts must leave.
+    if len(regions) > 1 and old.starts and len(old.starts.regions) == 1:
+        return None
+    transition = sampler.transition()
+    if any(isinstance(update, Independence) for update in old.schedule.leaves()):
+        transition = with_independence(transition, sampler)
+    p0 = StartDistribution(tuple(regions), seen.spread, sampler.transport)
+    tuning = old._replace(
+        schedule=transition.schedule,
+        difference_steps=transition.difference_steps,
+        starts=p0,
+        dropped_mass=dropped,
+    )
+    return (yield from _if_starts_meet(trials, dispersal, tuning, warm.length, draws))
+
+
+def search_batches(
+    trials: Trials, old: Tuning, starts: Sequence[Floats], may_spare: bool
+) -> Iterator[Sequence[Floats]]:
+    if not may_spare or len(starts[0]) <= _SMALL or old.dropped_mass > _WITHIN_REACH:
+        yield starts
+        return
+    limit = trials.evaluations + _SEARCH_EVALUATIONS
+    for first in range(_AT_ONCE, len(starts), _AT_ONCE):  # the first few are near the default
+        if trials.evaluations < limit:
+            yield starts[first : first + _AT_ONCE]
+
+
+def _with_old_scales(discrete: Schedule, old: Schedule) -> Schedule:
+    """The updates themselves are new, since their terms are numbered by the rows of the data."""
+    new, known = ([x.scale for x in each.leaves() if is_tunable(x)] for each in (discrete, old))
+    is_alike = list(map(len, new)) == list(map(len, known[: len(new)]))
+    return discrete.with_scales(known) if is_alike else discrete
+
+
+def _settle(trials: Trials, design: Design, old: Tuning) -> Job[tuple[Sampler, Draws] | None]:
+    """Run chains from the old draws, and move and stretch the metric to where they go."""
+    assert old.starts is not None
+    before, target = old.starts.regions[0], design.target
+    hmc = next(update for update in old.schedule.leaves() if isinstance(update, HMC))
+    accept = tuned_hmc(hmc.metric, design.target_accept).target_accept
+    sampler = Sampler(
+        _with_old_scales(design.discrete_updates, old.schedule),
+        hmc._replace(target_accept=accept, max_steps=trials.most_steps),
+        transport=old.transport,
+    )
+    ends = list(before.draws[np.linspace(0, len(before.draws) - 1, _CHAINS).astype(int)])
+    trials.evaluations += _CHAINS
+    if not (target.densities(sampler.to_model(np.array(ends))) > -np.inf).all():
+        return None
+    length, centre = int(np.clip(2 * old.thin, _SHORTEST_WINDOW, _LONGEST_WINDOW)), before.centre
+    for _ in range(_WINDOWS):
+        if trials.allow(length, STAGE_SHARE) < length:
+            return None
+        sampler = around_metric(target, sampler)
+        sampler, seen = yield from observe(trials, sampler, ends, length, _ADAPTATION, _APPROACH)
+        metric, ends, now = sampler.hmc.metric, seen.ends, Region.of(sampler, seen)
+        shift, whole_shift = (
+            _size(metric.whitened(now.centre) - metric.whitened(x)) for x in (centre, before.centre)
+        )
+        logs, centre = np.log(now.width), now.centre
+        scale = metric.scale * np.where(abs(logs) > _RESCALED, now.width, 1.0)
+        rescaling = _size(np.log(scale / hmc.metric.scale))
+        shrinking = math.log(hmc.scale[0] / sampler.hmc.scale[0])
+        if not (whole_shift < _FARTHEST and max(rescaling, shrinking) < _MOST_RESCALED):
+            return None
+        moved = metric._replace(centre=centre[metric.coordinates], scale=scale)
+        sampler = sampler.with_hmc(metric=moved)
+        if shift < _ARRIVED and abs(logs).max() < _MUCH_RESCALED:
+            return around_metric(target, sampler), seen
+    return None
+
+
+def _size(values: Floats) -> float:
+    return math.sqrt(np.square(values).mean())
+
+
+def _if_starts_meet(
+    trials: Trials, dispersal: Dispersal, tuning: Tuning, length: int, draws: int
+) -> Job[Tuning | None]:
+    """`tuning` still has the old meeting time and `thin`, for circles of that `length`."""
+    transition, p0, rng = tuning.transition, tuning.starts, trials.rng
+    assert p0 is not None
+    homes = np.array([0] * _PAIRS + list(range(1, len(p0.regions))))
+    starts = transition.state_at(p0.around(homes, dispersal, rng))
+    pairs = list(zip(starts, rng.choice(p0.regions[0].draws, len(homes)), strict=True))
+    before = tuning.meeting_time or _UNMEASURED_MEETING
+    allowed = math.ceil(_PAIRS * (_SLOWER * before + _SLACK))
+    times = yield from meeting_times(trials, transition, pairs, trials.allow(allowed))
+    if None in times or (total := sum(filter(None, times[:_PAIRS]))) >= allowed:
+        return None
+    mean = (total + _OLD_PAIRS * tuning.meeting_time) / (
+        _PAIRS + _OLD_PAIRS * bool(tuning.meeting_time)
+    )
+    thin = min(tuning.thin, math.ceil(length / draws))
+    return tuning._replace(
+        thin=max(thin, math.ceil(MEETINGS_PER_CIRCLE * mean / draws)),
+        meeting_time=mean,
+        iterations=trials.iterations,
+        evaluations=trials.evaluations + dispersal.evaluations,
+        budget=trials.budget or 0,
+        was_hurried=trials.was_hurried,
+        is_warm=True,
+    )
