@@ -150,7 +150,7 @@ def _scan(node: Any, body: Evaluation, *given: Any) -> list[Any]:
     tapes, carried, steps = [np.array(x.tape) for x in scan.states], scan.carried, 0
     reads = [(tape, k) for tape, x in zip(tapes, scan.states, strict=True) for k in x.reads]
     writes = [(tape, k) for tape, x in zip(tapes, scan.states, strict=True) for k in x.writes]
-    collected: list[list[Any]] = [[] for _ in range(scan.collected)]
+    collected: list[list[Any]] = [[] for _ in scan.collected]
     while steps < scan.steps:
         now = [x[steps] for x in scan.sequences] + [tape[steps + k].copy() for tape, k in reads]
         found = iter(_raise_any(body(*now, *carried, *scan.fixed)))
@@ -162,6 +162,8 @@ def _scan(node: Any, body: Evaluation, *given: Any) -> list[Any]:
         if next(found, False):  # the condition for stopping
             break
     outputs = node.outputs[len(tapes) :]
+    for values, length in zip(collected, scan.collected, strict=True):
+        values += [np.zeros_like(x) for x in values[:1]] * int(length - scan.steps)
     stacks = [
         np.array(values, x.dtype) if values else np.empty((0,) * x.ndim, x.dtype)
         for values, x in zip(collected, outputs, strict=False)

@@ -7,13 +7,16 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
+from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.scan.op import Scan
 from pytensor.tensor.basic import ScalarFromTensor
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
+from pymc_circular.density import internals
 from pymc_circular.density.internals import READING_OPS, WRITING_OPS, integer_indices
 from pymc_circular.density.interpreter import fixed_values, interpret
 
@@ -23,8 +26,8 @@ _KEEPING_VALUES = (DimShuffle, Reshape, SpecifyShape, ScalarFromTensor, *READING
 
 
 class GuardedIndex(NamedTuple):
-    index: Any  # as it was before clamping
     fits: Any
+    is_from_end: Any  # in range, but negative
 
 
 def guard_indices(
@@ -41,12 +44,17 @@ def guard_indices(
         inputs = [changed.get(x, x) for x in node.inputs]
         if any(x in ranges for x in node.inputs) and node not in fixed_shapes:
             ranges.update(dict.fromkeys(node.outputs, _range(node, ranges)))
+            if isinstance(node.op, Scan) and (found := _guarded_scan(node, inputs, ranges)):
+                changed.update(zip(node.outputs, found[0], strict=True))
+                guarded.append(found[1])
+                continue
         for position, axis in indices_of(node):
             known = ranges.get(node.inputs[position])
             if known is None or _fits(known, node.inputs[0], axis):
                 continue
             index, length = pt.as_tensor(inputs[position]), inputs[0].shape[axis]
-            guarded.append(GuardedIndex(index, (index >= -length) & (index < length)))
+            fits = (index >= -length) & (index < length)
+            guarded.append(GuardedIndex(fits, fits & (index < 0)))
             clamped = pt.clip(index, -length, length - 1).astype(index.dtype)
             if not isinstance(inputs[position].type, pt.TensorType):
                 clamped = pt.scalar_from_tensor(clamped)
@@ -55,6 +63,30 @@ def guard_indices(
             new = node.clone_with_new_inputs(inputs)
             changed.update(zip(node.outputs, new.outputs, strict=True))
     return [changed.get(output, output) for output in outputs], guarded
+
+
+def _guarded_scan(
+    node: Any, inputs: list[Any], ranges: Mapping[Any, Range]
+) -> tuple[list[Any], GuardedIndex] | None:
+    """Its outputs with the indices of its body clamped, and a guard for each step."""
+    body, scan = internals.inner_graph(node.op), internals.scan_parts(node.op, node.inputs)
+    ends = body.inputs[: len(scan.sequences)] + body.inputs[len(body.inputs) - len(scan.fixed) :]
+    pairs = zip(ends, [*scan.sequences, *scan.fixed], strict=True)
+    sources = {inner: ranges[outer] for inner, outer in pairs if outer in ranges}
+    initial = [*(x.tape for x in scan.states), *[None] * len(scan.collected), *scan.carried]
+    states = list(zip(initial, *internals.scan_places(node.op), strict=True))
+    for _ in states:  # a dependence may pass through each in turn
+        for first, read, written in states:
+            leaves = graph_inputs([body.outputs[k] for k in written])
+            if first in ranges or any(x in sources for x in leaves):
+                sources.update((body.inputs[k], UNBOUNDED) for k in read)
+    outputs, guards = guard_indices(body.outputs, sources)
+    if not guards:
+        return None
+    fits = pt.all([x.fits.all() for x in guards])
+    is_from_end = pt.any([x.is_from_end.any() for x in guards])
+    old, new = internals.scan_collecting(node.op, inputs, body.inputs, outputs, [fits, is_from_end])
+    return old, GuardedIndex(*map(disconnected_grad, new))
 
 
 def fixed_index_check(named: Sequence[tuple[str, Any]], state: Sequence[Any]) -> Callable[[], None]:

@@ -1,6 +1,9 @@
 """The private hooks of PyTensor, which differ between its versions 2 and 3."""
 
 import copy
+import dataclasses
+import inspect
+import itertools
 import sys
 import threading
 from collections.abc import Callable, Sequence
@@ -100,7 +103,7 @@ class ScanParts(NamedTuple):
     sequences: list[Any]
     states: list[ScanState]
     carried: list[Any]  # states of which only the last value is kept
-    collected: int
+    collected: list[Any]  # the length of each, which PyTensor 2 may make more than the steps
     fixed: list[Any]
 
 
@@ -115,7 +118,56 @@ def scan_parts(op: Any, inputs: Sequence[Any]) -> ScanParts:
         states.append(ScanState(rest[k], [t - first for t in taps], [t - first for t in written]))
     first_fixed = len(rest) - info.n_non_seqs
     carried = rest[len(states) : first_fixed - info.n_nit_sot]
-    return ScanParts(steps, sequences, states, carried, info.n_nit_sot, rest[first_fixed:])
+    collected = rest[first_fixed - info.n_nit_sot : first_fixed]
+    return ScanParts(steps, sequences, states, carried, collected, rest[first_fixed:])
+
+
+def scan_places(op: Any) -> tuple[list[list[int]], list[list[int]]]:
+    """For each output of a scan, the inputs of its body that read it and the outputs that write."""
+    scan = scan_parts(op, range(op.info.n_outer_inputs))
+    reads = (
+        [len(x.reads) for x in scan.states] + [0] * len(scan.collected) + [1] * len(scan.carried)
+    )
+    writes = [len(x.writes) for x in scan.states] + [1] * len(scan.collected + scan.carried)
+    inputs, outputs = itertools.count(len(scan.sequences)), itertools.count()
+    return (
+        [list(itertools.islice(inputs, count)) for count in reads],
+        [list(itertools.islice(outputs, count)) for count in writes],
+    )
+
+
+def scan_collecting(
+    op: Any, inputs: list[Any], body_inputs: list[Any], body_outputs: list[Any], more: list[Any]
+) -> tuple[list[Any], list[Any]]:
+    """The outputs of a like scan with this body, and its value of each of `more` at every step."""
+    info = dataclasses.replace(op.info, n_nit_sot=op.info.n_nit_sot + len(more))
+    carried = len(scan_parts(op, inputs).carried)
+    last = len(body_outputs) - carried - info.as_while
+    body_outputs = body_outputs[:last] + more + body_outputs[last:]
+    first_fixed = len(inputs) - info.n_non_seqs
+    new = type(op)(body_inputs, body_outputs, info, op.mode, None, op.truncate_gradient, op.name)
+    outputs = new.make_node(
+        *inputs[:first_fixed], *inputs[:1] * len(more), *inputs[first_fixed:]
+    ).outputs
+    end = len(outputs) - carried
+    return outputs[: end - len(more)] + outputs[end:], outputs[end - len(more) : end]
+
+
+def runs_in_python(op: Any) -> bool:
+    """Whether PyTensor has no Numba code for an Op."""
+    with private_hooks_of("PyTensor"):
+        from pytensor.link.numba.dispatch.basic import numba_funcify, numba_funcify_and_cache_key
+
+    tables = numba_funcify, numba_funcify_and_cache_key
+    return all(table.dispatch(type(op)) is table.dispatch(object) for table in tables)
+
+
+def output_shapes(node: Any, input_shapes: Sequence[Any]) -> list[Any]:
+    """By the Op's own rule. Raises `NotImplementedError` or `ShapeError` if it has none."""
+    if (infer := getattr(node.op, "infer_shape", None)) is None:
+        raise NotImplementedError
+    takes_graph = len(inspect.signature(infer).parameters) == 3
+    return infer(*[None] * takes_graph, node, list(input_shapes))
 
 
 def rewrite(graph: FunctionGraph, check_bounds: bool, extra: list[Any], for_numba: bool) -> None:
@@ -136,8 +188,10 @@ def rewrite(graph: FunctionGraph, check_bounds: bool, extra: list[Any], for_numb
         add_supervisor_to_fgraph(graph, [In(variable, mutable=False) for variable in graph.inputs])
         rewriter = mode.optimizer
     else:
-        # Those of scans shorten their tapes to rings, and take longer than all the rest.
-        query = copy.copy(mode._optimizer.excluding("scan"))
+        # Those of scans shorten their tapes to rings, and take longer than all the rest. The last
+        # brings in LU factors, which have no loops of their own.
+        unwanted = "scan", "scan_save_mem_no_prealloc", "reuse_decomposition_multiple_solves"
+        query = copy.copy(mode._optimizer.excluding(*unwanted))
         query.position_cutoff = _END_OF_ALGEBRA
         rewriter = optdb.query(query)
     with pytensor.config.change_flags(mode=mode):

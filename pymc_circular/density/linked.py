@@ -46,7 +46,9 @@ class LinkedFunction:
         size: int,
         new_context: Callable[[], np.ndarray],
         calls_python: bool = False,
+        callees: Sequence[Any] = (),
     ) -> None:
+        self._callees = callees  # which must live as long
         self.compiled, self.address, self._size = compiled, compiled.address, size
         self.new_context, self.calls_python = new_context, calls_python
         self.idle: list[np.ndarray] = []

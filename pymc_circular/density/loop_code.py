@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
 from pymc_circular.density import internals
 from pymc_circular.density.linked import LinkedFunction, Signature
-from pymc_circular.density.lowering import lower
+from pymc_circular.density.lowering import Lowering
 from pymc_circular.density.rewrites import REWRITES
 from pymc_circular.loops.array import FLOAT, argument, variable
 from pymc_circular.loops.assembling import blank, write
@@ -13,6 +15,7 @@ from pymc_circular.loops.emission import emit
 from pymc_circular.loops.indexing import write_at
 from pymc_circular.loops.machine import machine_code, new_context
 from pymc_circular.loops.nodes import Assembled, UnsupportedError
+from pymc_circular.native import data_address
 
 
 class LoopCode:
@@ -27,7 +30,8 @@ class LoopCode:
         rewrite = partial(
             internals.rewrite, check_bounds=check_bounds, extra=REWRITES, for_numba=False
         )
-        found = lower(signature.graph(), inputs + [array for array, _ in data], rewrite)
+        lowering = Lowering(rewrite, check_bounds)
+        found = lowering.arrays(signature.graph(), inputs + [array for array, _ in data])
 
         result = blank((self._size,), FLOAT)
         for output, x, place in zip(signature.outputs, found, signature.places, strict=True):
@@ -41,9 +45,23 @@ class LoopCode:
                 raise UnsupportedError("An output does not fit its place.")
         assert isinstance(result.node, Assembled)
         self.program = emit(result.node)
+        numbers = {id(data): number for number, data in enumerate(self.program.data)}
+        self.calls = {numbers[id(x)]: code for x, code in lowering.calls.codes if id(x) in numbers}
         machine_code(self.program.text)  # now, while an error can still lead to another backend
 
     def link(self, on_error: Callable[[BaseException], None]) -> LinkedFunction:
-        """Nothing in loops can raise an error."""
-        compiled = machine_code(self.program.text)
-        return LinkedFunction(compiled, self._size, partial(new_context, self.program))
+        """Nothing in loops can raise an error, but the Ops that they call can."""
+        data, callees = list(self.program.data), []
+        for number, code in self.calls.items():
+            context = (callee := code.link(on_error)).new_context()
+            data[number] = np.array([callee.address, data_address(context)])
+            callees.append((callee, context))
+        program = self.program._replace(data=data)
+        calls_python = any(callee.calls_python for callee, _ in callees)
+        return LinkedFunction(
+            machine_code(program.text),
+            self._size,
+            partial(new_context, program),
+            calls_python,
+            callees,
+        )

@@ -14,8 +14,8 @@ from pymc_circular.density.interpreter import perform
 from pymc_circular.density.scalar_lowering import COMBINES, lower_scalar
 from pymc_circular.loops import functions, indexing, linalg
 from pymc_circular.loops.array import Array, constant, where
-from pymc_circular.loops.assembling import concatenate, running_total, total
-from pymc_circular.loops.nodes import UnsupportedError
+from pymc_circular.loops.assembling import blank, concatenate, running_total, total, write
+from pymc_circular.loops.nodes import NoRuleError, UnsupportedError
 
 Value = Any  # an `Array`, or else the value itself if it is known already
 Rule = Callable[..., Value]  # of a node and its inputs' values; a list if it has several outputs
@@ -32,7 +32,7 @@ def rule_for(op: Any) -> Rule:
     elif name and isinstance(op, CAReduce):
         name = "CAReduce"
     if name not in _RULES:
-        raise UnsupportedError(f"{op} has no rule.")
+        raise NoRuleError(f"{op} has no rule.")
     return _RULES[name]
 
 
@@ -44,7 +44,7 @@ def as_array(value: Value) -> Array:
 
 def _known(value: Value) -> Any:
     if isinstance(value, Array):
-        raise UnsupportedError("A shape or a check depends on the state.")
+        raise UnsupportedError("A shape depends on the state.")
     return np.asarray(value).tolist()
 
 
@@ -78,9 +78,19 @@ def _elementwise(node: Any, *given: Value) -> list[Array]:
 def _reduction(node: Any, x: Array) -> Array:
     op, dtype = node.op, node.outputs[0].dtype
     if (combine := COMBINES.get(type(op.scalar_op).__name__)) is None:
-        raise UnsupportedError(f"{op} has no rule.")
+        raise NoRuleError(f"{op} has no rule.")
     axes = range(x.ndim) if op.axis is None else [axis % x.ndim for axis in op.axis]
     found = total(combine, x.astype(op.acc_dtype or dtype), axes)
+    return found.transpose(k for k in range(x.ndim) if k not in axes)
+
+
+@_lowers("Argmax")
+def _first_largest(node: Any, x: Array) -> Array:
+    axes = range(x.ndim) if node.op.axis is None else node.op.axis
+    shape = [length if k in axes else 1 for k, length in enumerate(x.shape)]
+    numbers = constant(np.arange(np.prod(shape)).reshape(shape))
+    is_largest = x.equals(total("maximum", x, axes)) | x.differs(x)
+    found = total("minimum", where(is_largest, numbers, numbers.size), axes)
     return found.transpose(k for k in range(x.ndim) if k not in axes)
 
 
@@ -120,6 +130,8 @@ def _unchanged(node: Any, x: Value) -> Value:
 
 @_lowers("CheckAndRaise")
 def _checked(node: Any, x: Value, *conditions: Value) -> Value:
+    if any(isinstance(condition, Array) for condition in conditions):
+        raise NoRuleError("A check depends on the state.")
     if not all(map(_known, conditions)):
         raise UnsupportedError("A check fails.")
     return x
@@ -167,6 +179,11 @@ def _reshaped(node: Any, x: Value, shape: Value) -> Array:
 def _filled(node: Any, x: Value, *lengths: Value) -> Array:
     _refuse_stretching(node.inputs[0], x, shape := tuple(map(_known, lengths)))
     return as_array(x).broadcast_to(shape)
+
+
+@_lowers("AllocEmpty")
+def _empty(node: Any, *lengths: Value) -> np.ndarray:
+    return np.broadcast_to(np.zeros((), node.op.dtype), tuple(map(_known, lengths)))
 
 
 @_lowers("MakeVector")
@@ -218,9 +235,19 @@ def _written(node: Any, x: Value, y: Value, *given: Value) -> Array:
 @_lowers("Dot", "BatchedDot")
 def _product(node: Any, *given: Value) -> Array:
     a, b = (as_array(x).astype(node.outputs[0].dtype) for x in given)
-    if min(a.ndim, b.ndim) < 2:
-        raise UnsupportedError("A factor is not a matrix.")
-    return linalg.matmul(a, b)
+    found = linalg.matmul(a[None] if a.ndim == 1 else a, b[:, None] if b.ndim == 1 else b)
+    return found[..., 0 if a.ndim == 1 else slice(None), 0 if b.ndim == 1 else slice(None)]
+
+
+@_lowers("BlockDiagonal")
+def _blocks(node: Any, *given: Value) -> Array:
+    blocks = list(map(as_array, given))
+    corners = np.cumsum([(0, 0), *(x.shape for x in blocks)], axis=0).tolist()
+    result = blank(tuple(corners[-1]), np.dtype(node.outputs[0].dtype))
+    write(result, constant(0))
+    for x, (top, left), (bottom, right) in zip(blocks, corners, corners[1:], strict=False):
+        write(result[top:bottom, left:right], x)
+    return result
 
 
 @_lowers("Cholesky")
@@ -229,15 +256,46 @@ def _factor(node: Any, a: Array) -> Array:
     return linalg.cholesky(a) if is_lower else linalg.cholesky(a.swapaxes()).swapaxes()
 
 
-@_lowers("SolveTriangular", "CholeskySolve")
+@_lowers("MatrixInverse")
+def _inverse(node: Any, a: Array) -> Array:
+    return linalg.solve(a, constant(np.eye(a.shape[-1])))
+
+
+@_lowers("Det")
+def _determinant(node: Any, a: Array) -> Array:
+    return total("multiply", linalg.determinant_factors(a), [a.ndim - 2])[..., 0]
+
+
+@_lowers("SLogDet")
+def _log_determinant(node: Any, a: Array) -> list[Array]:
+    factors, last = linalg.determinant_factors(a), [a.ndim - 2]
+    sign = total("multiply", functions.sign(factors), last)
+    return [sign[..., 0], total("add", functions.log(abs(factors)), last)[..., 0]]
+
+
+def _as_assumed(op: Any, a: Array) -> Array:
+    """The matrix that a `Solve` sees, which may read only a part of it."""
+    rows, columns = np.indices(a.shape[-2:])
+    if op.assume_a in ("sym", "her", "pos"):
+        return where(constant(rows >= columns if op.lower else rows <= columns), a, a.swapaxes())
+    if op.assume_a == "tridiagonal":
+        return where(constant(abs(rows - columns) <= 1), a, 0)
+    return a
+
+
+@_lowers("Solve", "SolveTriangular", "CholeskySolve")
 def _solution(node: Any, *given: Value) -> Array:
     op = getattr(node.op, "core_op", node.op)
     a, b = (as_array(x).astype("float64") for x in given)
     b = b[..., None] if op.b_ndim == 1 else b
     if type(op).__name__ == "SolveTriangular":
         found = linalg.solve_triangular(a, b, op.lower, op.unit_diagonal)
+    elif getattr(op, "assume_a", "pos") != "pos":
+        found = linalg.solve(_as_assumed(op, a), b)
     else:
         solve = functools.partial(linalg.solve_triangular, has_unit_diagonal=False)
         lower_factor = a if op.lower else a.swapaxes()
+        if type(op).__name__ == "Solve":
+            lower_factor = linalg.cholesky(lower_factor)
         found = solve(lower_factor.swapaxes(), solve(lower_factor, b, True), False)
     return found[..., 0] if op.b_ndim == 1 else found

@@ -10,13 +10,16 @@ import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
+from pytensor.scalar.loop import ScalarLoop
 
 from pymc_circular.loops import functions
-from pymc_circular.loops.array import FLOAT, Array, constant, where
-from pymc_circular.loops.assembling import folded
-from pymc_circular.loops.nodes import UnsupportedError
+from pymc_circular.loops.array import FLOAT, INTEGER, Array, constant, where
+from pymc_circular.loops.assembling import folded, total
+from pymc_circular.loops.nodes import NoRuleError
+from pymc_circular.loops.recursion import Recursion
 
 _Table = dict[str, Callable[..., Array]]
+_ENDLESS = 2**31  # steps, for a loop that ends itself
 COMBINES = {"Add": "add", "Mul": "multiply", "AND": "and", "OR": "or", "XOR": "xor"}
 COMBINES |= {f"{prefix}{x}": x.lower() for prefix in ("", "Scalar") for x in ("Maximum", "Minimum")}
 _ROUNDINGS = {"Floor": "floor", "Ceil": "ceil", "Trunc": "trunc"}
@@ -72,8 +75,14 @@ _IN_DOUBLES: _Table = {
 
 def lower_scalar(op: Any, operands: Sequence[Array], dtypes: Sequence[str]) -> list[Array]:
     """`dtypes` are those of the outputs."""
-    if not isinstance(op, ps.Composite):
-        return [_result(op, operands, np.dtype(dtypes[0])).astype(dtypes[0])]
+    if isinstance(op, ps.Composite):
+        return _of_inner_graph(op, operands)
+    if isinstance(op, ScalarLoop):
+        return _iterated(op, *operands)
+    return [_result(op, operands, np.dtype(dtypes[0])).astype(dtypes[0])]
+
+
+def _of_inner_graph(op: Any, operands: Sequence[Array]) -> list[Array]:
     values = {x: given.astype(x.type.dtype) for x, given in zip(op.inputs, operands, strict=True)}
 
     def value_of(x: Any) -> Array:
@@ -83,6 +92,25 @@ def lower_scalar(op: Any, operands: Sequence[Array], dtypes: Sequence[str]) -> l
         given, kinds = list(map(value_of, node.inputs)), [x.type.dtype for x in node.outputs]
         values.update(zip(node.outputs, lower_scalar(node.op, given, kinds), strict=True))
     return list(map(value_of, op.outputs))
+
+
+def _iterated(op: Any, steps: Array, *operands: Array) -> list[Array]:
+    """A series, as for the gradient of `betainc`. Each entry stands still once it has ended."""
+    shape = np.broadcast_shapes(steps.shape, *(x.shape for x in operands))
+    axes, count = range(len(shape)), len(op.outputs) - op.is_while
+    loop, steps = Recursion(_ENDLESS), steps.astype(INTEGER).broadcast_to(shape)
+    initial = [x.astype(y.type.dtype) for x, y in zip(operands[:count], op.inputs, strict=False)]
+    cells = [loop.cell(x.broadcast_to(shape)) for x in [*initial, *[constant(False)] * op.is_while]]
+    old, left = list(map(loop.entry, cells)), loop.cell(steps)
+    new, is_active = _of_inner_graph(op, [*old[:count], *operands[count:]]), loop.entry(left) > 0
+    for cell, before, after in zip(cells, old, new, strict=True):
+        loop.store(cell, where(is_active, after.astype(before.dtype), before))
+    still_left = where(new[-1], 0, loop.entry(left) - 1) if op.is_while else loop.entry(left) - 1
+    loop.store(left, still_left)
+    proceed = loop.cell(total("or", steps > 0, axes).reshape(()))
+    loop.store(proceed, total("or", still_left > 0, axes).reshape(()))
+    final = loop.run(proceed)
+    return [final(cell)[0] for cell in cells]
 
 
 def _result(op: Any, operands: Sequence[Array], dtype: np.dtype) -> Array:
@@ -105,4 +133,4 @@ def _result(op: Any, operands: Sequence[Array], dtype: np.dtype) -> Array:
     module, _, function = (getattr(op, "nfunc_spec", None) or [""])[0].rpartition(".")
     if module == "scipy.special":
         return functions.special(function, *operands)
-    raise UnsupportedError(f"{op} has no rule.")
+    raise NoRuleError(f"{op} has no rule.")

@@ -139,7 +139,7 @@ def refuse_unclear_support(graph: ModelGraph, rvs: Collection[Expression]) -> No
     for variable in (v for v in graph.of_unknown_support if graph.model[v.name] in rvs):
         own = graph.terms[graph.layout.variables.index(variable)][1]
         if _indexes_in_inner_graph(own, graph.input(variable)):
-            reason = "it indexes an array inside a scan, where no index can be checked"
+            reason = "it indexes an array inside an `OpFromGraph`, where no index can be checked"
         elif _counts_from_the_end(graph, own, variable):
             reason = (
                 "it indexes an array, and its density allows values that count from the end, "
@@ -159,25 +159,27 @@ def _indexes_in_inner_graph(term: Expression, value: Expression) -> bool:
     for node in toposort([term]):
         if reached.intersection(node.inputs):
             reached.update(node.outputs)
-            if isinstance(node.op, HasInnerGraph) and _has_moving_index(node.op):
+            if isinstance(node.op, HasInnerGraph) and _has_unchecked_index(node.op):
                 return True
     return False
 
 
-def _has_moving_index(op: Any) -> bool:
+def _has_unchecked_index(op: Any, is_checked: bool = True) -> bool:
+    is_checked &= isinstance(op, Scan)
     for node in toposort(op.inner_outputs):
-        if any(not isinstance(node.inputs[position], Constant) for position, _ in indices_of(node)):
+        indices = (node.inputs[position] for position, _ in indices_of(node))
+        if not (is_checked or all(isinstance(x, Constant) for x in indices)):
             return True
-        if isinstance(node.op, HasInnerGraph) and _has_moving_index(node.op):
+        if isinstance(node.op, HasInnerGraph) and _has_unchecked_index(node.op, is_checked):
             return True
     return False
 
 
 def _counts_from_the_end(graph: ModelGraph, own: Expression, variable: Variable) -> bool:
-    indices = [x for x in graph.guarded_indices if graph.depends_on(x.index, variable)]
+    indices = [x for x in graph.guarded_indices if graph.depends_on(x.fits, variable)]
     if not indices:
         return False
-    outputs = [own.sum(), *(((x.index < 0) & x.fits).any() for x in indices)]
+    outputs = [own.sum(), *(x.is_from_end.any() for x in indices)]
     evaluate, initial = interpret(graph.inputs, outputs), graph.layout.initial
     tried = np.unique(np.linspace(0, variable.size - 1, _ELEMENTS_TRIED).astype(int))
     for moved in (variable.span, *(variable.offset + tried)):

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_circular.loops.array import Array, apply, constant, loop_axes, spread
+from pymc_circular.loops.array import FLOAT, Array, apply, constant, loop_axes, spread
 from pymc_circular.loops.nodes import (
     Assembled,
+    Call,
     Part,
     Running,
     Shape,
@@ -62,6 +63,16 @@ def scatter(target: Array, positions: Array, values: Array, combine: str = "") -
     ]
     for part in (in_turns, [x[..., each * _STRETCHES :] for x in operands]):
         _write_along(range(part[0].ndim), whole, part, combine)
+
+
+def call(table: Array, arguments: Sequence[Array], size: int, is_wanted: Array) -> Array:
+    """The `size` doubles that a C function gives for the arguments, end to end; see `Call`."""
+    flat = [x.astype(FLOAT).reshape((x.size,)) for x in arguments]
+    result, zero = blank((size + 1,), FLOAT), constant(np.zeros(1))  # so that neither is empty
+    inputs = table[0], concatenate([*flat, zero], 0)[0], is_wanted
+    write(result, zero)
+    add_part(result, Call((), FLOAT, tuple(x.along(()) for x in inputs), (), 0, parts_of(result)))
+    return result[:size]
 
 
 def _all_axes(*arrays: Array) -> list[int]:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pymc_circular.loops import elementary
 from pymc_circular.loops.array import BOOL, FLOAT, Array, apply, entrywise, like, where
 from pymc_circular.loops.assembling import folded
-from pymc_circular.loops.nodes import External, UnsupportedError
+from pymc_circular.loops.nodes import External, NoRuleError
 from pymc_circular.loops.symbols import special_symbol
 
 FEWEST_FOR_VECTORS = 4  # entries, which fill one instruction
@@ -83,7 +83,7 @@ def rounded(instruction: str, x: Array) -> Array:
 
 def power(base: Array, exponent: Array) -> Array:
     if base.dtype.kind != "f":
-        raise UnsupportedError("A power of integers may not be exact in floats.")
+        raise NoRuleError("A power of integers may not be exact in floats.")
     if (known := exponent.known) and abs(known) in range(_MOST_FACTORS + 1):
         return folded("product", [base if known > 0 else 1 / base] * int(abs(known)))
     if known and abs(2 * known) in range(_MOST_FACTORS + 1):  # as of a precision or a variance
@@ -107,6 +107,6 @@ def quotient_and_remainder(a: Array, b: Array) -> tuple[Array, Array]:
         quotient = where(is_trap, a * b, a / where(is_trap, 1, b))
         rest = where(is_trap, like(a, 0), a - quotient * b)
     else:
-        raise UnsupportedError(f"There is no division of {a.dtype}.")
+        raise NoRuleError(f"There is no division of {a.dtype}.")
     is_over = rest.differs(0) & ((rest < 0) ^ (b < 0))
     return where(is_over, quotient - 1, quotient), where(is_over, rest + b, rest)

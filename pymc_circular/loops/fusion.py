@@ -10,15 +10,18 @@ from typing import Any, NamedTuple
 from pymc_circular.loops.functions import FEWEST_FOR_VECTORS
 from pymc_circular.loops.nodes import (
     Assembled,
+    Call,
     External,
     Gather,
     Given,
     Map,
     Node,
     Part,
+    Recurrence,
     Routine,
     Running,
     Strided,
+    Updated,
     Write,
     row_major,
 )
@@ -31,32 +34,44 @@ class Fused(NamedTuple):
     owners: dict[Node, Node]  # the `Assembled` of each part
     places: dict[Node, int]  # in the workspace, in bytes, of whatever a later loop reads
     workspace: int
+    bodies: dict[Node, "Fused"]  # of its recurrences, whose workspaces follow its own
+
+    @property
+    def room(self) -> int:
+        return self.workspace + max((body.room for body in self.bodies.values()), default=0)
 
 
-def fuse(result: Assembled) -> Fused:
-    nodes = _merged(in_order([result]))
+def storage_of(node: Node) -> Node:
+    return node.inputs[0].node if isinstance(node, Updated) else node
+
+
+def fuse(results: list[Node], are_kept: bool = False) -> Fused:
+    """The results get room in the workspace only if they `are_kept`."""
+    nodes = _merged(in_order(results))
     owners: dict[Node, Node] = {part: x for x in nodes for part in getattr(x, "parts", ())}
     stages, loops = _stages(nodes), defaultdict(list)
     for node in nodes:
         if not isinstance(node, Given | Assembled):
             loops[stages[node], _kind_of_loop(node)].append(node)
     ordered = [loops[key] for key in sorted(loops, key=lambda key: key[0])]
-    return Fused(ordered, owners, *_allocate(ordered, owners, result))
+    recurrences = (x for x in nodes if isinstance(x, Recurrence))
+    bodies: dict[Node, Fused] = {x: fuse([y.values for y in x.stores], True) for x in recurrences}
+    return Fused(ordered, owners, *_allocate(ordered, owners, results * are_kept), bodies)
 
 
-def _needs(node: Node) -> list[Node]:
+def needs(node: Node) -> list[Node]:
     return [*(x.node for x in node.inputs), *node.after]
 
 
 def in_order(results: list[Node]) -> list[Node]:
     """Each after all that it needs. Graphs can be too deep for recursion."""
     done: dict[Node, None] = {}
-    path = [(x, iter(_needs(x))) for x in results]
+    path = [(x, iter(needs(x))) for x in results]
     while path:
         if (needed := next((x for x in path[-1][1] if x not in done), None)) is None:
             done[path.pop()[0]] = None
         else:
-            path.append((needed, iter(_needs(needed))))
+            path.append((needed, iter(needs(needed))))
     return list(done)
 
 
@@ -77,7 +92,7 @@ def _merged(nodes: list[Node]) -> list[Node]:
 
 def _kind_of_loop(node: Node) -> Any:
     """One call or scattered write would keep all that shares its loop from using vectors."""
-    if isinstance(node, Routine):
+    if isinstance(node, Routine | Call | Recurrence):
         return node
     is_scattered = isinstance(node, Write) and len(node.inputs) > 1
     is_serial = is_scattered or isinstance(node, External | Running)
@@ -114,7 +129,7 @@ def _stages(nodes: list[Node]) -> dict[Node, int]:
 
 
 def _allocate(
-    loops: list[list[Node]], owners: dict[Node, Node], result: Node
+    loops: list[list[Node]], owners: dict[Node, Node], kept: list[Node]
 ) -> tuple[dict[Node, int], int]:
     """Room is used again, for a value of the same size, after its last reader."""
     last_read: dict[Node, int] = {}
@@ -122,13 +137,14 @@ def _allocate(
         own = set(loop)
         for x in (x.node for node in loop for x in node.inputs):
             if x not in own and not isinstance(x, Given):
-                last_read[x] = number
+                last_read[storage_of(x)] = number
+    last_read |= dict.fromkeys(kept, len(loops))
     places: dict[Node, int] = {}
     free: dict[int, list[int]] = defaultdict(list)
     expiring, end = defaultdict(list), 0
     for number, loop in enumerate(loops):
         for node in (owners.get(node, node) for node in loop):
-            if node in last_read and node not in places and node is not result:
+            if node in last_read and node not in places:
                 size = -(-node.size * node.dtype.itemsize // ALIGNMENT) * ALIGNMENT
                 if not free[size]:
                     free[size].append(end)

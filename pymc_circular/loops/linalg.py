@@ -1,11 +1,14 @@
 """Products, factors and solutions for stacks of matrices: in loops if small, and else by BLAS."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
-from pymc_circular.loops.array import FLOAT, Array, constant, spread, where
+from pymc_circular.loops.array import FLOAT, INTEGER, Array, constant, spread, where
 from pymc_circular.loops.assembling import add_part, concatenate, folded, parts_of, total, write
+from pymc_circular.loops.functions import sqrt
+from pymc_circular.loops.indexing import take
 from pymc_circular.loops.nodes import (
     INPUT,
     RESULT,
@@ -14,6 +17,7 @@ from pymc_circular.loops.nodes import (
     Routine,
     Shape,
     UnsupportedError,
+    Within,
 )
 from pymc_circular.loops.symbols import BLAS, LAPACK
 
@@ -55,10 +59,83 @@ def matmul(a: Array, b: Array) -> Array:
 def cholesky(a: Array) -> Array:
     """The lower factor, from the lower triangle; NaN if there is none."""
     size = _square_size(a)
+    if size <= _SMALL_SYSTEM:
+        return _small_cholesky(a.astype(FLOAT))
     result = _by_columns(a.shape[:-2], size, size)
     write(result, where(constant(np.tri(size, dtype=bool)), a, 0))
     _call(f"{LAPACK}.dpotrf", ("L", size, RESULT, size, STATUS), [], result)
     return result
+
+
+def _small_cholesky(a: Array) -> Array:
+    size, columns, pivots = a.shape[-1], list[Array](), []
+    for k in range(size):
+        rest = a[..., k : k + 1]
+        for column in columns:
+            rest = rest - column * column[..., k : k + 1, :]
+        pivots.append(rest[..., k : k + 1, :])
+        columns.append(rest / sqrt(pivots[-1]))
+    factor = where(constant(np.tri(size, dtype=bool)), concatenate(columns, a.ndim - 1), 0)
+    return where(folded("and", [pivot > 0 for pivot in pivots]), factor, np.nan)
+
+
+def solve(a: Array, b: Array) -> Array:
+    """By elimination with partial pivoting. A singular system gives entries that are not finite."""
+    size, columns = _square_size(a), b.shape[-1]
+    if size != b.shape[-2] or not columns:
+        raise UnsupportedError("The shapes of a system do not match.")
+    batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    both = [x.astype(FLOAT).broadcast_to(batch + x.shape[-2:]) for x in (a, b)]
+    if size == 1:
+        return both[1] / both[0]
+    if size <= _SMALL_SYSTEM:
+        reduced = concatenate(_eliminated(concatenate(both, len(batch) + 1))[0], len(batch))
+        return solve_triangular(reduced[..., :size], reduced[..., size:], False, False)
+    result, end = _side_by_side(both), size + columns
+    arguments = size, columns, RESULT, size, Within(size * end), Within(size**2), size, STATUS
+    _call(f"{LAPACK}.dgesv", arguments, [], result)
+    return result[..., size:end]
+
+
+def determinant_factors(a: Array) -> Array:
+    """Along the last axis, numbers whose product is the determinant."""
+    size, a = _square_size(a), a.astype(FLOAT)
+    if size <= _SMALL_SYSTEM:
+        rows, sign = _eliminated(a)
+        diagonal = [row[..., k] for k, row in enumerate(rows)]
+        return concatenate([diagonal[0] * sign[..., 0], *diagonal[1:]], a.ndim - 2)
+    result, batch, k = _side_by_side([a]), (slice(None),) * (a.ndim - 2), np.arange(size)
+    # A singular matrix is no failure here, so its status goes to a spare entry.
+    arguments = size, size, RESULT, size, Within(size**2), Within(size**2 + size - 1)
+    _call(f"{LAPACK}.dgetrf", arguments, [], result)
+    pairs = take(result[..., size].view(INTEGER), (*batch, k // 2))  # of 32-bit row numbers
+    is_swapped = ((pairs >> constant(32 * (k % 2))) & (2**32 - 1)).differs(constant(k + 1))
+    return take(result, (*batch, k, k)) * where(is_swapped, -1, 1)
+
+
+def _side_by_side(matrices: list[Array]) -> Array:
+    """By columns, with a last one in which LAPACK may keep its pivots."""
+    *batch, rows, _ = matrices[0].shape
+    result, first = _by_columns(tuple(batch), rows, sum(x.shape[-1] for x in matrices) + 1), 0
+    for x in [*matrices, constant(np.zeros((rows, 1)))]:
+        write(result[..., first : (first := first + x.shape[-1])], x, is_apart=True)
+    return result
+
+
+def _eliminated(a: Array) -> tuple[list[Array], Array]:
+    """Rows that are right from the diagonal on, and the sign of the exchanges among them."""
+    rows = [a[..., k : k + 1, :] for k in range(a.shape[-2])]
+    sign = constant(1.0).broadcast_to((*a.shape[:-2], 1, 1))
+    for k in range(len(rows)):
+        for i in range(k + 1, len(rows)):
+            is_larger = abs(rows[i][..., k : k + 1]) > abs(rows[k][..., k : k + 1])
+            choose = functools.partial(where, is_larger)
+            rows[k], rows[i] = choose(rows[i], rows[k]), choose(rows[k], rows[i])
+            sign = choose(-sign, sign)
+        pivot = rows[k][..., k : k + 1]
+        for i in range(k + 1, len(rows)):
+            rows[i] = rows[i] - rows[i][..., k : k + 1] / where(pivot.equals(0), 1, pivot) * rows[k]
+    return rows, sign
 
 
 def solve_triangular(a: Array, b: Array, is_lower: bool, has_unit_diagonal: bool) -> Array:

@@ -13,6 +13,10 @@ class UnsupportedError(Exception):
     """The calculation has no form here; it may well have one elsewhere."""
 
 
+class NoRuleError(UnsupportedError):
+    """Only one operation has none, and its shapes are fixed, so other code can be called for it."""
+
+
 class Strided(NamedTuple):
     """The entries of a node that a loop visits. Strides count entries, not bytes."""
 
@@ -53,10 +57,25 @@ class Given(Node):
 
 
 @dataclass(eq=False, repr=False)
+class Cursor(Given):
+    """In the body of a `Recurrence`, one of its inputs, moved on by `step` entries each time."""
+
+    slot: int = 0
+    step: int = 0
+
+
+@dataclass(eq=False, repr=False)
 class Map(Node):
     """One of `instructions.py`, entry by entry."""
 
     instruction: str
+
+
+@dataclass(eq=False, repr=False)
+class Length(Map):
+    """A copy of an integer that is known to lie between 0 and `most`."""
+
+    most: int
 
 
 @dataclass(eq=False, repr=False)
@@ -114,6 +133,21 @@ class Routine(Part):
     block: int  # the entries of one result, which are all NaN after a bad status
 
 
+@dataclass(eq=False, repr=False)
+class Call(Part):
+    """A call of a C function of three addresses: an argument, this part's array, and a context.
+
+    The inputs are a table with the function's address and the context's, the argument, and
+    whether to make the call.
+    """
+
+
+class Within(NamedTuple):
+    """As an argument of a `Routine`, a place so many entries into its result."""
+
+    offset: int
+
+
 INPUT, RESULT, STATUS = "input", "result", "status"
 
 
@@ -124,6 +158,33 @@ class Assembled(Node):
     @property
     def after(self) -> tuple[Node, ...]:
         return self.parts
+
+
+class Store(NamedTuple):
+    values: Node
+    cursor: Cursor
+    offset: int
+
+
+@dataclass(eq=False, repr=False)
+class Recurrence(Node):
+    """Steps that each compute the values of all `stores`, and then copy them to their cursors."""
+
+    steps: int
+    stores: tuple[Store, ...]
+    tapes: tuple[int, ...]  # the inputs that it changes in place, which nothing else reads
+    proceed: int | None  # the input that says whether to take another step
+
+
+@dataclass(eq=False, repr=False)
+class Updated(Assembled):
+    """Its input, in the same memory, once a `Recurrence` has changed it."""
+
+    by: Node
+
+    @property
+    def after(self) -> tuple[Node, ...]:
+        return (self.by,)
 
 
 def row_major(shape: Shape) -> Shape:

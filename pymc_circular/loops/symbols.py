@@ -6,7 +6,7 @@ import importlib
 import re
 from typing import Any
 
-from pymc_circular.loops.nodes import UnsupportedError
+from pymc_circular.loops.nodes import NoRuleError
 
 SPECIAL = "scipy.special.cython_special"
 BLAS, LAPACK = "scipy.linalg.cython_blas", "scipy.linalg.cython_lapack"
@@ -29,7 +29,7 @@ def special_symbol(name: str, arity: int) -> str:
     for export, capsule in _exports(SPECIAL).items():
         if re.fullmatch(rf"(__pyx_fuse_[\d_]+)?{name}", export) and _name_of(capsule) == signature:
             return f"{SPECIAL}.{export}"
-    raise UnsupportedError(f"SciPy has no compiled {name}.")
+    raise NoRuleError(f"SciPy has no compiled {name}.")
 
 
 def address_of(symbol: str) -> int:

@@ -65,7 +65,7 @@ TERMS = {
 def interpreted(monkeypatch):
     """Leave the function of the terms uncompiled, and have it check its spans."""
 
-    def build(inputs, outputs, spans, check_bounds):
+    def build(inputs, outputs, spans, check_bounds, backend):
         function = interpret(inputs, outputs)
 
         def terms(*arrays):

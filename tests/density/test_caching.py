@@ -18,10 +18,9 @@ group, (x, y) = rng.integers(30, size=300), rng.normal(size=(2, 300))
 with pm.Model() as model:
     mean, spread = pm.Normal("mean", shape=2), pm.HalfNormal("spread", shape=2)
     z = pm.Normal("z", shape=(2, 30))
-    pm.Potential("needs_numba", mean[mean > 0].sum())
     intercept, slope = (mean[i] + spread[i] * z[i] for i in range(2))
     pm.Normal("y", intercept[group] + slope[group] * x, pm.HalfNormal("sigma"), observed=y)
-target = Target(model)
+target = Target(model, backend="numba")
 density = target.engine.functions[0].link(print)
 values = [density(position) for position in rng.normal(size=(50, target.layout.size))]
 np.savez(sys.argv[1], values=values, cache_hits=density.compiled.cache_hits)

@@ -4,8 +4,10 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.scan.utils import until
 
 from benchmarks import generated, sweep
+from pymc_circular._compat import PYMC_6
 from pymc_circular.density.function import LOOPS, NUMBA, ModelFunction
 from pymc_circular.density.interpreter import interpret, interpreting
 from pymc_circular.density.layout import coordinates_of
@@ -44,6 +46,32 @@ class RandomGraph:
         ]
         return pt.specify_shape(self.pick(kinds)(), SHAPE)
 
+    def scanned(self, may_nest=True):
+        """Down the rows, with a random graph for its body."""
+        rng, sequence, first, fixed = self.rng, *(self.pick(self.reals) for _ in range(3))
+        taps, stops = self.pick([[-1], [-2, -1], [-3, -1]]), PYMC_6 and rng.random() < 0.3
+
+        def step(row, *rest):
+            body = RandomGraph(pt.tanh(sum(rest) + row), rng)
+            for _ in range(2):
+                body.wholes.append(body.whole())
+                body.reals.append(body.real())
+            new = body.scanned(False) if may_nest and rng.random() < 0.2 else body.reals[-1]
+            outputs = new, pt.sin(new * rest[0]).sum(0)
+            return (outputs, until(new[0, 0] > 0.5)) if stops else outputs
+
+        past = {"initial": pt.stack([first * k for k in range(1, 1 - taps[0])]), "taps": taps}
+        states, collected = pytensor.scan(
+            step,
+            sequence,
+            [past if len(taps) > 1 else first, None],
+            [fixed],
+            go_backwards=rng.random() < 0.3,
+            return_updates=False,
+        )
+        kinds = [states[-1], states.mean(0), first + collected.sum(0), states[0] + collected[-1]]
+        return pt.specify_shape(self.pick(kinds), SHAPE)
+
     def whole(self):
         a, j, k = self.pick(self.reals), self.pick(self.wholes), self.pick(self.wholes)
         dtype = self.pick(["int8", "uint8", "int16", "int32", "int64"])
@@ -58,10 +86,10 @@ class RandomGraph:
         ]
         return self.pick(kinds)()
 
-    def outputs(self, size):
-        for _ in range(size):
+    def outputs(self, size, scans=0):
+        for k in range(size):
             self.wholes.append(self.whole())
-            self.reals.append(self.real())
+            self.reals.append(self.scanned() if k < scans else self.real())
         total = sum((x * self.rng.normal(size=SHAPE)).sum() for x in self.reals)
         return [self.reals[-1], *self.wholes[-2:], pytensor.grad(total, self.reals[0])]
 
@@ -80,6 +108,12 @@ def compare(x, outputs, backend, rng):
 def test_random_graphs(seed, backend):
     rng, x = np.random.default_rng(seed), pt.tensor("x", shape=SHAPE)
     compare(x, RandomGraph(x, rng).outputs(8 if backend == LOOPS else 3), backend, rng)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_random_graphs_with_scans(seed):
+    rng, x = np.random.default_rng(seed), pt.tensor("x", shape=SHAPE)
+    compare(x, RandomGraph(x, rng).outputs(2, scans=1 + seed % 2), LOOPS, rng)
 
 
 MODELS = [(name, LOOPS) for name in [*sweep.NAMES[::13], *range(8)]] + [

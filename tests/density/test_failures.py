@@ -47,7 +47,10 @@ FAILING = {
 def test_a_rejection_leaks_no_array(term):
     with pm.Model() as model:
         pm.Potential("term", term(pm.Normal("x")))
-    target = Target(model, with_gradient=False)
+    in_loops = Target(model, with_gradient=False)
+    assert np.isfinite(in_loops.density(np.array([-1.0])))
+    assert in_loops.density(np.array([1.0])) == -np.inf
+    target = Target(model, with_gradient=False, backend="numba")
     assert np.isfinite(target.density(np.array([-1.0])))
     _nrt_python.memsys_enable_stats()
     try:

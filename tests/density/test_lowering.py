@@ -229,14 +229,34 @@ def test_a_draw_keeps_every_bit_of_an_integer():
     assert found.tolist() == [k ^ (2**53 + 1) for k in range(-2, 3)] + [0, 0, 0, 1, 1]
 
 
+@pytest.mark.parametrize("size", [1, 2, 4, 7])
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_general_systems_inverses_and_determinants(size, batch):
+    def build(x):
+        a, b = x[..., :size], x[..., size:]
+        yield from (pt.linalg.solve(a, b, b_ndim=2), pt.linalg.solve(a.mT, b[..., 0], b_ndim=1))
+        yield from (pt.linalg.inv(a), pt.linalg.det(a), pt.linalg.slogdet(a)[1])
+        for kind in ("pos", "sym"):
+            yield pt.linalg.solve(x @ x.mT, b, assume_a=kind, b_ndim=2)
+
+    needs_pivots = normal(*batch, size, size + 2, seed=1)
+    needs_pivots[..., 0, 0] *= size == 1
+    assert_as_in_python(
+        with_gradient(build), normal(*batch, size, size + 2), needs_pivots, rtol=1e-8
+    )
+
+
+def test_special_functions_and_the_series_for_their_gradients():
+    def build(x):
+        a, b, z = 1 + abs(x[0]), 1 + abs(x[1]), pt.sigmoid(x[2])
+        yield from (pt.betainc(a, b, z), pt.gammainc(a, b), pt.hyp2f1(a, b, a + b, z / 2))
+        yield from (pt.iv(2, a), pt.jv(1.5, b), pt.kv(0.5, a), pt.owens_t(a, z))
+
+    assert_as_in_python(with_gradient(build), normal(3, 5), rtol=1e-6)
+
+
 @pytest.mark.parametrize(
-    "build",
-    [
-        lambda x: x[x > 0].sum(),
-        lambda x: x[: (x > 0).sum()].sum(),
-        lambda x: pt.sort(x),
-        lambda x: pytensor.raise_op.Assert()(x, x[0] < 100),
-    ],
+    "build", [lambda x: pt.unique(x).sum(), lambda x: pt.arange(9 * x[0]).sum()]
 )
 def test_what_loops_cannot_express_goes_to_numba(build):
     assert_as_in_python(lambda x: [build(x)], normal(6), -normal(6), in_loops=False)

@@ -95,8 +95,7 @@ def test_a_level_density_is_refused_only_if_another_step_claims_it(monkeypatch):
 
 
 def scanned(k):
-    steps, _ = pytensor.scan(lambda i: pt.log(TABLE[i]), sequences=[k])
-    return steps
+    return pytensor.scan(lambda i: pt.log(TABLE[i]), sequences=[k], return_updates=False)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -110,13 +109,14 @@ def test_a_support_that_rests_on_an_index_is_refused(logp):
         sample(model)
 
 
-def test_a_custom_density_that_states_its_support_is_sampled():
+@pytest.mark.parametrize("look_up", [lambda k: pt.log(TABLE[k]), scanned])
+def test_a_custom_density_that_states_its_support_is_sampled(look_up):
     def logp(k):
-        return pt.switch(k >= -1, pt.log(TABLE[k + 1]), -np.inf)
+        return pt.switch(k >= -1, look_up(k + 1), -np.inf)
 
     with pm.Model() as model:
-        pm.CustomDist("k", logp=logp, dtype="int64")
-    k = draws_of(sample(model))["k"]
+        pm.CustomDist("k", logp=logp, dtype="int64", shape=1)
+    k = draws_of(sample(model))["k"][..., 0]
     assert set(np.unique(k)) == {-1, 0, 1}
     assert_mean(k, 0.1)
 
