@@ -16,6 +16,7 @@ from pymc_circular.pipeline import arguments
 from pymc_circular.pipeline.clock import Clock
 from pymc_circular.pipeline.compiling import compiled_for
 from pymc_circular.pipeline.ending import Ending
+from pymc_circular.pipeline.fields import with_field
 from pymc_circular.pipeline.planning import look_ahead
 from pymc_circular.pipeline.reporting import announce, build_result
 from pymc_circular.pipeline.request import Request
@@ -253,6 +254,8 @@ def sample_circular(
                 tuning = tune_sampler(request, compiled, saved.for_pilot(executor), progress, clock)
                 plan = tuning, look_ahead(request, compiled, tuning, executor, clock)
                 saved.keep_plan(*plan)
+            else:
+                plan = with_field(plan[0], compiled.target, executor), plan[1]
             tuning, outlook = plan
             planned, tuning = outlook.applied(request, tuning)
             run = partial(run_circles, planned, compiled, tuning, outlook.pace)

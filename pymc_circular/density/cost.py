@@ -5,11 +5,16 @@ from collections.abc import Sequence
 from typing import Any
 
 from pytensor.graph.op import HasInnerGraph
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_circular.density.graph import dependants
 
 _MOST_ENTRIES = 12_000  # in all intermediate arrays: a few microseconds
+_WORK_PER_ENTRY, _WORK_PER_CUBE = (
+    0.5,
+    0.3,
+)  # the second for the order of a matrix that is factorised
+_FACTORISING = "Cholesky", "Solve", "MatrixInverse", "SLogDet", "Det", "Eigh"
 
 
 def is_cheap(expression: Any, inputs: Sequence[Any]) -> bool:
@@ -26,3 +31,21 @@ def is_cheap(expression: Any, inputs: Sequence[Any]) -> bool:
             return False
         entries += math.prod(shape)
     return entries <= _MOST_ENTRIES
+
+
+def evaluation_work(terms: Sequence[Any], inputs: Sequence[Any]) -> float:
+    """Of the density with its gradient, in about nanoseconds; it may be out by a factor of five."""
+    moving, sizes, work = dependants(terms, inputs), dict[Any, float](), 0.0
+    for node in toposort(terms):
+        largest = max((sizes.get(x) or _size(x) or 1 for x in node.inputs), default=1)
+        sizes.update({x: _size(x) or largest for x in node.outputs})
+        if node.outputs[0] in moving:
+            size, op = sizes[node.outputs[0]], getattr(node.op, "core_op", node.op)
+            work += _WORK_PER_ENTRY * (max(size, largest) if type(op).__name__ == "Dot" else size)
+            work += _WORK_PER_CUBE * largest**1.5 * (type(op).__name__ in _FACTORISING and size > 1)
+    return work
+
+
+def _size(variable: Any) -> int:
+    """Or 0, if the graph does not say."""
+    return math.prod(length or 0 for length in getattr(variable.type, "shape", ()))

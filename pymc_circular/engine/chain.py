@@ -10,6 +10,8 @@ from pymc_circular.native import Floats, Ints, Matrix, address_of, call, compile
 
 # The model's compiled functions are numbered, and the density comes first.
 DENSITY = 0
+# Tasks of `standardising.py`: the density with a field in standard coordinates, and as it stands.
+STANDARD_DENSITY, MODEL_DENSITY = 0, 1
 FUNCTION = np.dtype([("address", "i8"), ("context", "i8")])
 
 STATUS = np.dtype(
@@ -28,6 +30,12 @@ STATUS = np.dtype(
         ("transport", "i8"),
         ("place_position", "i8"),
         ("pull_back_gradient", "i8"),
+        # Addresses too, all zero unless the transition has a latent field.
+        ("approximation", "i8"),
+        ("standardise", "i8"),
+        ("argument", "i8"),
+        ("result", "i8"),
+        ("is_standardised", "i8"),  # whether the state holds the field in standard coordinates
     ]
 )
 # What the updates did since the tally was last cleared. Fields add up across updates.
@@ -59,12 +67,19 @@ class Chain(NamedTuple):
     scratch: Floats
     mapped: Floats  # under a transport, the position last given to the model, then its log Jacobian
     tape: Matrix  # what the transport keeps of that call, for the gradient
+    field_work: Floats  # a latent field's factors, which last from one update to the next
     status: Annotated[Any, record_type(STATUS)]
     tally: Annotated[Any, record_type(TALLY)]
     signals: Annotated[Any, record_type(SIGNALS)]
     functions: Annotated[Any, record_type(FUNCTION)[::1]]
     differenced: Ints  # coordinates for which the model has no gradient
     difference_steps: Floats
+
+
+@compiled
+def call_field(chain: Chain, task: int, argument: Floats, out: Floats) -> None:
+    chain.status.argument, chain.status.result = address_of(argument), address_of(out)
+    call(chain.status.standardise, (task, chain.status.address))
 
 
 @compiled
@@ -85,7 +100,10 @@ def density(chain: Chain, position: Floats, gradient: Floats) -> float:
     if chain.signals.stop:
         return -math.inf
     chain.status.evaluations += 1
-    call_model(chain, np.int64(DENSITY), position, gradient)
+    if chain.status.is_standardised:
+        call_field(chain, np.int64(STANDARD_DENSITY), position, gradient)
+    else:
+        call_model(chain, np.int64(DENSITY), position, gradient)
     lp = gradient[len(gradient) - 1]
     return lp if math.isfinite(lp) else -math.inf
 

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from pymc_circular.engine.placing import new_tape
 from pymc_circular.engine.rows import Callee, Rows, call_on_rows
 from pymc_circular.engine.runs import KEEP_NOTHING, Keep, Key, Ledger, Leg, Run
 from pymc_circular.engine.schedule import Schedule, is_tunable
+from pymc_circular.engine.standardising import standardise
 from pymc_circular.engine.transport import Transport, attachment
 from pymc_circular.native import Floats, Ints, Matrix, Packed, data_address, isolated
 
@@ -46,6 +47,33 @@ class Function(Protocol):
     def read_data(self) -> bool: ...
 
 
+class Sites(NamedTuple):
+    """In a field's approximation, slope * r - weight * r² / 2 stands for what follows a site r."""
+
+    weights: Floats
+    slopes: Floats
+    # Unless it is empty, the mean takes one Newton step, towards where the standardised gradient is
+    # this. It then follows the hyperparameters of the sites, such as a Student-t's shape.
+    usual_gradient: Floats = _NO_SCALES
+    # A pair of rows for each array of sites: the log of a factor on its quadratics, and a shift of
+    # their centres. Each is linear in the coordinates outside the field, and ends in a constant.
+    trends: Matrix | None = None
+
+    @classmethod
+    def blank(cls, count: int) -> "Sites":
+        return cls(np.ones(count), np.zeros(count))
+
+
+class Field(Protocol):
+    """A model's latent field; see `standardising.py`."""
+
+    functions: list[Function]
+    coordinates: Ints
+    work_size: int
+
+    def approximation(self, sites: Sites) -> Packed: ...
+
+
 class StoppedError(Exception):
     """The run was cancelled."""
 
@@ -57,12 +85,15 @@ class Transition:
     schedule: Schedule
     difference_steps: Floats | None = None
     transport: Transport | None = None  # from the state to the model's position
+    sites: Sites | None = None  # of the engine's field, if any update standardises it
 
     def load(self) -> None:
         """Compile whatever it needs, on this thread."""
         run_loop.load()
         call_on_rows.load()
         schedules.load(Schedule)
+        if self.sites:
+            standardise.load()
         self.packed  # noqa: B018
 
     @cached_property
@@ -73,7 +104,7 @@ class Transition:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Addresses do not travel.
-        return Transition, (self.schedule, self.difference_steps, self.transport)
+        return Transition, (self.schedule, self.difference_steps, self.transport, self.sites)
 
     def state_at(self, position: Floats) -> Floats:
         return self.transport.to_state(position) if self.transport else position
@@ -90,30 +121,43 @@ class Transition:
 class Engine:
     """A model's functions, linked in this process. A pickled engine links again when used."""
 
-    def __init__(self, functions: list[Function], size: int, differenced: Ints) -> None:
+    def __init__(
+        self, functions: list[Function], size: int, differenced: Ints, field: Field | None = None
+    ) -> None:
         self.functions, self.size, self.differenced = functions, size, differenced
+        self.field = field
         self.signals = isolated(1, SIGNALS).reshape(())
         self.was_abandoned = False  # by an executor, while a call was still running
         self._errors: list[BaseException] = []
         self._linked: list[Linked] = []
+        self._linked_field: list[Linked] = []
         # Laying a chain out for compiled code costs as much as a short run, so they are reused.
         self._idle: list[tuple[Chain, Packed]] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Engine, (self.functions, self.size, self.differenced)
+        return Engine, (self.functions, self.size, self.differenced, self.field)
 
     def link(self) -> None:
         """Compile whichever functions are new."""
-        if len(self._linked) == len(self.functions):
-            return
+        if len(self._linked) < len(self.functions):
+            self._linked += self._link(self.functions[len(self._linked) :])
+        if self.field and not self._linked_field:
+            self._linked_field = self._link(self.field.functions)
+
+    def _link(self, functions: list[Function]) -> list[Linked]:
         errors, signals = self._errors, self.signals
 
         def on_error(error: BaseException) -> None:
             errors.append(error)
             signals["stop"] = True
 
-        self._linked += [f.link(on_error) for f in self.functions[len(self._linked) :]]
         self._idle.clear()
+        return [function.link(on_error) for function in functions]
+
+    def attach(self, field: Field | None) -> None:
+        """Between runs. A field's functions have no numbers, so that they shift no others."""
+        if field is not self.field:
+            self.field, self._linked_field = field, self._link(field.functions if field else [])
 
     @property
     def calls_python(self) -> bool:
@@ -164,8 +208,9 @@ class Engine:
         return lp if math.isfinite(lp) else -math.inf
 
     def _new_chain(self, state_size: int, scratch_size: int) -> tuple[Chain, Packed]:
-        contexts = [function.new_context() for function in self._linked]
-        table = [(f.address, data_address(x)) for f, x in zip(self._linked, contexts, strict=True)]
+        linked = self._linked + self._linked_field
+        contexts = [function.new_context() for function in linked]
+        table = [(f.address, data_address(x)) for f, x in zip(linked, contexts, strict=True)]
         chain = Chain(
             state=isolated(state_size),
             gradient=isolated(self.size + 1),
@@ -174,6 +219,7 @@ class Engine:
             scratch=isolated(scratch_size),
             mapped=isolated(self.size + 1),
             tape=new_tape(self.size),
+            field_work=isolated(self.field.work_size if self.field else 0),
             status=isolated(1, STATUS).reshape(()),
             tally=isolated(1, TALLY).reshape(()),
             signals=self.signals,
@@ -243,6 +289,12 @@ class Engine:
         ]
         for status in (chain.status for chain, _ in borrowed if transition.transport):
             status["transport"], status["place_position"], status["pull_back_gradient"] = transport
+        if transition.sites:
+            assert self.field is not None
+            approximation = self.field.approximation(transition.sites)  # alive until the run ends
+            for status in (chain.status for chain, _ in borrowed):
+                status["approximation"] = approximation.address
+                status["standardise"] = standardise.load().address
         draw_size = 0 if keep.recorder is None else self.functions[keep.recorder].size
         ledger = Ledger(legs, keep, self.size, draw_size)
         loop = Loop(

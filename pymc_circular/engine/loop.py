@@ -7,7 +7,15 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from pymc_circular.engine.chain import TALLY, Chain, call_model, current_density, update_gradient
+from pymc_circular.engine.chain import (
+    MODEL_DENSITY,
+    TALLY,
+    Chain,
+    call_field,
+    call_model,
+    current_density,
+    update_gradient,
+)
 from pymc_circular.engine.vectors import copy, identical
 from pymc_circular.native import (
     Entry,
@@ -69,7 +77,9 @@ class Loop(NamedTuple):
 
 @compiled
 def _record(records: Records, chain: Chain, row: int) -> None:
-    if len(records.lp):
+    if len(records.lp) and chain.status.approximation:  # with no gradient in the hyperparameters
+        call_field(chain, np.int64(MODEL_DENSITY), chain.state, records.lp[row:])
+    elif len(records.lp):
         records.lp[row] = current_density(chain)
     if len(records.states):
         copy(records.states[row], chain.state)

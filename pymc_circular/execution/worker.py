@@ -135,8 +135,9 @@ class Site(WorkerPlugin):
 
         with self._blas_limit(), _python_turn if engine.calls_python else contextlib.nullcontext():
             for probe in probes:
-                if probe.name not in self._fingerprints:
-                    self._fingerprints[probe.name] = fingerprint(engine, resolve(probe))
+                with self._lock:  # a probe may prepare the engine for the calls that follow
+                    if probe.name not in self._fingerprints:
+                        self._fingerprints[probe.name] = fingerprint(engine, resolve(probe))
             results = perform(
                 engine, [Call(c.function, tuple(map(resolve, c.arguments))) for c in calls]
             )

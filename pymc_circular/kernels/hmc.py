@@ -40,7 +40,7 @@ from pymc_circular.native import Floats, as_matrix, compiled, unpack
 DIVERGENT_ENERGY = 1000.0  # as in PyMC's NUTS
 LONGEST_STEP = 2.0
 _FAILED = 30.0  # an energy error that no sound trajectory has
-_RETRIES, _REFINEMENT = 2, 4  # what steps a sixteenth as long cannot follow is a divergence
+_RETRIES = 2  # what the steps of the last cannot follow is a divergence
 _MOMENTUM, _JITTER, _GRID = 1, 2, 3
 
 
@@ -58,6 +58,7 @@ class HMC(NamedTuple):
     w: float = 0.0
     divergent_energy: float = DIVERGENT_ENERGY
     retries: bool = False  # whether a trajectory that fails is tried again with finer steps
+    refinement: int = 4  # how many times finer, at each try
 
     @property
     def joins_chains(self) -> bool:
@@ -155,13 +156,14 @@ def _set_out(hmc: HMC, chain: Chain, path: _Path) -> _Ending:
 
 
 @compiled
-def _refined(path: _Path, level: int) -> _Path:
+def _refined(hmc: HMC, path: _Path, level: int) -> _Path:
     """Plain leapfrog steps under the true force, for the same time."""
     if level == 0:
         return path
-    step = path.step_size / _REFINEMENT**level
+    parts = hmc.refinement**level
+    step = path.step_size / parts
     hopeless = _FAILED if level < _RETRIES else DIVERGENT_ENERGY
-    return _Path(path.steps * _REFINEMENT**level, step, step, step / 2, math.inf, 0.0, hopeless)
+    return _Path(path.steps * parts, step, step, step / 2, math.inf, 0.0, hopeless)
 
 
 @compiled
@@ -184,7 +186,9 @@ def _chance_of_return(hmc: HMC, chain: Chain, path: _Path, level: int, lp: float
     chance = 1.0
     for coarser in range(level):
         copy(momentum, saved[2])
-        ending = _integrate(metric, chain, _refined(path, coarser), chain.proposal_gradient, lp)
+        ending = _integrate(
+            metric, chain, _refined(hmc, path, coarser), chain.proposal_gradient, lp
+        )
         chance *= _chance_of_retry(ending, coarser)
         for k in range(size):
             i = metric.coordinates[k]
@@ -199,7 +203,7 @@ def _retry(hmc: HMC, chain: Chain, path: _Path, first: _Ending, accept: float) -
     """Returns the worst error of the last try."""
     ending = first
     for level in range(1, _RETRIES + 1):
-        ending = _set_out(hmc, chain, _refined(path, level))
+        ending = _set_out(hmc, chain, _refined(hmc, path, level))
         if ending.worst > _FAILED:
             continue
         # The same try on the way back must not count as failed either.

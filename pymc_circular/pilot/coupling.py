@@ -67,7 +67,7 @@ def mean_meeting_time(times: Sequence[int | None], limit: int) -> float:
     return sum(limit if time is None else time for time in times) / max(met, _FEWEST_MEETINGS)
 
 
-def _grid_share(rate: float, size: int) -> float:
+def grid_share(rate: float, size: int) -> float:
     """How often to try a random grid.
 
     A grid that fails leaves chains a whole cell apart in some coordinate, about √size times too
@@ -98,7 +98,7 @@ def add_grids(
     )
     limit = trials.allow(wanted, STAGE_SHARE)
     rate = yield from contraction_rate(trials, transition, geometry.metric, pairs, limit)
-    share = _grid_share(rate, sampler.size)
+    share = grid_share(rate, sampler.size)
 
     def closed(share: float) -> Transition:
         return replace(transition, schedule=design.closed(transition.schedule, geometry, share))

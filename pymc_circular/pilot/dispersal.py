@@ -6,6 +6,7 @@ from pymc_circular.density.target import Target
 from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.runs import Key
 from pymc_circular.engine.schedule import Schedule
+from pymc_circular.engine.standardiser import Standardiser
 from pymc_circular.engine.transport import Transport
 from pymc_circular.kernels.finite_gibbs import FiniteGibbs
 from pymc_circular.native import Floats, Matrix
@@ -22,7 +23,7 @@ class Dispersal:
         self._target, self.discrete = target, target.layout.discrete
         finite = [u._replace(flat=True) for u in discrete.leaves() if isinstance(u, FiniteGibbs)]
         self._shuffle = Transition(Schedule(tuple(finite))) if finite else None
-        self.evaluations = 0
+        self.engine, self.evaluations = target.engine, 0
 
     def is_possible(self, position: Floats) -> bool:
         if not self._target.in_bounds(position):
@@ -60,7 +61,7 @@ class Dispersal:
         anchors: Matrix,
         positions: Matrix,
         rng: np.random.Generator,
-        transport: Transport | None = None,
+        transport: Transport | Standardiser | None = None,
     ) -> Matrix:
         """Each position if it is possible, or else the first of its halvings towards its anchor.
 

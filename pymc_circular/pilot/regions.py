@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_circular.engine.engine import Sites
 from pymc_circular.engine.metric import Metric
 from pymc_circular.engine.order import median
+from pymc_circular.engine.standardiser import Standardiser
 from pymc_circular.engine.transport import Transport
 from pymc_circular.geometry.geometry import Geometry
 from pymc_circular.native import Floats, Ints, Matrix
@@ -136,6 +138,10 @@ class StartDistribution(NamedTuple):
     regions: tuple[Region, ...]
     spread: Floats  # of every coordinate, in the main region
     transport: Transport | None = None  # the main region, and no other, is in its coordinates
+    # With a latent field, the main region's starts are dispersed in standard coordinates, by this
+    # metric. Dispersed element by element, a field would be far rougher than any draw.
+    sites: Sites | None = None
+    standard: Metric | None = None
 
     def draws(self, dispersal: Dispersal, rng: np.random.Generator) -> Iterator[Floats]:
         while True:
@@ -155,7 +161,13 @@ class StartDistribution(NamedTuple):
         region, discrete = self.regions[home], dispersal.discrete
         metric, transport = region.metric, None if home else self.transport
         draws = region.draws[rng.integers(len(region.draws), size=count)]
-        starts = region.centre + _DRAW_FACTOR * (draws - region.centre)
+        if self.sites and home:
+            return draws
+        centre, standardiser = region.centre.copy(), None
+        if self.sites and self.standard:
+            standardiser, metric = Standardiser(dispersal.engine, self.sites), self.standard
+            draws, centre[metric.coordinates] = standardiser.to_state(draws), metric.centre
+        starts = centre + _DRAW_FACTOR * (draws - centre)
         noise = _NOISE_FACTOR * rng.standard_normal(draws.shape)
         width = region.width if home else 1.0
         starts[:, metric.coordinates] += metric.offsets(noise[:, metric.coordinates] * width)
@@ -163,7 +175,7 @@ class StartDistribution(NamedTuple):
             starts[:, discrete] += noise[:, discrete] * self.spread[discrete].clip(_LEAST_SPREAD)
         if transport:
             starts = _within_reach(transport, region, draws, starts)
-        starts = dispersal.towards(draws, starts, rng, transport)
+        starts = dispersal.towards(draws, starts, rng, transport or standardiser)
         for k in np.flatnonzero(rng.random(count) < _SHUFFLED_SHARE) if len(discrete) else ():
             starts[k] = _shuffled(starts[k], transport, dispersal, rng)
         if home:

@@ -71,6 +71,11 @@ class Trials:
         return _FEWEST_STEPS << self._effort
 
     @property
+    def steps(self) -> float:
+        """Evaluations in an iteration, as the last chains took them."""
+        return self._steps
+
+    @property
     def is_sparing(self) -> bool:
         """Whether the budget is too small for checks that cost evaluations for each coordinate."""
         return self._effort < _THOROUGH

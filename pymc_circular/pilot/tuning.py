@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from pymc_circular.engine.engine import Transition
+from pymc_circular.engine.engine import Sites, Transition
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.engine.transport import Transport
 from pymc_circular.native import Floats
@@ -26,7 +26,9 @@ class Tuning(NamedTuple):
     budget: int = 0  # the `tune` that replays it, if it had any
     was_hurried: bool = False  # by a time limit
     is_warm: bool = False  # whether it is an earlier run's, adjusted
+    sites: Sites | None = None  # of the model's latent field, if the schedule standardises it
+    field_names: tuple[str, ...] = ()  # of the variables that form it
 
     @property
     def transition(self) -> Transition:
-        return Transition(self.schedule, self.difference_steps, self.transport)
+        return Transition(self.schedule, self.difference_steps, self.transport, self.sites)

@@ -142,6 +142,7 @@ def _renewed(request: Request, old: CompiledModel) -> CompiledModel | None:
         return None
     old.recorder.check_indices()
     target.engine.reset()
+    target.engine.attach(None)  # a latent field holds the data that it was read with
     _check_pilot_arguments(request, old.design, old.points, old.needs_pilot)
     check_memory(request.chains, request.draws, old.recorder.size)
     positions = [old.points.from_initvals(values) for values in request.initvals]

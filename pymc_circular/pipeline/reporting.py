@@ -12,6 +12,7 @@ from pymc_circular._compat import set_group
 from pymc_circular.density.layout import Layout
 from pymc_circular.execution.archive import to_bytes
 from pymc_circular.kernels.region_jump import RegionJump
+from pymc_circular.latent.checking import field_mismatch
 from pymc_circular.pilot.thinning import USUAL_DRAWS
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.compiling import CompiledModel
@@ -113,6 +114,7 @@ def _whole_result(
         "dropped_region_mass": tuning.dropped_mass,
         "extensions": old and 1 + int(old.stats.attrs.get("extensions", 0)),
         "index_origin": origin,
+        "latent_field": ", ".join(tuning.field_names),
     }
     attributes |= {name: value for name, value in optional.items() if value}
     attributes |= _region_attributes(tuning, layout)
@@ -137,7 +139,10 @@ def _mismatch_at_draws(compiled: CompiledModel, circles: Circles) -> str:
     """What differs from PyMC's graph at a few of the draws, if anything does."""
     size, transport = compiled.target.layout.size, circles.plan.transition.transport
     states = _anchors(circles)[..., :size].reshape(-1, size)
-    return compiled.check.at_draws(transport.to_model(states) if transport else states)
+    mismatch = compiled.check.at_draws(transport.to_model(states) if transport else states)
+    if (sites := circles.plan.transition.sites) and not mismatch:
+        return field_mismatch(compiled.target.engine, sites, states)
+    return mismatch
 
 
 def _keep_old_draws(
@@ -186,7 +191,7 @@ def announce(
         add_region_summary(result)
     if not request.quiet:
         with ending.optional("The summary of the run"):
-            _log_run(compiled, circles, seconds)
+            _log_run(compiled, circles, seconds, result)
             _log.info(verdict.closing_line(result))
     for group in DENSITY_GROUPS:
         if (wanted := request.options.get(group)) and not was_interrupted:
@@ -208,10 +213,12 @@ def announce(
         warnings.warn(message, checks.CoalescenceWarning, stacklevel=3)
 
 
-def _log_run(compiled: CompiledModel, circles: Circles, seconds: float) -> None:
+def _log_run(compiled: CompiledModel, circles: Circles, seconds: float, result: Any) -> None:
     chains, count, _ = circles.draws.shape
     for line in compiled.design.describe():
         _log.info(line)
+    if names := result["posterior"].attrs.get("latent_field"):
+        _log.info(f"Latent Gaussian field, standardised given the other variables: [{names}]")
     _log.info(
         f"Sampling {chains} chain{'s' * (chains > 1)} of {count:_} draws "
         f"(thin={circles.plan.keep.thin}) took {seconds:.1f} seconds, "

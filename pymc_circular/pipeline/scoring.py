@@ -21,6 +21,7 @@ from pymc_circular.execution.scheduler import Call, Executor, run_calls
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pipeline.compiling import compile_model
 from pymc_circular.pipeline.continuing import request_to_continue
+from pymc_circular.pipeline.fields import with_field
 from pymc_circular.results.continuation import Continuation
 
 _SAME_DENSITY, _RELATIVE = 1e-3, 1e-6  # after a round trip through the transforms, and float32
@@ -97,7 +98,8 @@ def replayed_positions(old: Continuation, model: Any) -> Matrix:
         checks=False,
         on_failure="warn",
     )
-    engine, transition = compile_model(request).target.engine, tuning.transition
+    target = compile_model(request).target
+    engine, transition = target.engine, with_field(tuning, target).transition
     times, keep = range(old.run.transitions), Keep(tuning.thin, lp=False, states=True)
     states = np.vstack(
         [

@@ -12,6 +12,7 @@ from pymc_circular.engine.engine import Engine
 from pymc_circular.execution.scheduler import Call, Executor, drive
 from pymc_circular.native import Matrix
 from pymc_circular.pilot.coordinates import evaluate_at
+from pymc_circular.pilot.fields.choice import best_pilot, may_have_field
 from pymc_circular.pilot.pilot import run_pilot
 from pymc_circular.pilot.search_starts import search_starts
 from pymc_circular.pilot.trials import Trials
@@ -19,6 +20,7 @@ from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pilot.warm import warm_pilot
 from pymc_circular.pipeline.clock import Clock
 from pymc_circular.pipeline.compiling import CompiledModel
+from pymc_circular.pipeline.fields import attach_field
 from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.starts import check_density, check_start_from
 from pymc_circular.pipeline.warming import check_variables
@@ -55,10 +57,14 @@ def tune_sampler(
         short = warm_pilot(trials, design, dispersal, warm, starts, not given, request.draws)
         (tuning,) = drive(executor, [short], progress.tick)
         starts += filter(dispersal.is_possible, warm.positions(compiled.target.layout.size))
-    job = run_pilot(
-        trials, design, dispersal, starts, search, request.draws, request.thin, progress.phase
-    )
+    # Where there is a choice of pilot, giving the `thin` that a run chose must not change it.
+    thin = None if (has_choice := may_have_field(design)) else request.thin
+    job = run_pilot(trials, design, dispersal, starts, search, request.draws, thin, progress.phase)
+    if has_choice:
+        attach = partial(attach_field, compiled.target.engine, executor)
+        job = best_pilot(trials, design, job, dispersal, starts, request.draws, attach)
     tuning = tuning or drive(executor, [job], progress.tick)[0]
+    tuning = tuning._replace(thin_needed=0) if request.thin else tuning
     least = max(request.starts, 2 * (request.max_coalescence or 0) + 1)
     return tuning._replace(thin=request.thin or max(tuning.thin, math.ceil(least / request.draws)))
 

@@ -24,6 +24,7 @@ from pymc_circular.engine.runs import Run
 from pymc_circular.execution import versions, worker
 from pymc_circular.execution.cluster import DaskExecutor
 from tests.circle.models import RUNS, assert_same_run, grid, sample, two_modes, watch_progress, wide
+from tests.latent.models import walk_in_counts
 
 # The workers cannot import this module, so what it defines travels as a notebook's code does.
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
@@ -107,6 +108,18 @@ def assert_left_idle(client):
     while leftovers() and time.monotonic() < deadline:
         time.sleep(0.05)
     assert not leftovers()
+
+
+def test_a_latent_field_reaches_the_workers(client):
+    model = walk_in_counts()
+    on_threads, on_cluster = (sample(model, client=where, draws=300) for where in (None, client))
+    assert on_cluster["sample_stats"].attrs["latent_field"]
+    assert_same_run(on_cluster, on_threads)
+    here, there = (
+        extend(on_threads, draws=400, model=model, client=x, quiet=True) for x in (None, client)
+    )
+    assert_same_run(there, here)
+    assert_left_idle(client)
 
 
 @pytest.mark.parametrize(("steps", "settings"), RUNS)

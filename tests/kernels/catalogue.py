@@ -21,12 +21,14 @@ from pymc_circular.engine.transport import Transport
 from pymc_circular.kernels.independence import Independence
 from pymc_circular.kernels.indicator_gibbs import IndicatorGibbs
 from pymc_circular.kernels.integer_jump import IntegerJump
+from pymc_circular.kernels.mixture_proposal import MixtureProposal
 from pymc_circular.kernels.random_walk import RandomWalk
 from pymc_circular.kernels.region_jump import RegionJump
 from pymc_circular.kernels.relabel import Relabel
+from pymc_circular.kernels.standardised import Standardised
 from pymc_circular.kernels.within_region import WithinRegion
 from pymc_circular.steps.automatic import tuned_hmc
-from tests.kernels.harness import SMOOTH
+from tests.kernels.harness import FIELD, SMOOTH
 
 WALLED = (*SMOOTH, "wall")
 CARRIED = ("tau", "b", "pair")
@@ -92,6 +94,23 @@ def langevin_then_refresh(bench, names):
 def independence(bench, names):
     metric = bench.metric(*names, rank=2)
     return Independence(metric._replace(scale=2 * metric.scale))
+
+
+def mixture(bench, names):
+    metric, rng = bench.metric(*names), np.random.default_rng(3)
+    size = len(metric.coordinates)
+    factors = np.vstack(np.tril(rng.normal(0, 0.3, (3, size, size)), -1) + np.diag(metric.scale))
+    weights, centres = np.array([0.5, 0.2, 0.3]), rng.normal(0, 0.7, (3, size))
+    degrees, graph, bounds = np.array([8, 4, 2]), bench.target.graph, np.empty((0, 0))
+    if "label" in names:
+        bounds = np.array([graph.lower[metric.coordinates], graph.upper[metric.coordinates]])
+        centres += 1
+    return MixtureProposal(metric.coordinates, weights, centres, factors, degrees, 0.2, bounds)
+
+
+def standardised(bench, names):
+    hmc = tuned(grid_share=0.3, w=0.2)(bench, FIELD)
+    return Standardised.of(mixture(bench, [name for name in names if name not in FIELD]), hmc)
 
 
 def symmetry(bench, flips=False):
@@ -176,6 +195,9 @@ CASES = {
     "grid, low rank": Case(whitened_walk(on_grid=True), WALLED),
     "Metropolis, low rank": Case(whitened_walk(on_grid=False), WALLED),
     "independence": Case(independence, ("tau", "t", "p")),
+    "mixture proposal": Case(mixture, ("tau", "t", "p")),
+    "mixture proposal, integers": Case(mixture, ("label",)),
+    "standardised field": Case(standardised, SMOOTH),
     "Langevin": Case(step(CoupledLangevin, step_size=0.6), WALLED),
     "Langevin, persistent": Case(step(CoupledLangevin, step_size=0.6, persistence=0.9), CARRIED),
     "Langevin, low rank and capped": Case(whitened_langevin, CARRIED),
@@ -198,7 +220,9 @@ CASES = {
     ),
     "tuned HMC, differences": Case(tuned(rank=2, grid_share=0.3, w=0.3), SMOOTH, ("tau", "b", "t")),
     "tuned HMC, retried": Case(reckless(step_size=1.0), ("tau", "b", "t")),
-    "tuned HMC, retried after a grid": Case(reckless(grid_share=1.0, w=0.1), ("tau", "pair")),
+    "tuned HMC, retried after a grid": Case(
+        reckless(grid_share=1.0, w=0.1, refinement=3), ("tau", "pair")
+    ),
     "indicator Gibbs": Case(
         lambda bench, _: IndicatorGibbs(bench.coordinates("spin"), np.zeros(2)), ("spin",)
     ),

@@ -17,10 +17,13 @@ from scipy import special, stats
 
 from pymc_circular.density.layout import coordinates_of
 from pymc_circular.density.target import Target
-from pymc_circular.engine.engine import Engine, Transition
+from pymc_circular.engine.engine import Engine, Sites, Transition
 from pymc_circular.engine.metric import Metric
 from pymc_circular.engine.runs import Keep, Key
 from pymc_circular.engine.schedule import Schedule
+from pymc_circular.kernels.standardised import Standardised
+from pymc_circular.latent.field import LatentField
+from pymc_circular.pipeline.fields import attach_field
 from pymc_circular.steps.context import Context
 
 # The largest of some 750 z-scores exceeds this by chance about once in 100,000 runs.
@@ -29,6 +32,7 @@ LIMIT = 6.0
 EFFORT = int(os.environ.get("INVARIANCE_EFFORT", 1))
 LABEL_CHANCES = [0.2, 0.5, 0.3]
 SMOOTH = ("tau", "b", "t", "p", "pair")
+FIELD = ("b", "t", "pair")
 PERSISTENT = ("tau_log__", "b", "pair")
 
 
@@ -147,7 +151,18 @@ class Bench:
             engine = Engine(engine.functions, engine.size, self.coordinates(*differenced))
             engine._linked = linked
             steps = np.full(len(engine.differenced), 0.3)
-        return functools.partial(engine.run, Transition(Schedule((update,)), steps, transport))
+        schedule = Schedule((update,))
+        sites = self.sites if any(isinstance(x, Standardised) for x in schedule.leaves()) else None
+        return functools.partial(engine.run, Transition(schedule, steps, transport, sites))
+
+    @functools.cached_property
+    def sites(self):
+        """Of a latent field, and as unrelated to the target as the metric is."""
+        field, rng = LatentField.named(self.target.graph, FIELD), np.random.default_rng(2)
+        attach_field(self.target.engine, None, field)
+        weights, slopes = rng.uniform(0.3, 1, (2, field.site_count))
+        trends = rng.normal(0, 0.1, (2 * len(field.site_sizes), len(field.others) + 1))
+        return Sites(weights, slopes, rng.normal(0, 0.3, len(field.coordinates)), trends)
 
     def examine(
         self, update, differenced=(), *, chains=250, kept=24, thin=12, seed=0, transport=None

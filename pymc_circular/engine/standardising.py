@@ -1,0 +1,229 @@
+"""A latent field x in standard coordinates u, for x = m(θ) + L(θ)⁻ᵀu, and the density in those.
+
+Here θ is all the rest of the state, and m and LLᵀ are the mean and precision of a Gaussian
+approximation to x given θ. Any m and L are exact, with the log determinant. A chain keeps the
+factors for two values of θ. Each is a function of θ alone, so what is kept changes no result.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_circular.engine.chain import MODEL_DENSITY, STANDARD_DENSITY, Chain
+from pymc_circular.engine.cholesky import multiply_transposed, solve, solve_transposed
+from pymc_circular.engine.precision import (
+    Factor,
+    Precision,
+    apply_core,
+    build_factor,
+    lay_out_factor,
+)
+from pymc_circular.engine.vectors import add_scaled, copy, dot
+from pymc_circular.native import (
+    Entry,
+    Floats,
+    Ints,
+    Matrix,
+    address_of,
+    as_vector,
+    call,
+    compiled,
+    unpack,
+)
+
+# Tasks besides the two densities. The first two convert the argument in place, and give the log
+# determinant. The last gives all that the conditional density's function does at a position.
+TO_STANDARD, TO_MODEL, CONDITIONAL = range(MODEL_DENSITY + 1, MODEL_DENSITY + 4)
+# A field's functions follow the model's others. The first computes all that depends on θ alone.
+# The second reads the position and then that, and gives the gradient in x, the density, and each
+# site's value and score.
+PREPARE, CONDITIONAL_DENSITY = -2, -1
+SLOT_HEADER = 2  # the token of the approximation, and the log determinant
+_NOT_YET = math.inf
+STEEPEST_TREND = 8.0  # of a shift or the log of a factor, which are extrapolated no further
+_LONGEST_CORRECTION = 20.0  # in standard deviations; a far longer Newton step would overshoot
+
+
+class Basis(NamedTuple):
+    """The field is Ty, for a sparse unit triangular T. A cumulative sum of differences is local."""
+
+    coordinates: Ints  # in the state, of each element of x
+    places: Ints  # in y, which is in the order of elimination
+    starts: Ints  # of each row of T, without its diagonal
+    columns: Ints  # in y
+    coefficients: Floats
+
+
+class Approximation(NamedTuple):
+    token: float  # tells it from any other that a chain may have been used with
+    basis: Basis
+    precision: Precision
+    usual_gradient: Floats
+    trends: Matrix  # the last prepared values are their factors' roots, and their shifts
+    others: Ints  # the coordinates of θ
+    argument_size: int  # of the conditional density
+    result_size: int
+    slot_size: int
+
+
+class _Slot(NamedTuple):
+    header: Floats
+    argument: Floats
+    factor: Factor
+
+
+@compiled
+def _holds(approximation: Approximation, room: Floats, position: Floats) -> bool:
+    if room[0] != approximation.token:
+        return False
+    for k in range(len(approximation.others)):
+        i = approximation.others[k]
+        if room[SLOT_HEADER + i] != position[i]:
+            return False
+    return True
+
+
+@compiled
+def _call(chain: Chain, function: int, argument: Floats, out: Floats) -> None:
+    entry = chain.functions[len(chain.functions) + function]
+    call(entry.address, (address_of(argument), address_of(out), entry.context))
+
+
+@compiled
+def _follow_trends(approximation: Approximation, argument: Floats) -> None:
+    trends, others = approximation.trends, approximation.others
+    for g in range(len(trends)):
+        total = trends[g, len(others)]
+        for k in range(len(others)):
+            total += trends[g, k] * argument[others[k]]
+        total = min(max(total, -STEEPEST_TREND), STEEPEST_TREND)
+        argument[len(argument) - len(trends) + g] = total if g % 2 else math.exp(total / 2)
+
+
+@compiled
+def _slot_for(approximation: Approximation, chain: Chain, position: Floats) -> _Slot:
+    """A new factor never displaces that of the chain's own state."""
+    first, second = chain.field_work, chain.field_work[approximation.slot_size :]
+    is_new = not (_holds(approximation, first, position) or _holds(approximation, second, position))
+    if is_new:
+        room = second if _holds(approximation, first, chain.state) else first
+    else:
+        room = first if _holds(approximation, first, position) else second
+    end = SLOT_HEADER + approximation.argument_size
+    factor = lay_out_factor(approximation.precision, room[end:])
+    slot = _Slot(room[:SLOT_HEADER], room[SLOT_HEADER:end], factor)
+    if is_new:
+        copy(slot.argument[: len(position)], position)
+        for i in range(len(approximation.basis.coordinates)):
+            slot.argument[approximation.basis.coordinates[i]] = 0.0
+        _call(chain, np.int64(PREPARE), slot.argument, slot.argument[len(position) :])
+        _follow_trends(approximation, slot.argument)
+        slot.header[0], slot.header[1] = approximation.token, _NOT_YET
+    return slot
+
+
+@compiled
+def _off_diagonal(basis: Basis, row: int, y: Floats) -> float:
+    total = 0.0
+    for e in range(np.uint64(basis.starts[row]), np.uint64(basis.starts[row + 1])):
+        total += basis.coefficients[e] * y[np.uint64(basis.columns[e])]
+    return total
+
+
+@compiled
+def _standardise(approximation: Approximation, factor: Factor, x: Floats, work: Floats) -> None:
+    basis, precision = approximation.basis, approximation.precision
+    y, lapack = work[: len(basis.places)], precision.lapack
+    for i in range(len(y)):
+        y[basis.places[i]] = x[basis.coordinates[i]] - _off_diagonal(basis, i, y)
+    multiply_transposed(lapack, precision.pattern, factor.values, y)
+    apply_core(precision, factor, lapack.trmv, np.int64(1), y, work[len(y) :])
+    for i in range(len(y)):
+        x[basis.coordinates[i]] = y[i] - factor.centre[i]
+
+
+@compiled
+def _place(
+    approximation: Approximation, factor: Factor, u: Floats, out: Floats, work: Floats
+) -> None:
+    basis, precision = approximation.basis, approximation.precision
+    y, lapack = work[: len(basis.places)], precision.lapack
+    for i in range(len(y)):
+        y[i] = u[np.uint64(basis.coordinates[i])]
+    add_scaled(y, 1.0, factor.centre)
+    apply_core(precision, factor, lapack.trsv, np.int64(1), y, work[len(y) :])
+    solve_transposed(lapack, precision.pattern, factor.values, y)
+    for i in range(len(y)):
+        found = y[np.uint64(basis.places[i])] + _off_diagonal(basis, i, y)
+        out[np.uint64(basis.coordinates[i])] = found
+
+
+@compiled
+def _pull_back(
+    approximation: Approximation, factor: Factor, gradient: Floats, out: Floats, work: Floats
+) -> None:
+    basis, precision = approximation.basis, approximation.precision
+    y, lapack = work[: len(basis.places)], precision.lapack
+    for i in range(len(y)):
+        y[np.uint64(basis.places[i])] = gradient[i]
+        for e in range(np.uint64(basis.starts[i]), np.uint64(basis.starts[i + 1])):
+            y[np.uint64(basis.columns[e])] += basis.coefficients[e] * gradient[i]
+    solve(lapack, precision.pattern, factor.values, y)
+    apply_core(precision, factor, lapack.trsv, np.int64(0), y, work[len(y) :])
+    for i in range(len(y)):
+        out[np.uint64(basis.coordinates[i])] = y[i]
+
+
+@compiled
+def _correct_mean(
+    approximation: Approximation, chain: Chain, slot: _Slot, result: Floats, work: Floats
+) -> None:
+    coordinates, centre, x = approximation.basis.coordinates, slot.factor.centre, slot.argument
+    for i in range(len(coordinates)):
+        x[coordinates[i]] = 0.0
+    _place(approximation, slot.factor, x, x, work)
+    _call(chain, np.int64(CONDITIONAL_DENSITY), x, result)
+    _pull_back(approximation, slot.factor, result, x, work)
+    step = work[: len(coordinates)]
+    add_scaled(step, -1.0, approximation.usual_gradient)
+    squares = dot(step, step)
+    if math.isfinite(squares):
+        add_scaled(centre, (1 + (squares / _LONGEST_CORRECTION**2) ** 2) ** -0.25, step)
+
+
+@Entry
+def standardise(task: int, chain_address: int) -> None:
+    """Reads and writes at the addresses in the chain's status. The gradient in θ is not written."""
+    chain = unpack(chain_address, Chain)
+    approximation, size = unpack(chain.status.approximation, Approximation), len(chain.proposal)
+    argument = as_vector(chain.status.argument, size)
+    out = as_vector(chain.status.result, max(size + 1, approximation.result_size))
+    result = chain.field_work[2 * approximation.slot_size :]
+    work = result[approximation.result_size :]
+    slot, count = _slot_for(approximation, chain, argument), len(approximation.basis.places)
+    if task in (MODEL_DENSITY, CONDITIONAL):
+        copy(slot.argument[:size], argument)
+        _call(chain, np.int64(CONDITIONAL_DENSITY), slot.argument, result)
+        if task == CONDITIONAL:
+            copy(out[: approximation.result_size], result)
+        else:
+            out[0] = result[count]
+        return
+    if slot.header[1] == _NOT_YET:
+        prepared = slot.argument[size:]
+        slot.header[1] = build_factor(approximation.precision, prepared, slot.factor, work)
+        if len(approximation.usual_gradient) and not math.isnan(slot.header[1]):
+            _correct_mean(approximation, chain, slot, result, work)
+    out[size if task == STANDARD_DENSITY else 0] = log_determinant = slot.header[1]
+    if math.isnan(log_determinant):
+        return
+    if task == TO_STANDARD:
+        _standardise(approximation, slot.factor, argument, work)
+    elif task == TO_MODEL:
+        _place(approximation, slot.factor, argument, argument, work)
+    else:
+        _place(approximation, slot.factor, argument, slot.argument, work)
+        _call(chain, np.int64(CONDITIONAL_DENSITY), slot.argument, result)
+        _pull_back(approximation, slot.factor, result, out, work)
+        out[size] = result[count] - log_determinant

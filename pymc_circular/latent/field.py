@@ -1,0 +1,143 @@
+"""A model's latent field, compiled: its two functions, and its approximation for any sites."""
+
+import itertools
+import math
+import threading
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pytensor.gradient import grad
+from scipy import sparse
+
+from pymc_circular.density.digest import digest
+from pymc_circular.density.function import ModelFunction
+from pymc_circular.density.graph import Expression, ModelGraph
+from pymc_circular.density.layout import Variable, coordinates_of
+from pymc_circular.engine.engine import Function, Sites
+from pymc_circular.engine.precision import factor_size
+from pymc_circular.engine.standardising import SLOT_HEADER, Approximation, Basis
+from pymc_circular.latent.assembly import Assembly, Fitted, Term
+from pymc_circular.latent.conditional import conditional
+from pymc_circular.latent.degrees import Degrees, kind_of, operands
+from pymc_circular.latent.jacobians import Jacobians, contraction, numbered
+from pymc_circular.latent.probes import CONSTANT, Probes
+from pymc_circular.latent.selection import log_density, select_field
+from pymc_circular.native import Matrix, Packed
+
+_TOKEN_DIGITS = 13  # hexadecimal ones, which a float holds exactly
+_building = threading.Lock()
+
+
+def _exact_terms(
+    lp: Expression, degrees: Degrees, probes: Probes, jacobians: Jacobians
+) -> Iterator[Term]:
+    products = [node.outputs[0] for node in degrees.exact]
+    for node, slope in zip(degrees.exact, grad(lp, products) if products else [], strict=True):
+        (a, b), shape = degrees.varying(node), probes.shape(node.outputs[0])
+        others = [x for x in operands(node) if x not in (a, b)]
+        weights = probes.entries(math.prod(others, start=-2 * slope)).broadcast_to(shape)
+        if kind_of(node) == "Dot":
+            rows, first, second = contraction(*(numbered(probes.shape(x)) for x in (a, b)))
+            left, right = jacobians.form(a).take(first), jacobians.form(b).take(second)
+            weights = weights.take(rows)
+        else:
+            left, right = jacobians.form(a, shape), jacobians.form(b, shape)
+        if a is b and kind_of(node) != "Dot" and (weights.atoms == CONSTANT).all():
+            yield Term(left, None, weights.multiples.ravel())
+        else:
+            yield Term(left, jacobians.features.scaled(right, weights), np.ones(weights.atoms.size))
+
+
+def _spans(sizes: Sequence[int]) -> list[slice]:
+    ends = list(itertools.accumulate(sizes, initial=0))
+    return list(map(slice, ends, ends[1:]))
+
+
+class LatentField:
+    """Building one reads the graph, and raises `TooLargeError`; `compile` does the rest."""
+
+    def __init__(
+        self, graph: ModelGraph, lp: Expression, variables: list[Variable], degrees: Degrees
+    ) -> None:
+        self.variables, self.coordinates = variables, coordinates_of(variables)
+        inputs, probes = list(map(graph.input, variables)), Probes(graph, degrees)
+        found = conditional(lp, inputs, degrees, probes)
+        self._argument_size = graph.layout.size
+        jacobians = Jacobians(inputs, degrees, probes)
+        exact = list(_exact_terms(lp, degrees, probes, jacobians))
+        fitted = list(map(jacobians.form, found.sites))
+        features = jacobians.features
+        trended = [Fitted.of(features, form, probes.size + 2 * g) for g, form in enumerate(fitted)]
+        self._assembly = Assembly(features, exact, trended)
+        self.work = self._assembly.work
+
+        places, below = self._assembly.elimination.places, sparse.tril(jacobians.basis, -1, "csr")
+        starts, columns = below.indptr.astype(np.int64), places[below.indices]
+        self._basis = Basis(self.coordinates, places, starts, columns, below.data)
+        self.others = np.delete(np.arange(graph.layout.size), self.coordinates)
+        self.hyperparameters = np.setdiff1d(self.others, graph.layout.discrete)
+        self._argument_size += probes.size + 2 * len(fitted)
+        self.site_sizes = site_sizes = [form.matrix.shape[0] for form in fitted]
+        self.site_count = sum(site_sizes)
+        owners = [tuple(x in degrees.owners[site] for x in inputs) for site in found.sites]
+        # Sites that depend on the same variables, such as all for a mean, and their coordinates.
+        self.site_groups = [
+            (
+                np.repeat([x == key for x in owners], site_sizes),
+                coordinates_of(list(itertools.compress(variables, key))),
+            )
+            for key in dict.fromkeys(owners)
+        ]
+        spans = _spans([*(variable.size for variable in variables), 1, *site_sizes, *site_sizes])
+        self._result_size, sums = spans[-1].stop, len(jacobians.features.sums)
+        self._slot_size = SLOT_HEADER + self._argument_size
+        self._slot_size += factor_size(self._assembly.elimination.pattern, sums)
+        assembling = len(jacobians.features.monomials) + self._assembly.dense_size
+        scratch = max(assembling, len(places) + (2 * sums + 1) ** 2)
+        self.work_size = 2 * self._slot_size + self._result_size + scratch
+
+        outputs = [x.astype("float64") for x in probes.prepared]
+        self._graphs: list[Any] = [
+            (graph.inputs, outputs, list(probes.prepared.values()), graph.model.check_bounds),
+            (graph.inputs + found.prepared, found.outputs, spans, graph.model.check_bounds),
+        ]
+        self._backend, self.functions = graph.backend, list[Function]()
+        self._latest: tuple[float, Packed] | None = None
+
+    @classmethod
+    def named(cls, graph: ModelGraph, names: Sequence[str]) -> "LatentField":
+        lp, variables = log_density(graph), [v for v in graph.layout.variables if v.name in names]
+        return cls(
+            graph, lp, variables, Degrees(lp, graph.inputs, set(map(graph.input, variables)))
+        )
+
+    @classmethod
+    def find(cls, graph: ModelGraph) -> "LatentField | None":
+        selected = select_field(graph, lp := log_density(graph))
+        return cls(graph, lp, *selected) if selected else None
+
+    def compile(self) -> None:
+        build = partial(ModelFunction, merge_alike=False, backend=self._backend)
+        self.functions += [build(*each) for each in self._graphs]
+        self._graphs = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_latest": None}  # addresses do not travel
+
+    def trends(self, sites: Sites) -> Matrix:
+        shape = 2 * len(self.site_sizes), len(self.others) + 1
+        return np.zeros(shape) if sites.trends is None else sites.trends
+
+    def approximation(self, sites: Sites) -> Packed:
+        token = 1.0 + int(digest(*sites[:-1], trends := self.trends(sites))[:_TOKEN_DIGITS], 16)
+        with _building:
+            if self._latest is None or self._latest[0] != token:
+                precision = self._assembly.precision(sites)
+                sizes = self._argument_size, self._result_size, self._slot_size
+                found = Approximation(
+                    token, self._basis, precision, sites.usual_gradient, trends, self.others, *sizes
+                )
+                self._latest = token, Packed(found)
+            return self._latest[1]

@@ -1,0 +1,1 @@
+"""The pilot for a latent Gaussian field, and the choice between it and the usual one."""

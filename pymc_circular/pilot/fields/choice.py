@@ -1,0 +1,134 @@
+"""Choose between the usual pilot and that for a latent field, by the work that each foresees.
+
+Neither is known to be better beforehand. So the usual pilot goes first, and is set aside whenever
+it has spent a fair share of what the field would cost.
+"""
+
+import logging
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+from pymc_circular.density.function import NUMBA
+from pymc_circular.execution.scheduler import Job
+from pymc_circular.latent.field import LatentField
+from pymc_circular.latent.forms import TooLargeError
+from pymc_circular.latent.selection import candidates
+from pymc_circular.native import Floats
+from pymc_circular.pilot.dispersal import Dispersal
+from pymc_circular.pilot.fields.costs import Costs, thin_to_meet
+from pymc_circular.pilot.fields.tuning import tune_field
+from pymc_circular.pilot.trials import Trials
+from pymc_circular.pilot.tuning import Tuning
+from pymc_circular.steps.design import Design
+
+T = TypeVar("T")
+_log = logging.getLogger("pymc.circular")
+_SETUP_WORK = 1.5e9  # to read a field from the graph, compile it and find its modes
+_BENEFIT_OF_DOUBT = 2  # for the field, since the usual forecast leaves out slow mixing
+_USUAL_THIN, _TAIL_ALLOWANCE = 2, 1.5  # a forecast that `draws` and `thin` do not change
+_NUMBA_SLOWING = 8  # of that
+_SHARE = 0.15  # a usual pilot that needs more is followed by a run that is longer still
+_FEWEST_TRANSITIONS = 7000  # of a run with a field, with its pilot and its starts
+# Evaluations in the usual pilot's first stage, which cannot be set aside.
+_FIRST_STAGE_PER_COORDINATE, _LONGEST_FIRST_STAGE = 60, 20_000
+
+
+class _Usual:
+    """The usual pilot, which can be run a little at a time."""
+
+    def __init__(self, job: Job[Tuning], trials: Trials, costs: Costs) -> None:
+        self._job, self._trials, self._costs = job, trials, costs
+        self._results: Any = None
+        self._evaluations, self._steps = 0, 1.0
+        self.tuning: Tuning | None = None
+
+    def _advance(self) -> Job[None]:
+        try:
+            self._results = yield self._job.send(self._results)
+        except StopIteration as stop:
+            self.tuning, self._steps = stop.value, self._trials.steps
+        else:
+            self._evaluations += sum(result.evaluations for result in self._results)
+
+    def finish(self) -> Job[Tuning]:
+        while not self.tuning:
+            yield from self._advance()
+        return self.tuning
+
+    def beats(self, work: float) -> Job[bool]:
+        """Whether it ends within a share of that work, and foresees a run that takes less."""
+        costs = self._costs
+        first_stage = min(_FIRST_STAGE_PER_COORDINATE * costs.size, _LONGEST_FIRST_STAGE)
+        while not self.tuning and max(self._evaluations, first_stage) * costs.step < _SHARE * work:
+            yield from self._advance()
+        if self.tuning is None or self.tuning.thin_needed:
+            return False
+        if len(self.tuning.starts.regions if self.tuning.starts else ()) > 1:
+            return True  # a single approximation would not serve for them all
+        thin = max(_USUAL_THIN, _TAIL_ALLOWANCE * thin_to_meet(self.tuning.meeting_time))
+        return thin * costs.of_run(self._steps * costs.step) < work
+
+
+def _read_field(design: Design) -> LatentField | None:
+    try:
+        return LatentField.find(design.target.graph)
+    except TooLargeError as error:
+        _log.warning(
+            f"The latent field is too large to standardise: it would need {error}. It is sampled "
+            "in the model's own coordinates, which may be slow."
+        )
+    return None
+
+
+def _guarded(what: Callable[[], T]) -> T | None:
+    """The usual pilot can take any model, so no fault in reading its field need end the run."""
+    try:
+        return what()
+    except Exception as error:
+        warnings.warn(
+            f"The model's latent field could not be standardised ({error!r}), so it is sampled in "
+            "its own coordinates, which may be slow. Please report this.",
+            stacklevel=2,
+        )
+    return None
+
+
+def may_have_field(design: Design) -> bool:
+    target = design.target
+    is_free = design.may_reparameterise and not target.engine.calls_python
+    return is_free and bool(candidates(target.graph))
+
+
+def best_pilot(
+    trials: Trials,
+    design: Design,
+    usual_pilot: Job[Tuning],
+    dispersal: Dispersal,
+    starts: Sequence[Floats],
+    draws: int,
+    attach: Callable[[LatentField], None],
+) -> Job[Tuning]:
+    """`attach` makes a field ready wherever chains run."""
+    target = design.target
+    costs = Costs.of(target)
+    usual, chosen = _Usual(usual_pilot, trials, costs), None
+    setup = _SETUP_WORK * (_NUMBA_SLOWING if NUMBA in target.route else 1)
+    if not (yield from usual.beats(setup)) and (field := _guarded(partial(_read_field, design))):
+        costs = costs.with_field(field, target)
+        if not (yield from usual.beats(setup + _FEWEST_TRANSITIONS * costs.of_transition(1))):
+            _guarded(partial(attach, field))
+        if target.engine.field:
+            found = yield from tune_field(trials, design, field, dispersal, starts, costs, draws)
+            if found and not (yield from usual.beats(found.work / _BENEFIT_OF_DOUBT)):
+                chosen = found.tuning
+    if chosen is None:
+        target.engine.attach(None)
+        chosen = yield from usual.finish()
+    return chosen._replace(
+        iterations=trials.iterations,
+        evaluations=trials.evaluations + dispersal.evaluations,
+        budget=trials.budget or 0,
+        was_hurried=trials.was_hurried,
+    )

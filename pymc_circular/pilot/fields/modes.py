@@ -1,0 +1,199 @@
+"""Find the modes of the hyperparameters under Laplace's approximation, and of the field."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from pymc_circular.engine.engine import Sites, Transition
+from pymc_circular.engine.standardiser import Standardiser
+from pymc_circular.latent.field import LatentField
+from pymc_circular.latent.sites import local_sites
+from pymc_circular.native import Floats, Matrix
+from pymc_circular.pilot.trials import Trials
+from pymc_circular.steps.design import Design
+
+_STARTS = 10  # a mode that attracts a third of them is missed in one run of fifty
+_SETTLED = 0.5  # nats gained in a round of sites, field and hyperparameters
+_FLAT, _STALLED = 0.02, 1e-3  # the gradient, and the nats gained, at which an optimisation ends
+_ITERATIONS = 30  # of one optimisation; the next begins with better sites
+_CLOUD, _CLOUD_WIDTH = 12, 1e-3  # standardised points that give the sites' curvature at a mode
+_DIFFERENCE = 1e-5
+_SCALINGS = 5  # of the differences that give the hyperparameters' curvature
+_FLATTEST = 0.02  # an eigenvalue of that, relative to the curvature along the axes
+_SEPARATION = 3.0  # in standard deviations, between two modes
+_NEGLIGIBLE = 12.0  # in log mass, with room for the error of the approximation
+_SWEEPS = 3  # of the discrete updates in each round
+_PENALTY = 100.0  # nats; a line search cannot step back from a far greater loss
+
+
+class Mode(NamedTuple):
+    standardiser: Standardiser
+    state: Floats  # with the field in its standard coordinates
+    height: float
+    factor: Matrix  # of the hyperparameters' covariance
+
+    @property
+    def log_mass(self) -> float:
+        return self.height + float(np.log(np.diag(self.factor)).sum())
+
+
+def _maximise(
+    function: Callable[[Floats], tuple[float, Floats]], start: Floats
+) -> tuple[Floats, float]:
+    """Returns the best point that it saw, and the value there."""
+    best: list[Any] = [start, -math.inf]
+    reached = [-math.inf]
+
+    def loss(x: Floats) -> tuple[float, Floats]:
+        value, gradient = function(x)
+        worst = best[1] - _PENALTY - abs(best[1]) / 100
+        if not (worst < value < math.inf and np.isfinite(gradient).all()):
+            return np.nan_to_num(-worst), np.zeros(len(x))
+        if value > best[1]:
+            best[:] = x.copy(), value
+        return -value, -gradient
+
+    def check(_: Floats) -> None:
+        if best[1] - reached[-1] < _STALLED:
+            raise StopIteration
+        reached.append(best[1])
+
+    options = {"maxiter": _ITERATIONS, "gtol": _FLAT, "ftol": 0.0}
+    with np.errstate(all="ignore"):
+        minimize(loss, start, jac=True, method="L-BFGS-B", callback=check, options=options)
+    return best[0], best[1]
+
+
+class ModeSearch:
+    def __init__(self, trials: Trials, design: Design, field: LatentField) -> None:
+        self._trials, self._field, self._engine = trials, field, design.target.engine
+        self._discrete = Transition(design.discrete_updates)
+        self.hyperparameters = field.hyperparameters
+
+    def _densities(self, standardiser: Standardiser, states: Matrix) -> tuple[Floats, Matrix]:
+        self._trials.evaluations += len(states)
+        return standardiser.densities(states)
+
+    def _around(self, standardiser: Standardiser, state: Floats, offsets: Matrix) -> Floats:
+        states = np.tile(state, (len(offsets), 1))
+        states[:, self.hyperparameters] += offsets
+        return self._densities(standardiser, states)[0]
+
+    def _climb_field(self, standardiser: Standardiser, state: Floats) -> tuple[Floats, float]:
+        state, coordinates = state.copy(), self._field.coordinates
+
+        def density(u: Floats) -> tuple[float, Floats]:
+            state[coordinates] = u
+            lp, gradient = self._densities(standardiser, state[None])
+            return lp[0], gradient[0, coordinates]
+
+        state[coordinates], height = _maximise(density, state[coordinates])
+        return state, height
+
+    def _climb_hyperparameters(
+        self, standardiser: Standardiser, state: Floats
+    ) -> tuple[Floats, float]:
+        state, coordinates = state.copy(), self.hyperparameters
+        offsets = _DIFFERENCE * np.eye(len(coordinates) + 1, len(coordinates), -1)
+
+        def density(values: Floats) -> tuple[float, Floats]:
+            state[coordinates] = values
+            lp = self._around(standardiser, state, offsets)
+            return lp[0], (lp[1:] - lp[0]) / _DIFFERENCE
+
+        if not len(coordinates):
+            return state, density(state[coordinates])[0]
+        state[coordinates], height = _maximise(density, state[coordinates])
+        return state, height
+
+    def _refitted(self, standardiser: Standardiser, state: Floats) -> tuple[Standardiser, Floats]:
+        """With the sites' curvature at this state, unless that leaves no factor."""
+        cloud, coordinates = np.tile(state, (_CLOUD, 1)), self._field.coordinates
+        noise = _CLOUD_WIDTH * self._trials.rng.standard_normal((_CLOUD // 2, len(coordinates)))
+        cloud[:, coordinates] += np.vstack([noise, -noise])
+        positions = standardiser.to_model(np.vstack([state, cloud]))
+        new = Standardiser(self._engine, local_sites(self._field, standardiser, positions))
+        found = new.to_state(positions[0])
+        return (new, found) if np.isfinite(found).all() else (standardiser, state)
+
+    def _polished(self, standardiser: Standardiser, state: Floats) -> Mode | None:
+        """The hyperparameters move only once the field has settled, since its sites are local."""
+        for _ in range(self._trials.climbing_rounds):
+            if self._discrete.schedule.updates:
+                position, key = standardiser.to_model(state), self._trials.key()
+                run = self._engine.run(self._discrete, key, position, range(_SWEEPS))
+                state = standardiser.to_state(run.end)
+            standardiser, state = self._refitted(standardiser, state)
+            before = self._densities(standardiser, state[None])[0][0]
+            state, height = self._climb_field(standardiser, state)
+            if height - before < _SETTLED * math.sqrt(len(self._field.coordinates)):
+                state, height = self._climb_hyperparameters(standardiser, state)
+            if not height - before > _SETTLED:
+                break
+        factor = self._spread(standardiser, state, height) if math.isfinite(height) else None
+        return None if factor is None else Mode(standardiser, state, height, factor)
+
+    def _spread(self, standardiser: Standardiser, state: Floats, height: float) -> Matrix:
+        """By differences about one standard deviation wide, which see past a flat top."""
+        size = len(self.hyperparameters)
+        if not size:
+            return np.empty((0, 0))
+
+        def curvature(offsets: Matrix) -> Floats:
+            ends = self._around(standardiser, state, np.vstack([offsets, -offsets]))
+            return (2 * height - ends.reshape(2, -1).sum(axis=0)).clip(0.01, _PENALTY)
+
+        steps, (rows, columns) = np.full(size, 0.1), np.tril_indices(size, -1)
+        for _ in range(_SCALINGS):
+            steps /= curvature(np.diag(steps)) ** 0.4  # a full step can swing to and fro
+        axes, hessian = np.diag(steps), np.diag(curvature(np.diag(steps)))
+        if size > 1:
+            both = curvature(axes[rows] + axes[columns]) - curvature(axes[rows] - axes[columns])
+            hessian[rows, columns] = both / 4
+        values, vectors = np.linalg.eigh(hessian)
+        return steps[:, None] * np.linalg.cholesky(
+            vectors / abs(values).clip(_FLATTEST) @ vectors.T
+        )
+
+    def _is_new(self, standardiser: Standardiser, state: Floats, modes: Sequence[Mode]) -> bool:
+        position, coordinates = standardiser.to_model(state), self._field.coordinates
+        for mode in modes:
+            offset = mode.standardiser.to_state(position) - mode.state
+            apart = np.linalg.solve(mode.factor, offset[self.hyperparameters])
+            if not max(np.linalg.norm(apart), np.linalg.norm(offset[coordinates])) > _SEPARATION:
+                return False
+        return True
+
+    def _rivals(self, main: Mode, start: Floats) -> Iterator[tuple[Floats, float]]:
+        """With the main mode's sites, from the start's hyperparameters and then from its field."""
+        state, standardiser = main.state.copy(), main.standardiser
+        state[self.hyperparameters] = start[self.hyperparameters]
+        yield self._climb_hyperparameters(standardiser, state)
+        if self._field.site_count:
+            position = main.state.copy()
+            position[self._field.coordinates] = start[self._field.coordinates]
+            yield self._climb_field(standardiser, standardiser.to_state(position))
+
+    def modes(self, starts: Sequence[Floats]) -> list[Mode]:
+        """The heaviest first; none if no start has a factor."""
+        modes: list[Mode] = []
+        blank = Standardiser(self._engine, Sites.blank(self._field.site_count))
+        for start in starts[: 2 if self._trials.is_sparing else _STARTS]:
+            if not modes:
+                state = blank.to_state(start)
+                first = self._polished(blank, state) if np.isfinite(state).all() else None
+                modes += [first] if first else []
+                continue
+            main = modes[0]
+            for state, height in self._rivals(main, start):
+                if height > main.height - _NEGLIGIBLE and self._is_new(
+                    main.standardiser, state, modes
+                ):
+                    found = self._polished(main.standardiser, state)
+                    if found and self._is_new(found.standardiser, found.state, modes):
+                        modes.append(found)
+            modes.sort(key=lambda mode: -mode.log_mass)
+        return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]

@@ -1,0 +1,119 @@
+"""The pilot for a latent field from end to end: its modes, a warm-up, and trials of meeting."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_circular.engine.metric import Metric
+from pymc_circular.execution.scheduler import Job
+from pymc_circular.latent.checking import field_mismatch
+from pymc_circular.latent.field import LatentField
+from pymc_circular.native import Floats, Matrix
+from pymc_circular.pilot.coupling import (
+    contraction_rate,
+    grid_share,
+    mean_meeting_time,
+    meeting_times,
+)
+from pymc_circular.pilot.dispersal import Dispersal
+from pymc_circular.pilot.fields.costs import Costs, thin_to_meet
+from pymc_circular.pilot.fields.modes import Mode, ModeSearch
+from pymc_circular.pilot.fields.warmup import WarmedUp, warm_up_field
+from pymc_circular.pilot.regions import Region, StartDistribution
+from pymc_circular.pilot.trials import STAGE_SHARE, Trials
+from pymc_circular.pilot.tuning import Tuning
+from pymc_circular.steps.design import Design
+
+_CHAINS, _PAIRS = 4, 6
+_DRAWS_KEPT = 64  # more than a run has starts
+_CONTRACTION_TRIAL, _CONTRACTION_TIMES = 12, 3  # iterations, and further correlation times
+_MEETING_TRIAL, _MEETING_TIMES = 600, 30  # likewise; pairs that will meet have met by then
+_RAREST_GRID = 0.03  # in case the contraction was measured far too low
+_DRAWS_PER_CORRELATION_TIME = 1.5
+# Work that is small beside the rest of the wait, and so may go on making the draws independent.
+_CHEAP_RUN, _AMPLE_TIMES = 3e9, 2
+
+
+class FieldTuning(NamedTuple):
+    tuning: Tuning
+    work: float  # of its run
+
+
+def _typical(mode: Mode, field: LatentField, dispersal: Dispersal, trials: Trials) -> Matrix:
+    """Positions with the field drawn from its approximation at a mode."""
+    states, standardiser = np.tile(mode.state, (_CHAINS, 1)), mode.standardiser
+    anchors = standardiser.to_model(states)
+    states[:, field.coordinates] += trials.rng.standard_normal((_CHAINS, len(field.coordinates)))
+    return dispersal.towards(anchors, standardiser.to_model(states), trials.rng)
+
+
+def _start_distribution(
+    field: LatentField, warmed: WarmedUp, others: Sequence[Matrix]
+) -> StartDistribution:
+    """`others` are positions at each of the lighter modes."""
+    (tuned, draws, law), continuous = warmed, np.union1d(field.coordinates, field.hyperparameters)
+    centre, spread = draws.states.mean(axis=0), np.where(draws.spread > 0, draws.spread, 1.0)
+    metric = Metric.diagonal(continuous, centre[continuous], spread[continuous])
+    kept = draws.states[:: max(1, len(draws.states) // _DRAWS_KEPT)].copy()
+    main = Region(kept, centre, 0.0, 0.0, 0.0, draws.lp.mean(), metric, np.ones(len(continuous)))
+    standard, places = Metric.identity(continuous), continuous.searchsorted(field.hyperparameters)
+    standard.centre[places], standard.scale[places] = law.centre, np.sqrt(np.diag(law.covariance))
+    regions = main, *(main._replace(draws=rows, centre=rows.mean(axis=0)) for rows in others)
+    return StartDistribution(regions, draws.spread, None, tuned.sites, standard)
+
+
+def tune_field(
+    trials: Trials,
+    design: Design,
+    field: LatentField,
+    dispersal: Dispersal,
+    starts: Sequence[Floats],
+    costs: Costs,
+    count: int,
+) -> Job[FieldTuning | None]:
+    """For circles of `count` draws; None unless starts round the main mode all meet.
+
+    One at a lighter mode that does not is kept among the starts, so that the run says so.
+    """
+    if not (modes := ModeSearch(trials, design, field).modes(starts)):
+        return None
+    typical = [_typical(mode, field, dispersal, trials) for mode in modes]
+    if not (warmed := (yield from warm_up_field(trials, design, field, modes, typical[0], costs))):
+        return None
+    tuned, draws, _ = warmed
+    if mismatch := field_mismatch(design.target.engine, tuned.sites, draws.states):
+        warnings.warn(
+            f"As pymc_circular compiled the model, {mismatch}, so the field is sampled in its own "
+            "coordinates. Please report this.",
+            stacklevel=2,
+        )
+        return None
+
+    time, p0 = draws.correlation_time, _start_distribution(field, warmed, typical[1:])
+    limit, main = _CONTRACTION_TRIAL + int(_CONTRACTION_TIMES * time), p0.regions[0]
+    rate = yield from contraction_rate(
+        trials, tuned.transition(), main.metric, draws.pairs(), trials.allow(limit, STAGE_SHARE)
+    )
+    transition = tuned.transition(max(grid_share(rate, len(field.coordinates)), _RAREST_GRID))
+    far = p0.around(np.array([0] * _PAIRS + list(range(1, len(modes)))), dispersal, trials.rng)
+    pairs = list(zip(far, trials.rng.choice(main.draws, len(far)), strict=True))
+    limit = trials.allow(_MEETING_TRIAL + int(_MEETING_TIMES * time))
+    times = yield from meeting_times(trials, transition, pairs, limit)
+    if limit and None in times[:_PAIRS]:
+        return None
+
+    met = [each for each in times if each is not None]
+    mean = mean_meeting_time(met, limit) if limit else _MEETING_TIMES * time
+    each = costs.of_run(costs.of_transition(tuned.sampler.steps))
+    to_mix = max(
+        1,
+        round(time / _DRAWS_PER_CORRELATION_TIME),
+        min(math.ceil(_AMPLE_TIMES * time), int(_CHEAP_RUN / each)),
+    )
+    thin = max(to_mix, math.ceil(thin_to_meet(mean, count)))
+    names = tuple(variable.name for variable in field.variables)
+    found = Tuning(transition.schedule, None, None, thin, p0, meeting_time=mean, sites=tuned.sites)
+    return FieldTuning(found._replace(field_names=names), max(to_mix, thin_to_meet(mean)) * each)
