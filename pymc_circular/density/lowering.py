@@ -27,7 +27,7 @@ from pymc_circular.loops.nodes import NoRuleError, UnsupportedError
 from pymc_circular.loops.recursion import Recursion
 
 # Those whose rules take stacks. Any other is applied to each member of one in turn.
-_BATCHED = "Dot Cholesky Solve SolveTriangular CholeskySolve MatrixInverse Det SLogDet"
+_BATCHED = "Dot Convolve1d Cholesky Solve SolveTriangular CholeskySolve MatrixInverse Det SLogDet"
 _MISFIT = CheckAndRaise(ValueError, "An array whose length depends on the state does not fit.")
 
 

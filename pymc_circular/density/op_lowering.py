@@ -239,6 +239,19 @@ def _product(node: Any, *given: Value) -> Array:
     return found[..., 0 if a.ndim == 1 else slice(None), 0 if b.ndim == 1 else slice(None)]
 
 
+@_lowers("Convolve1d")
+def _convolution(node: Any, a: Value, b: Value, is_full: Value) -> Array:
+    if len(modes := np.unique(_known(is_full))) > 1:
+        raise UnsupportedError("The convolutions differ in length.")
+    a, b = (as_array(x).astype(node.outputs[0].dtype) for x in (a, b))
+    return linalg.convolve(a, b, modes.item())
+
+
+@_lowers("Expm")
+def _exponential(node: Any, a: Array) -> Array:
+    return linalg.exponential(a)
+
+
 @_lowers("BlockDiagonal")
 def _blocks(node: Any, *given: Value) -> Array:
     blocks = list(map(as_array, given))

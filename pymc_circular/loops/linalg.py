@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_circular.loops.array import FLOAT, INTEGER, Array, constant, spread, where
+from pymc_circular.loops.array import FLOAT, INTEGER, Array, constant, like, spread, where
 from pymc_circular.loops.assembling import add_part, concatenate, folded, parts_of, total, write
-from pymc_circular.loops.functions import sqrt
+from pymc_circular.loops.functions import external, rounded, sqrt
 from pymc_circular.loops.indexing import take
 from pymc_circular.loops.nodes import (
     INPUT,
@@ -19,11 +19,13 @@ from pymc_circular.loops.nodes import (
     UnsupportedError,
     Within,
 )
+from pymc_circular.loops.recursion import Recursion
 from pymc_circular.loops.symbols import BLAS, LAPACK
 
 _NARROW = 12  # columns, whose totals fit in registers, so that one pass over the rows does all
 _SMALL_PRODUCT = 4096  # multiplications, which take about as long as calling BLAS does
 _SMALL_SYSTEM = 4  # the same for equations, which are then solved one by one
+_SERIES_NORM, _SERIES_TERMS = 1.0, 18  # the exponential's next term is then below rounding
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -54,6 +56,41 @@ def matmul(a: Array, b: Array) -> Array:
         arguments = a_form, b_form, rows, columns, inner, 1.0, *factors, 0.0, RESULT, rows
         _call(f"{BLAS}.dgemm", arguments, [a, b], result)
     return result
+
+
+def convolve(a: Array, b: Array, is_full: bool) -> Array:
+    """Along the last axes, as `numpy.convolve` does."""
+    a, b = sorted((a, b), key=lambda x: -x.shape[-1])
+    if not (width := b.shape[-1]):
+        raise UnsupportedError("An empty array has no convolution.")
+    if is_full:
+        zeros = like(a, 0).broadcast_to((*a.shape[:-1], width - 1))
+        a = concatenate([zeros, a, zeros], a.ndim - 1)
+    shape = (*a.shape[:-1], a.shape[-1] - width + 1, width)
+    windows = Array(a.node, shape, (*a.strides, a.strides[-1]), a.offset)
+    return matmul(windows, b[..., ::-1, None])[..., 0]
+
+
+def exponential(a: Array) -> Array:
+    """Of one matrix, by Taylor's series for a fraction of it, squared as often as needed."""
+    identity = constant(np.eye(_square_size(a)))
+    norm = total("maximum", total("add", abs(a := a.astype(FLOAT)), [0]), [1])[0, 0]
+    halvings = rounded("ceil", external("log2", norm / _SERIES_NORM))
+    halvings = where((halvings > 0) & (halvings < np.inf), halvings, 0)
+    part = a * external("exp2", -halvings)
+
+    series = Recursion(_SERIES_TERMS)
+    rest, order = series.cell(constant(np.zeros(a.shape))), np.arange(_SERIES_TERMS, 0.0, -1)
+    further = part + matmul(part, series.entry(rest))
+    series.store(rest, further * series.entry(constant(1 / order)))
+
+    squaring = Recursion(2 * np.finfo(float).maxexp)
+    cell, left = squaring.cell(identity + series.run()(rest)[0]), squaring.cell(halvings)
+    proceed, old = squaring.cell(halvings > 0), squaring.entry(cell)
+    squaring.store(cell, matmul(old, old))
+    squaring.store(left, squaring.entry(left) - 1)
+    squaring.store(proceed, squaring.entry(left) > 1)
+    return squaring.run(proceed)(cell)[0]
 
 
 def cholesky(a: Array) -> Array:

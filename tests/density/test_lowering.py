@@ -6,7 +6,9 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.ifelse import ifelse
+from pytensor.tensor.signal import convolve1d
 
+from pymc_circular._compat import PYMC_6
 from pymc_circular.density.function import ModelFunction
 from pymc_circular.density.interpreter import interpret
 from pymc_circular.density.loop_code import LoopCode
@@ -244,6 +246,25 @@ def test_general_systems_inverses_and_determinants(size, batch):
     assert_as_in_python(
         with_gradient(build), normal(*batch, size, size + 2), needs_pivots, rtol=1e-8
     )
+
+
+def test_convolutions():
+    def build(x):
+        for mode in ("full", "valid"):
+            yield from (convolve1d(x[0], x[1, :3], mode), convolve1d(x[0, :2], x[1:, ::-1], mode))
+            yield from (convolve1d(x, x[:, :1], mode), convolve1d(np.ones(30), x[2], mode))
+
+    assert_as_in_python(with_gradient(build), normal(3, 20))
+
+
+def test_matrix_exponentials_small_and_stiff():
+    def build(x):
+        rates = abs(x[0]) - pt.diag(abs(x[0]).sum(1))
+        return [pt.linalg.expm(x), pt.linalg.expm(1000 * rates), pt.linalg.expm(x[0, :1, :1])]
+
+    values = [scale * normal(2, 3, 3) for scale in (0, 1e-9, 1, 20)]
+    # PyTensor 2 takes the gradient through complex numbers.
+    assert_as_in_python(with_gradient(build) if PYMC_6 else build, *values, rtol=1e-8)
 
 
 def test_special_functions_and_the_series_for_their_gradients():
