@@ -10,6 +10,7 @@ import argparse
 import time
 import warnings
 from collections import Counter
+from contextlib import contextmanager
 from functools import partial
 from statistics import geometric_mean
 from unittest import mock
@@ -25,18 +26,24 @@ class _CompiledError(Exception):
     pass
 
 
+@contextmanager
+def timing(owner, name):
+    """Yields a list of the CPU seconds of each call of that function."""
+    function, spent = getattr(owner, name), []
+
+    def timed(*arguments, **options):
+        began = time.process_time()
+        try:
+            return function(*arguments, **options)
+        finally:
+            spent.append(time.process_time() - began)
+
+    with mock.patch.object(owner, name, timed):
+        yield spent
+
+
 def trial(build, is_sampled):
-    model, spent, record = build(), [], {}
-
-    def timed(method):
-        def wrapper(*arguments):
-            began = time.process_time()
-            try:
-                return method(*arguments)
-            finally:
-                spent.append(time.process_time() - began)
-
-        return wrapper
+    model, record = build(), {}
 
     def after_compiling(request, compiled):
         record["compiling"] = time.process_time() - began
@@ -46,10 +53,11 @@ def trial(build, is_sampled):
             raise _CompiledError
         return resuming(request, compiled)
 
-    methods = {x: timed(getattr(Check, x)) for x in ("__init__", "near_starts", "at_draws")}
     resuming, began = sampling.resuming, time.process_time()
     with (
-        mock.patch.multiple(Check, **methods),
+        timing(Check, "__init__") as preparing,
+        timing(Check, "near_starts") as before,
+        timing(Check, "at_draws") as after,
         mock.patch.object(sampling, "resuming", after_compiling),
         warnings.catch_warnings(record=True) as caught,
     ):
@@ -60,7 +68,8 @@ def trial(build, is_sampled):
             record["outcome"] = "compiled"
     messages = [str(each.message) for each in caught] if record["outcome"] != "refused" else []
     alarms = [x for x in messages if "PyMC's" in x or "compiler" in x or "booleans" in x]
-    return record | {"checking": sum(spent), "wait": time.process_time() - began, "alarms": alarms}
+    record["checking"] = sum(preparing + before + after)
+    return record | {"wait": time.process_time() - began, "alarms": alarms}
 
 
 def main():

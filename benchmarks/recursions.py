@@ -17,8 +17,11 @@ import pymc as pm
 import pytensor
 
 from benchmarks import capped, catalogue, posteriors, recursive_models, samplers
+from benchmarks.checking import timing
 from benchmarks.recursive_models import LIBRARY, RECURSIVE
-from pymc_circular.density.target import Target
+from pymc_circular.density import target
+from pymc_circular.density.checking import Check
+from pymc_circular.pipeline import compiling
 
 LENGTHS = (300, 3000, 30_000)
 TIMED = 0.5  # CPU seconds of gradients, far more than a tick of the clock
@@ -26,9 +29,14 @@ TIMED = 0.5  # CPU seconds of gradients, far more than a tick of the clock
 
 def ours(name, root):
     model, began = recursive_models.build(name, root), time.process_time()
-    idata, record = capped.attempt(model, 1)
+    with (
+        timing(target, "grad") as deriving,
+        timing(compiling, "compile_model") as building,
+        timing(Check, "at") as comparing,
+    ):
+        idata, record = capped.attempt(model, 1)
     record["seconds"] = time.process_time() - began
-    record["compiling"] = idata["sample_stats"].attrs["compile_time"]
+    record |= {"deriving": sum(deriving), "compiling": sum(building), "comparing": sum(comparing)}
     if "-" in name:
         record["error"] = posteriors.errors(idata, posteriors.reference(name, root))
     return record | catalogue.describe(idata, model)
@@ -42,13 +50,13 @@ def nutpie(name, root):
 
 
 def gradient(model, backend):
-    target = Target(model, backend=backend)
-    rows, calls = np.tile(target.layout.initial + 0.01, (200, 1)), 0
-    target.engine.call_rows(0, rows[:1])
+    compiled = target.Target(model, backend=backend)
+    rows, calls = np.tile(compiled.layout.initial + 0.01, (200, 1)), 0
+    compiled.engine.call_rows(0, rows[:1])
     began = time.process_time()
     while (spent := time.process_time() - began) < TIMED:
-        calls += len(target.engine.call_rows(0, rows))
-    program = getattr(target.engine.functions[0].code, "program", None)
+        calls += len(compiled.engine.call_rows(0, rows))
+    program = getattr(compiled.engine.functions[0].code, "program", None)
     return {
         "outcome": "timed",
         "seconds": spent / calls,
@@ -100,7 +108,10 @@ def main():
                 " / ".join(r.get("outcome", "–") for r in pair),
                 " / ".join(f"{r.get('seconds', np.nan):.1f}" for r in pair),
                 f"{waits[name]:.2f}",
-                f"{figure('ours', name, 'compiling'):.1f}",
+                *(
+                    f"{figure('ours', name, key):.1f}"
+                    for key in ("compiling", "deriving", "comparing")
+                ),
                 f"{catalogue.disagreement(*pair):.1f}",
                 f"{figure('ours', name, 'error'):.1f}",
                 f"{1e6 * figure('loops', name):.1f} / {1e6 * figure('numba', name):.0f}",
@@ -112,6 +123,8 @@ def main():
         "CPU seconds",
         "Ratio",
         "Compiling",
+        "Deriving",
+        "Comparing",
         "Gap",
         "Error",
         "Gradient, µs",
