@@ -204,6 +204,20 @@ def indicators(rng):
 
 
 @exact
+def wall(rng):
+    """The posterior is the far tail of a normal law."""
+    pm.Normal("y", pm.HalfNormal("x", default_transform=None), 1, observed=-4.0)
+    return math.log(2) + stats.norm(0, 2**0.5).logpdf(-4) + stats.norm(-2, 0.5**0.5).logsf(0)
+
+
+@exact
+def only_discrete(rng):
+    chances = np.array([0.5, 0.3, 0.2])
+    pm.Normal("y", pm.Categorical("k", chances), 0.3, observed=1.1)
+    return math.log(chances @ stats.norm([0, 1, 2], 0.3).pdf(1.1))
+
+
+@exact
 def angle(rng):
     y = rng.vonmises(3.0, 0.5, 6)
     pm.VonMises("y", pm.VonMises("direction", 2.5, 0.3), 0.5, observed=y)

@@ -6,25 +6,27 @@ python -m benchmarks.refits folds POSTERIORDB
 
 import argparse
 import time
+from functools import partial
 
 import numpy as np
 import pymc as pm
 
-from benchmarks import hierarchies, posteriors
+from benchmarks import hierarchies, latent, posteriors
 from benchmarks.samplers import silence, table
 from pymc_circular import cross_validate, sample_circular
 from pymc_circular.comparing.likelihood import Likelihood
 from pymc_circular.pipeline.warming import read_warm_start
 
-MODELS = hierarchies.MODELS
+MODELS = hierarchies.MODELS | {
+    name: partial(latent.build, name, None) for name in latent.MODELS if "-" not in name
+}
 ADDED = 0.05  # the share of the observations that the first fit lacks
 FOLDS = 10
 
 
 def pilot(model, seed, **options):
-    """The circles are short, but their tuning is chosen before their length."""
     result = sample_circular(
-        250, chains=1, model=model, random_seed=seed, cores=1, quiet=True, **options
+        1000, chains=1, model=model, random_seed=seed, cores=1, quiet=True, **options
     )
     return result, read_warm_start(result)
 

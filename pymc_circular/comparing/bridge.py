@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
+from scipy.stats import rankdata
 
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.results.ess import elementwise_ess
@@ -46,7 +47,7 @@ def bridge(at_first: Matrix, at_second: Matrix) -> Bridge:
     if not (np.isfinite(at_first).any() and np.isfinite(at_second).any()):
         return Bridge(math.nan, math.inf, 0.0)
     finite = np.concatenate([x[np.isfinite(x)] for x in (at_first, at_second)])
-    ranks = at_first.argsort(axis=None).argsort().reshape(at_first.shape)
+    ranks = rankdata(at_first).reshape(at_first.shape)
     log_odds = math.log(effective_size(ranks) / at_second.size)
 
     def chances(log_ratio: float) -> tuple[Matrix, Matrix]:

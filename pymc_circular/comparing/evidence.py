@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,22 +11,14 @@ import numpy as np
 from pymc_circular.comparing import priors
 from pymc_circular.comparing.bridge import Bridge, bridge
 from pymc_circular.comparing.fits import Fit, sample_quietly
-from pymc_circular.comparing.proposal import Component, Proposal, fit_proposal
+from pymc_circular.comparing.proposal import Proposal, fit_proposal
+from pymc_circular.comparing.spaces import Space, space_of
 from pymc_circular.comparing.variants import RowFunction, as_rows
-from pymc_circular.density.layout import coordinates_of
-from pymc_circular.density.target import Target
-from pymc_circular.engine.chain import DENSITY
-from pymc_circular.engine.engine import Engine
-from pymc_circular.engine.metric import Metric
 from pymc_circular.execution.executors import open_executor
-from pymc_circular.execution.scheduler import Call, Executor, run_calls
 from pymc_circular.execution.turns import taking_turns
-from pymc_circular.kernels.region_jump import RegionJump
-from pymc_circular.kernels.wrap_angles import TURN, WrapAngles
 from pymc_circular.native import Floats, Matrix
-from pymc_circular.pilot.reparameterise import map_groups
-from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline import arguments
+from pymc_circular.pipeline.fields import with_field
 from pymc_circular.pipeline.resources import usable_cores
 from pymc_circular.results import verdict
 from pymc_circular.results.stored import Run
@@ -35,6 +27,7 @@ _PURPOSE = 4  # of its random numbers, apart from the run's
 _FITTING_SHARE = 1 / 3  # of each chain
 _FEWEST_DRAWS = 100  # in all; and a chain needs a tenth of that for its autocorrelation
 _MOST_ENTRIES, _AMPLE_DRAWS = 10**7, 4000  # beyond both, the draws are thinned to bound memory
+_FIELD_THINNING = 2  # each draw costs two factorisations, where the run's cost about one
 _FEWEST_SHARED = 25  # draws in the overlap, below which the error itself is unreliable
 
 
@@ -156,61 +149,31 @@ def _log_integral(fit: Fit, seed: int) -> Bridge:
         open_executor(compiled.target.engine, usable_cores(), 1) as executor,
     ):
         target, chains = compiled.target, posterior.sizes["chain"]
-        most = max(_MOST_ENTRIES // target.layout.size, _AMPLE_DRAWS)
-        posterior = posterior.isel(draw=slice(None, None, -(-chains * fit.stored.draws // most)))
+        count, most = (
+            chains * fit.stored.draws,
+            max(_MOST_ENTRIES // target.layout.size, _AMPLE_DRAWS),
+        )
+        step = max(
+            -(-count // most), _FIELD_THINNING if fit.tuning.sites and count >= _AMPLE_DRAWS else 1
+        )
+        posterior = posterior.isel(draw=slice(None, None, step))
         unconstrain = RowFunction(fit.model, posterior, compiled.points.unconstrained)
         positions = unconstrain(as_rows(fit.model, posterior))
-        evaluate = _on_one_turn(target, fit.tuning, positions, executor)
-        positions = positions.reshape(chains, -1, positions.shape[1])
-        cut = int(_FITTING_SHARE * positions.shape[1])
-        early, late = (np.vstack(list(x)) for x in np.split(positions, [cut], axis=1))
+        draws = np.arange(len(positions)) % posterior.sizes["draw"]
+        is_early = draws < _FITTING_SHARE * posterior.sizes["draw"]
+        space = space_of(target, with_field(fit.tuning, target), positions, is_early, executor)
 
-        guess = _pilot_proposal(target, fit.tuning, early)
-        early = guess.folded(early)
-        proposal = fit_proposal(guess, early, evaluate(early), map_groups(target.layout))
-        proposed = proposal.draw(len(late), rng)
-        with np.errstate(all="ignore"):
-            at_draws, at_proposed = (
-                _log_ratios(x, evaluate(x)[:, -1], proposal) for x in (late, proposed)
-            )
+        early, late = space.guess.folded(space.draws[is_early]), space.draws[~is_early]
+        proposal = fit_proposal(space.guess, early, space.evaluate(early), space.groups)
+        at_draws, at_proposed = (
+            _log_ratios(x, space, proposal) for x in (late, proposal.draw(len(late), rng))
+        )
     return bridge(at_draws.reshape(chains, -1), at_proposed[None])
 
 
-def _log_ratios(positions: Matrix, lp: Floats, proposal: Proposal) -> Floats:
-    is_possible = np.isfinite(lp)
-    ratios = np.full(len(lp), np.nan)
-    ratios[is_possible] = lp[is_possible] - proposal.log_density(positions[is_possible])
+@np.errstate(all="ignore")
+def _log_ratios(rows: Matrix, space: Space, proposal: Proposal) -> Floats:
+    lp = space.evaluate(rows)[:, -1]
+    is_possible, ratios = np.isfinite(lp), np.full(len(lp), np.nan)
+    ratios[is_possible] = lp[is_possible] - proposal.log_density(rows[is_possible])
     return ratios
-
-
-def _on_one_turn(
-    target: Target, tuning: Tuning, positions: Matrix, executor: Executor
-) -> Callable[[Matrix], Matrix]:
-    """Move angles to the pilot's turn in place. Returns gradients and densities, NaN beyond it."""
-    angles, centre = target.layout.angles, np.zeros(len(target.layout.angles))
-    for wrap in (x for x in tuning.schedule.leaves() if isinstance(x, WrapAngles)):
-        centre = wrap.centre
-    positions[:, angles] -= TURN * np.rint((positions[:, angles] - centre) / TURN)
-
-    def evaluate(rows: Matrix) -> Matrix:
-        found = np.full((len(rows), rows.shape[1] + 1), np.nan)
-        is_inside = target.in_bounds(rows) & (abs(rows[:, angles] - centre) <= TURN / 2).all(axis=1)
-        blocks = np.array_split(rows[is_inside], executor.workers)
-        calls = [Call(Engine.call_rows, (DENSITY, block)) for block in blocks]
-        found[is_inside] = np.vstack(run_calls(executor, calls))
-        return found
-
-    return evaluate
-
-
-def _pilot_proposal(target: Target, tuning: Tuning, positions: Matrix) -> Proposal:
-    discrete = target.layout.discrete
-    for atlas in (x.atlas for x in tuning.schedule.leaves() if isinstance(x, RegionJump)):
-        components = [
-            Component(x.transport, x.metric, discrete, x.values[None]) for x in atlas.charts
-        ]
-        return Proposal(components, np.array([x.weight for x in atlas.charts]), atlas.symmetries)
-    p0 = tuning.starts
-    metric = p0.regions[0].metric if p0 else Metric.identity(coordinates_of(target.continuous))
-    values = np.sort(positions[:, discrete], axis=0)
-    return Proposal([Component(p0 and p0.transport, metric, discrete, values)], np.ones(1), ())

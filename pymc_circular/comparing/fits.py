@@ -1,10 +1,13 @@
 """A stored fit, taken up again: is it of this model, and can its draws be used as they are?"""
 
 import logging
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from pymc_circular.engine.schedule import Schedule
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.compiling import CompiledModel, compiled_for
 from pymc_circular.pipeline.continuing import (
@@ -20,6 +23,7 @@ from pymc_circular.results.continuation import Continuation, read_continuation
 from pymc_circular.sampling import sample_circular
 
 _log = logging.getLogger("pymc.circular")
+_COMPARED, _SAME_DENSITY = 8, 1e-9  # draws; and what a round trip through a transform may change
 _INHERITED = ("target_accept", "reparameterize", "backend")
 
 
@@ -27,17 +31,42 @@ class Fit:
     """Raises unless `idata` is a result for this model and its present data."""
 
     def __init__(self, idata: Any, model: Any) -> None:
-        self.idata, self.model, self.stored = idata, model, read_continuation(idata)
+        self.model, self.stored, self._warm_start = model, read_continuation(idata), idata
         self._request, self.tuning = _automatic_request(self.stored, model)
         self.seed = self._request.seed
+        self._is_usable = False
+        try:
+            self._compare_models()
+        except ValueError:
+            if not self._has_same_density():
+                raise
+            self._warm_start = None
+
+    def _compare_models(self) -> None:
         if self.stored.arguments["step"]:
-            with scorer_for(model, self.stored) as scorer:
+            with scorer_for(self.model, self.stored) as scorer:
                 check_model(self.stored.fingerprint, scorer.fingerprint, whole=False)
-            self._is_usable = False
-        else:
-            with self.compiled() as compiled:
-                check_model(self.stored.fingerprint, compiled.fingerprint)
-                self._is_usable = self._holds_free_variables(compiled)
+            return
+        with self.compiled() as compiled:
+            check_model(self.stored.fingerprint, compiled.fingerprint)
+            self._is_usable = self._holds_free_variables(compiled)
+
+    def _has_same_density(self) -> bool:
+        """A library such as pymc-marketing samples a copy of its model, in another order."""
+        names, posterior = [rv.name for rv in self.model.free_RVs], self.stored.posterior
+        if sorted(names) != sorted(name for name, *_ in self.stored.fingerprint["variables"]):
+            return False
+        if not all(name in posterior for name in names):
+            return False
+        draws = np.linspace(0, self.stored.draws - 1, _COMPARED).astype(int)
+        with self.compiled() as compiled, suppress(ValueError):
+            values = ({name: posterior[name].values[0, k] for name in names} for k in draws)
+            positions = np.array([compiled.points.from_constrained(x, "A draw") for x in values])
+            lp = self.stored.stats["lp"].transpose("chain", "draw").values[0, draws]
+            return np.allclose(
+                compiled.target.densities(positions), lp, _SAME_DENSITY, _SAME_DENSITY
+            )
+        return False
 
     def compiled(self) -> AbstractContextManager[CompiledModel]:
         """Nothing is compiled if the model was last sampled with these settings."""
@@ -46,7 +75,9 @@ class Fit:
     def _holds_free_variables(self, compiled: CompiledModel) -> bool:
         names = [variable.name for variable in compiled.recorder.variables]
         try:
-            check_meaning(self.stored, self._request, compiled, self.tuning)
+            # No transition is made, so a latent field need not be read.
+            still = self.tuning._replace(schedule=Schedule(()), sites=None)
+            check_meaning(self.stored, self._request, compiled, still)
         except ValueError:
             return False
         is_whole = all(rv.name in names for rv in self.model.free_RVs)
@@ -66,7 +97,7 @@ class Fit:
         given = {k: v for k, v in self.stored.arguments.items() if k in _INHERITED}
         if given.get("backend") != "numba":
             given.pop("backend", None)
-        return sample_quietly(model, **{"warm_start": self.idata} | given | options)
+        return sample_quietly(model, **{"warm_start": self._warm_start} | given | options)
 
 
 def sample_quietly(model: Any, **options: Any) -> Any:

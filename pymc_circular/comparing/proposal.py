@@ -23,7 +23,8 @@ from pymc_circular.native import Floats, Ints, Matrix
 _FEWEST_ROWS = 40  # of a region, to fit its component; with fewer the pilot's is the better guess
 _JUDGING_SHARE = 0.2  # of the rows, by which candidates are compared
 _ROWS_PER_DIMENSION = 2  # for a dense covariance
-_ALWAYS_DENSE = 200  # beyond this that is dear, and is tried only if the pilot saw correlations
+# In more dimensions a dense fit is dear, so it is made only if the pilot found more directions.
+_ALWAYS_DENSE, _FEW_DIRECTIONS = 200, 16
 _RIDGE = 1e-12
 # Nats by which the log ratio strays, over the root of the dimension: a fit's cost grows with that.
 _CLOSE_ENOUGH = 0.045
@@ -119,10 +120,11 @@ def _fit_component(
     guess = guess._replace(values=np.sort(positions[:, guess.discrete], axis=0))
     x, g = positions[judged:], gradients[judged:]
 
-    def straying(component: Component) -> float:
-        """Of the log ratio to the posterior, which is constant for a perfect proposal."""
+    def misfit(component: Component) -> tuple[float, float]:
+        """A robust KL divergence, less a constant; and how far the log ratio strays about that."""
         ratios = gradients[:judged, -1] - component.log_density(positions[:judged])
-        return float(np.nan_to_num(np.abs(ratios - np.median(ratios)).mean(), nan=np.inf))
+        straying = np.abs(ratios - (level := np.median(ratios))).mean()
+        return level + straying, straying
 
     def transports() -> Iterator[Transport | None]:
         yield guess.transport
@@ -130,13 +132,13 @@ def _fit_component(
         if groups and np.isfinite(g).all() and (new := fit_transport(groups, x[spaced], g[spaced])):
             yield new.transport
 
-    best, least, coordinates = guess, math.inf, guess.metric.coordinates
+    best, least, coordinates = guess, (math.inf, math.inf), guess.metric.coordinates
     for transport in transports() if len(coordinates) else ():
         for metric in _normals(guess.metric, *(transport.pull_back(x, g) if transport else (x, g))):
             candidate = guess._replace(transport=transport, metric=metric)
-            if (found := straying(candidate)) < least:
+            if (found := misfit(candidate)) < least:
                 best, least = candidate, found
-            if least < _CLOSE_ENOUGH * math.sqrt(len(coordinates)):
+            if least[1] < _CLOSE_ENOUGH * math.sqrt(len(coordinates)):
                 return best
     return best
 
@@ -150,18 +152,20 @@ def _normals(guess: Metric, states: Matrix, gradients: Matrix) -> Iterator[Metri
     x, g = states[:, coordinates], gradients[:, coordinates]
     centre, scale = x.mean(axis=0), np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1.0)
     has_scores = np.isfinite(g).all()
-    is_correlated = len(centre) <= _ALWAYS_DENSE or len(guess.lengths) > 0
+    is_correlated = len(centre) <= _ALWAYS_DENSE or len(guess.lengths) > _FEW_DIRECTIONS
     is_dense = is_correlated and len(x) >= _ROWS_PER_DIMENSION * len(centre)
 
     def centred(metric: Metric) -> Metric:
         shift = metric.offsets(metric.whitened_gradients(gradients.mean(axis=0)))
         return metric._replace(centre=centre + shift)
 
+    yield (plain := Metric.diagonal(coordinates, centre, scale))
     if has_scores:
         yield centred(diagonal := diagonal_metric(coordinates, states, gradients))
-    if has_scores and is_correlated and not is_dense:
-        yield centred(fit_metric(diagonal, states, gradients))
-    yield (plain := Metric.diagonal(coordinates, centre, scale))
+        if len(guess.lengths):
+            yield centred(guess)
+        if is_correlated and not is_dense:
+            yield centred(fit_metric(diagonal, states, gradients))
     if not is_dense:
         return
     spread = _covariance((x - centre) / scale)

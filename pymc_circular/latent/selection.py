@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.scan.op import Scan
 
@@ -27,7 +27,8 @@ def log_density(graph: ModelGraph) -> Expression:
     terms = [term for _, term in graph.terms]
     live = [x for x in graph_inputs(terms) if isinstance(x, SharedVariable)]
     data = {x: x.type.filter_variable(pt.constant(x.get_value(), dtype=x.dtype)) for x in live}
-    terms = graph_replace(terms, data, strict=False)
+    # A copy, since rewriting works in place and the model is known by its terms.
+    terms = clone_replace(graph_replace(terms, data, strict=False))
     lp = rewrite_pregrad(pt.add(np.float64(0), *summed(terms, graph.inputs)))
     while node := next(filter(_is_compound, toposort([lp])), None):
         given = dict(zip(node.op.inner_inputs, node.inputs, strict=True))

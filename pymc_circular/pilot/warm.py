@@ -17,6 +17,7 @@ from pymc_circular.kernels.hmc import HMC
 from pymc_circular.kernels.independence import Independence
 from pymc_circular.kernels.indicator_gibbs import IndicatorGibbs
 from pymc_circular.kernels.region_jump import RegionJump
+from pymc_circular.latent.field import LatentField
 from pymc_circular.native import Floats
 from pymc_circular.pilot.coupling import meeting_times
 from pymc_circular.pilot.dispersal import Dispersal
@@ -28,16 +29,15 @@ from pymc_circular.pilot.sampler import Draws, Sampler, observe
 from pymc_circular.pilot.thinning import MEETINGS_PER_CIRCLE
 from pymc_circular.pilot.trials import STAGE_SHARE, Trials
 from pymc_circular.pilot.tuning import Tuning
+from pymc_circular.pilot.warm_field import settle_field
 from pymc_circular.pilot.warmup import around_metric
 from pymc_circular.steps.automatic import tuned_hmc
 from pymc_circular.steps.design import Design
 
 _CHAINS, _WINDOWS = 6, 3  # they begin at old draws, so many short chains show more than few long
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 12, 96  # otherwise two of the old run's draws
-_APPROACH, _ADAPTATION = (
-    0.25,
-    0.25,
-)  # the share of a window that is dropped, and a gentle rate
+_APPROACH = 0.25  # the share of a window that is dropped
+_ADAPTATION = 0.25  # as gentle as at the end of a cold pilot
 # Root mean squares over the coordinates, beyond which the posterior is another one: its shift in
 # standard deviations, and the log of the factor on its widths. The step may shrink by as much.
 _FARTHEST, _MOST_RESCALED = 3.0, math.log(2)
@@ -75,7 +75,8 @@ class WarmStart(NamedTuple):
         return (
             not (old.thin_needed or old.was_hurried)
             and not any(isinstance(x, RegionJump | IndicatorGibbs) for x in old.schedule.leaves())
-            and (design.may_reparameterise or not old.transport)
+            and (design.may_reparameterise or not (old.transport or old.sites))
+            and not (old.sites and len(p0.regions) > 1)
             and len(main.centre) == target.layout.size
             and np.array_equal(main.metric.coordinates, coordinates_of(target.continuous))
         )
@@ -90,16 +91,45 @@ def warm_pilot(
     may_spare: bool,
     draws: int,
 ) -> Job[Tuning | None]:
-    """`starts` are those of a fresh search, of which it `may_spare` some."""
-    old, target = warm.tuning, design.target
-    if not warm.may_serve(design) or not (settled := (yield from _settle(trials, design, old))):
+    """`starts` are those of a fresh search, of which it `may_spare` some.
+
+    If the old tuning has a latent field, the engine must have it too.
+    """
+    old, target, field = warm.tuning, design.target, design.target.engine.field
+    assert old.starts is not None
+    positions = old.starts.regions[0].draws[:: _CHAINS + 1]
+    trials.evaluations += len(positions)
+    positions = old.transport.to_model(positions) if old.transport else positions
+    if not (target.densities(positions) > -np.inf).all():
         return None
+    discrete = _with_old_scales(design.discrete_updates, old.schedule)
+    if isinstance(field, LatentField):
+        job = settle_field(trials, design, field, old, discrete, starts, may_spare)
+    else:
+        job = _adjusted(trials, design, old, discrete, starts, may_spare)
+    if not (tuning := (yield from job)):
+        return None
+    if len(target.layout.discrete) and tuning.starts:
+        seen = tuning.starts.regions[0].draws
+        dispersal.refuse_frozen(old.transport.to_model(seen) if old.transport else seen, trials.rng)
+    return (yield from _if_starts_meet(trials, dispersal, tuning, warm.length, draws))
+
+
+def _adjusted(
+    trials: Trials,
+    design: Design,
+    old: Tuning,
+    discrete: Schedule,
+    starts: Sequence[Floats],
+    may_spare: bool,
+) -> Job[Tuning | None]:
+    if not (settled := (yield from _settle(trials, design, old, discrete))):
+        return None
+    target = design.target
     (sampler, seen), main = settled, Region.of(*settled)
-    if len(target.layout.discrete):
-        dispersal.refuse_frozen(sampler.to_model(seen.states), trials.rng)
     home = main.peak()._replace(position=sampler.to_model(seen.ends[0]))
     regions, dropped = [main], old.dropped_mass
-    for some in search_batches(trials, old, starts, may_spare):
+    for some in _search_batches(trials, old, starts, may_spare):
         peaks = yield from find_peaks(trials, target, design.discrete_updates, some)
         found = yield from find_regions(trials, *settled, [home, *peaks], target.layout.discrete)
         regions, dropped = regions + found.regions[1:], max(dropped, found.dropped_mass)
@@ -110,16 +140,15 @@ def warm_pilot(
     if any(isinstance(update, Independence) for update in old.schedule.leaves()):
         transition = with_independence(transition, sampler)
     p0 = StartDistribution(tuple(regions), seen.spread, sampler.transport)
-    tuning = old._replace(
+    return old._replace(
         schedule=transition.schedule,
         difference_steps=transition.difference_steps,
         starts=p0,
         dropped_mass=dropped,
     )
-    return (yield from _if_starts_meet(trials, dispersal, tuning, warm.length, draws))
 
 
-def search_batches(
+def _search_batches(
     trials: Trials, old: Tuning, starts: Sequence[Floats], may_spare: bool
 ) -> Iterator[Sequence[Floats]]:
     if not may_spare or len(starts[0]) <= _SMALL or old.dropped_mass > _WITHIN_REACH:
@@ -138,21 +167,20 @@ def _with_old_scales(discrete: Schedule, old: Schedule) -> Schedule:
     return discrete.with_scales(known) if is_alike else discrete
 
 
-def _settle(trials: Trials, design: Design, old: Tuning) -> Job[tuple[Sampler, Draws] | None]:
+def _settle(
+    trials: Trials, design: Design, old: Tuning, discrete: Schedule
+) -> Job[tuple[Sampler, Draws] | None]:
     """Run chains from the old draws, and move and stretch the metric to where they go."""
     assert old.starts is not None
     before, target = old.starts.regions[0], design.target
     hmc = next(update for update in old.schedule.leaves() if isinstance(update, HMC))
     accept = tuned_hmc(hmc.metric, design.target_accept).target_accept
     sampler = Sampler(
-        _with_old_scales(design.discrete_updates, old.schedule),
+        discrete,
         hmc._replace(target_accept=accept, max_steps=trials.most_steps),
         transport=old.transport,
     )
     ends = list(before.draws[np.linspace(0, len(before.draws) - 1, _CHAINS).astype(int)])
-    trials.evaluations += _CHAINS
-    if not (target.densities(sampler.to_model(np.array(ends))) > -np.inf).all():
-        return None
     length, centre = int(np.clip(2 * old.thin, _SHORTEST_WINDOW, _LONGEST_WINDOW)), before.centre
     for _ in range(_WINDOWS):
         if trials.allow(length, STAGE_SHARE) < length:

@@ -23,7 +23,7 @@ from pymc_circular.pipeline.compiling import CompiledModel
 from pymc_circular.pipeline.fields import attach_field
 from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.starts import check_density, check_start_from
-from pymc_circular.pipeline.warming import check_variables
+from pymc_circular.pipeline.warming import check_variables, is_ready
 from pymc_circular.progress import WORTH_SAYING, Progress
 
 _log = logging.getLogger("pymc.circular")
@@ -52,10 +52,12 @@ def tune_sampler(
     check_density(compiled, dispersal, starts)
     executor.require(Call(_densities, (np.array(starts[:_PROBED]),)))
     tuning = None
-    if warm := request.warm_start:
+    if (warm := request.warm_start) and is_ready(warm, design, executor):
         progress.phase("Pilot: checking the old tuning")
         short = warm_pilot(trials, design, dispersal, warm, starts, not given, request.draws)
         (tuning,) = drive(executor, [short], progress.tick)
+    if warm and not tuning:
+        compiled.target.engine.attach(None)
         starts += filter(dispersal.is_possible, warm.positions(compiled.target.layout.size))
     # Where there is a choice of pilot, giving the `thin` that a run chose must not change it.
     thin = None if (has_choice := may_have_field(design)) else request.thin

@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+import arviz as az
 import numpy as np
 
 from pymc_circular.results import bounds, traces, verdict
@@ -77,6 +78,7 @@ def plot_circle(
     else:
         names = [var_names] if isinstance(var_names, str) else list(var_names)
     room = _DEFAULT_PANELS if var_names is None else _MOST_PANELS
+    room = min(room, az.rcParams["plot.max_subplots"] or room)
     elements, total = choose_elements(posterior, names, traced, room if ax is None else np.size(ax))
     if not elements:
         raise ValueError(f"Nothing to plot: {names} have no elements, or there are no axes.")

@@ -9,6 +9,7 @@ from scipy import stats
 from pymc_circular import CoalescenceError, CoalescenceWarning, cross_validate, use_circular
 from pymc_circular.comparing import fits
 from pymc_circular.comparing.folds import read_folds
+from pymc_circular.pilot.fields import choice
 from pymc_circular.pipeline import compiling
 from tests.pipeline.checks import MOST_STANDARD_ERRORS, sample
 
@@ -111,6 +112,17 @@ def test_threads_and_dask_give_the_same_bits(fitted):
     np.testing.assert_array_equal(validate(fitted, 2, draws=200, cores=2).elpd_i, first)
     with Client(processes=False, n_workers=1, dashboard_address=None, protocol="inproc") as client:
         np.testing.assert_array_equal(validate(fitted, 2, draws=200, client=client).elpd_i, first)
+
+
+def test_folds_of_a_latent_field_are_exact(monkeypatch):
+    monkeypatch.setattr(choice, "_SHARE", 0.0)  # a small field would not repay its reading
+    with pm.Model(coords={"row": [f"r{k}" for k in ROWS]}) as model:
+        signal = np.linalg.cholesky(COVARIANCE - 0.6**2 * np.eye(len(Y)))
+        level = signal @ pm.Normal("z", shape=len(Y))
+        pm.Normal("y", level, 0.6, observed=Y, dims="row")
+    result = sample(model)
+    assert result["sample_stats"].attrs["latent_field"]
+    assert_exact(validate((model, result), [(ROWS[3:], ROWS[:3])]), [ROWS[:3]])
 
 
 def test_an_impossible_held_out_value_does_not_constrain_its_fold():

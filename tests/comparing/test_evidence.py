@@ -6,7 +6,9 @@ from scipy import signal, stats
 
 from benchmarks.exact_evidence import MODELS
 from pymc_circular import log_evidence, sample_circular
+from pymc_circular.comparing import fits
 from pymc_circular.comparing.bridge import bridge
+from pymc_circular.pilot.fields import choice
 from pymc_circular.pipeline import compiling
 from tests.pipeline.checks import MOST_STANDARD_ERRORS, sample
 from tests.pipeline.test_extend import edited
@@ -30,6 +32,8 @@ def assert_exact(found, exact, largest_error):
         ("unequal_modes", 0.02),
         ("simplex", 0.015),
         ("change_point", 0.02),
+        ("wall", 0.02),
+        ("only_discrete", 0.01),
         ("angle", 0.01),
     ],
 )
@@ -53,6 +57,16 @@ def test_a_variable_that_the_data_ignore_leaves_the_evidence_as_it_is(prior):
     with model:
         prior()
     assert_exact(log_evidence(sample(model), model=model), exact, 0.06)
+
+
+@pytest.mark.parametrize("name", ["gaussian_process", "hierarchy_100"])
+def test_with_a_latent_field_it_is_exact_and_uses_the_runs_own_draws(name, monkeypatch):
+    monkeypatch.setattr(choice, "_SHARE", 0.0)  # a small field would not repay its reading
+    model, exact = MODELS[name]()
+    result = sample(model)
+    assert result["sample_stats"].attrs["latent_field"]
+    monkeypatch.setattr(fits, "sample_quietly", None)
+    assert_exact(log_evidence(result, model=model), exact, 0.02)
 
 
 def test_the_stated_error_allows_for_autocorrelation():
@@ -88,6 +102,16 @@ def test_edited_or_missing_draws_are_not_used(fitted):
     shifted = edited(result, lambda posterior: posterior.assign(beta=posterior["beta"] + 1))
     for unusable in (shifted, sample(model, var_names=["variance"])):
         assert_exact(log_evidence(unusable, model=model), exact, 0.01)
+
+
+def test_a_copy_of_the_model_in_another_order_is_known_by_its_density():
+    def build(names):
+        with pm.Model() as model:
+            pm.Normal("y", sum(pm.Normal(name) for name in names), observed=1.0)
+        return model
+
+    found = log_evidence(sample(build("ab")), model=build("ba"))
+    assert_exact(found, stats.norm(0, np.sqrt(3)).logpdf(1), 0.003)
 
 
 def test_other_data_are_refused():

@@ -6,6 +6,7 @@ import pytest
 from benchmarks import hierarchies
 from pymc_circular import CoupledHMC, extend
 from pymc_circular.pipeline.warming import read_warm_start
+from tests.latent.models import walk_in_counts
 from tests.pipeline.checks import assert_mean, assert_same_draws, draws_of, sample
 
 GROUPS = 12
@@ -66,6 +67,18 @@ def test_a_mode_that_appears_elsewhere_is_found(others):
         before = sample(model)
         pm.set_data({"centres": [-6.0, 2.0]})
     assert_mean(draws_of(sample(model, warm_start=before))["x"] > -2, 0.7)
+
+
+def test_a_latent_field_keeps_its_tuning_after_a_small_change_and_not_after_a_large_one():
+    model, short = walk_in_counts(), {"draws": 400, "chains": 2}
+    before, counts = sample(model, **short), model["counts"].get_value()
+    pm.set_data({"counts": counts + (np.arange(len(counts)) % 50 == 0)}, model)
+    warm, cold = (sample(model, warm_start=x, **short) for x in (before, None))
+    assert {"pilot_was_warm", "latent_field"} <= set(warm["sample_stats"].attrs)
+    assert pilot_of(warm).evaluations < pilot_of(cold).evaluations / 3
+    assert_mean(draws_of(warm)["step"] - draws_of(cold)["step"][::-1], 0.0)
+    pm.set_data({"counts": np.rint(20 * np.exp(np.sin(np.arange(600) / 4))).astype(int)}, model)
+    assert "pilot_was_warm" not in sample(model, warm_start=before, **short)["sample_stats"].attrs
 
 
 def test_a_result_with_its_own_steps_serves_only_as_a_hint():

@@ -1,3 +1,4 @@
+import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -96,6 +97,11 @@ def test_many_elements_share_a_few_panels():
     assert "4 of 302 elements" in axes[0].get_title("left")
     assert "not stored" in axes[-1].texts[0].get_text()
     assert len(plot_circle(idata, "big")) == 12
+
+
+def test_arviz_limits_the_panels():
+    with az.rc_context({"plot.max_subplots": 2}):
+        assert len(plot_circle(result(), "theta")) == 2
 
 
 def test_an_element_is_chosen_by_its_label():
