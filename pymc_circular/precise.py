@@ -62,7 +62,7 @@ def precise_summary(
 
         - ``mean``, ``sd`` and the quantiles.
         - ``mcse_mean``, ``mcse_sd``, ``mcse_q5`` and so on: their Monte Carlo standard errors.
-          NaN where the draws cannot give one: for a quantile with under ten draws beyond it, and
+          NaN where the draws cannot give one: for a quantile with under 20 draws beyond it, and
           for a moment that may not exist.
         - ``gain``: the variance of the plain estimates over that of these, as a geometric mean
           over the row. It is 1 if nothing was sharpened.

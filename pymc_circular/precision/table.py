@@ -14,7 +14,7 @@ _WORTHWHILE = 1.3  # a smaller gain in variance is within the error of measuring
 _CONSISTENT = 5.0  # plain standard errors, beyond which the controls cannot have had mean zero
 _LEAST_INDICES = (2.0, 3.0)  # of the tail, for the mean and the sd: under these no error holds
 _SLOW_TAIL = 1.5  # a power tail of index a holds 1 / (a - 1) more than its draws show; allow for it
-_FEWEST_BEYOND, _FEWEST_TO_SHARPEN = 10, 20  # draws beyond a quantile, or its error is a guess
+_FEWEST_BEYOND = 20  # draws beyond a quantile, without which its error is a guess
 
 
 class Rows(NamedTuple):
@@ -48,11 +48,7 @@ def summarise(
         is_heavy, is_sharp = np.zeros((2, *best.shape), dtype=bool)
         index = draws.tail_index()
         is_heavy[:, :2] = index < _LEAST_INDICES
-        is_open = (
-            ~is_heavy
-            & (beyond >= _FEWEST_TO_SHARPEN)
-            & np.array([not reason for reason in reasons])[:, None]
-        )
+        is_open = ~is_heavy & ~is_far & np.array([not reason for reason in reasons])[:, None]
         for each in fields:
             if doubt is None or not is_open.any():
                 break
