@@ -24,6 +24,8 @@ _WINDOW = 0.4  # of the nearer tail, each way, over which the density is measure
 _TAIL_SHARE, _FEWEST_IN_TAIL = 0.02, 10  # of the draws, from which a tail's index is estimated
 _UNSEEN = 1.5  # times the most extreme term: where a few decide a mean, a larger one may be missing
 _OUTLYING = 10.0  # times its excess over a normal's extreme: a long tail's mean lies further out
+_UNVISITED = 16.0  # draws that a chain may lack beyond its extreme, where it seldom enters a tail
+_LEAST_EXCESS = 0.25  # of a tail's index over 2, so that the allowance stays finite
 _ON_VARIANCE, _ON_SHARE = 4.0, 0.4  # times a mean's bias, from a flaw three or four deviations out
 _ROUNDING = 1e-8  # in standard deviations: controls that are exact are not solved for exactly
 _INTERVALS = (2, 2), (4, 6)  # a share's standard errors, and the quantile's that must cover them
@@ -33,6 +35,7 @@ _MOST_TIES = 0.02  # of the draws at a quantile's very value; more make it an at
 class Estimates(NamedTuple):
     values: Matrix
     errors: Matrix
+    unvisited: Floats | float = 0.0  # what tails beyond the draws may add to the sd
 
 
 class Draws:
@@ -138,7 +141,20 @@ class Draws:
         return Estimates(
             np.hstack([self._mean + self._sd * shift, self._sd * ratio, quantiles]),
             np.hstack([self._sd * errors[:, :1], self._sd * of_sd, of_quantiles]),
+            self._sd[:, 0] / 2 * self._unvisited(stand_ins),
         )
+
+    def _unvisited(self, stand_ins: StandIns) -> Floats:
+        """A share of the variance. A chain visits a heavy tail in rare long spells, so the draws
+        may show a light one; but the scores at its end pull less than a normal's would.
+        """
+        order, found = np.argsort(stand_ins.y, axis=1), np.zeros(len(self._z))
+        for end in (order[:, :_FEWEST_IN_TAIL], order[:, -_FEWEST_IN_TAIL:]):
+            y, score, z = (np.take_along_axis(x, end, 1) for x in (*stand_ins[:2], self._z))
+            pull = (y * score).mean(axis=1)  # one more than the index, in a power tail
+            weakness = (1 - pull / np.square(y).mean(axis=1)).clip(0, 1)
+            found += weakness**2 * np.square(z).max(axis=1) / (pull - 3).clip(_LEAST_EXCESS)
+        return np.nan_to_num(_UNVISITED * found / order.shape[1]) * stand_ins.is_found
 
     def _sharp_quantiles(
         self, stand_ins: StandIns, smooth: np.ndarray

@@ -49,6 +49,7 @@ def summarise(
         index = draws.tail_index()
         is_heavy[:, :2] = index < _LEAST_INDICES
         is_open = ~is_heavy & ~is_far & np.array([not reason for reason in reasons])[:, None]
+        unvisited: Floats | float = 0.0
         for each in fields:
             if doubt is None or not is_open.any():
                 break
@@ -57,9 +58,11 @@ def summarise(
             is_better = is_open & is_near & (found.errors < errors)
             best[is_better], errors[is_better] = found.values[is_better], found.errors[is_better]
             is_sharp |= is_better
+            unvisited += found.unvisited / len(fields)  # a map brings a tail nearer, but not all in
         errors = np.where(is_sharp, errors, plain.errors)
         gain = np.exp(np.where(is_sharp, 2 * np.log(plain.errors / errors), 0.0).mean(axis=1))
         ess = np.nan_to_num(np.square(plain.values[:, 1] / plain.errors[:, 0]), nan=np.inf)
+        errors[:, 1] = np.hypot(errors[:, 1], np.where(is_open[:, 1], unvisited, 0.0))
         errors[:, :2] *= np.maximum(1, _SLOW_TAIL / (index / [1, 2] - 1))
     notes = [
         _note(a, b, is_far, why) for a, b, why in zip(is_sharp, is_heavy, reasons, strict=True)

@@ -1,3 +1,5 @@
+import warnings
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -64,6 +66,16 @@ def test_a_variable_with_a_wall_or_a_jump_is_left_plain(name):
 )
 def test_errors_allow_for_what_the_draws_hardly_show(name):
     summarised(name)
+
+
+def test_the_error_of_an_sd_allows_for_a_tail_that_the_chains_seldom_visit():
+    """In about one run in ten the draws stop short, and look light-tailed."""
+    with pm.Model() as model:
+        exact = precision.TARGETS["heavy tails"]()
+    for seed in range(12):
+        result = sample(model, random_seed=seed, on_failure="warn")
+        with warnings.catch_warnings(action="ignore"):
+            assert_right(precise_summary(result, model=model), exact)
 
 
 def test_a_wrong_gradient_and_a_jump_by_any_op_are_found():
