@@ -10,6 +10,7 @@ nav:
       - The pilot: pilot.md
       - Reparameterisation: reparameterisation.md
       - Separate modes: modes.md
+      - Discrete variables: discrete.md
       - When to use it: when-to-use.md
       - Diagnostics: diagnostics.md
       - Sharper summaries: precision.md

@@ -1,114 +1,96 @@
-"""Discrete models against `pm.sample`: ESS per second of sampling, and the cost of more labels.
+"""Discrete models as written, against the same models summed out by hand. All on one core.
 
-Run as ``python -m benchmarks.discrete``. Both samplers take their defaults, with four chains.
+python -m benchmarks.discrete              # ESS for each CPU second, beside nutpie's
+python -m benchmarks.discrete --passes 20  # how many seeds pass, and the longest wait
+python -m benchmarks.discrete --scaling    # the cost of ten times the subjects
 """
 
 import argparse
-import os
-from collections.abc import Callable, Iterator
-from typing import Any
+import time
+from statistics import median
 
-import arviz as az
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 
-from benchmarks.samplers import table
-from pymc_circular import sample_circular
-
-
-def labelled_mixture(size: int) -> pm.Model:
-    """Two normal components, with a label for each point; ordered means tell them apart."""
-    rng = np.random.default_rng(0)
-    y = rng.normal(np.where(rng.random(size) < 0.4, -1.5, 1.5))
-    with pm.Model() as model:
-        weights = pm.Dirichlet("weights", np.ones(2))
-        ordered = pm.distributions.transforms.ordered
-        means = pm.Normal("means", 0, 5, shape=2, transform=ordered, initval=[-1.0, 1.0])
-        sigma = pm.HalfNormal("sigma", 2)
-        labels = pm.Categorical("labels", weights, shape=size)
-        pm.Normal("y", means[labels], sigma, observed=y)
-    return model
+from benchmarks import samplers
+from benchmarks.discrete_models import SIZES, build
+from pymc_circular import coalescence_summary, sample_circular
+from pymc_circular.results.ess import least_ess
 
 
-def change_point(size: int = 111) -> pm.Model:
-    """Yearly counts whose rate drops once, the size and shape of the coal-mining example."""
-    years = np.arange(size)
-    counts = np.random.default_rng(0).poisson(np.where(years < 40, 3.1, 0.9))
-    with pm.Model() as model:
-        switch = pm.DiscreteUniform("switch", 0, size - 1)
-        early, late = pm.Exponential("early", 1.0), pm.Exponential("late", 1.0)
-        pm.Poisson("counts", pt.where(years < switch, early, late), observed=counts)
-    return model
+def smallest_ess(result, model):
+    """Of bulk and tail, over the free elements that vary. Ours include the discrete ones."""
+    arrays = [result["posterior"][rv.name].values for rv in model.free_RVs]
+    values = np.concatenate([x.reshape(*x.shape[:2], -1) for x in arrays], axis=-1, dtype=float)
+    return least_ess(values[..., values.std(axis=(0, 1)) > 0])
 
 
-def smallest_ess(result: Any) -> float:
-    """Of bulk and tail ESS over the parameters, and of the ESS of each label's mean."""
-    posterior, found = result["posterior"], []
-    for name in posterior.data_vars:
-        for method in ["mean"] if name == "labels" else ["bulk", "tail"]:
-            ess = az.ess(result, var_names=[name], method=method)
-            found.append(float(ess[name].min()))
-    return min(found)
+def run(model, seed):
+    """The result, and its CPU seconds: in all, and without compiling or conversion."""
+    began, wall = time.process_time(), time.perf_counter()
+    result = sample_circular(model=model, random_seed=seed, cores=1, quiet=True)
+    spent = time.process_time() - began
+    share = result["sample_stats"].attrs["sampling_time"] / (time.perf_counter() - wall)
+    return result, spent, spent * share
 
 
-def measure(sampler: Callable[..., Any], model: pm.Model, seed: int) -> tuple[float, float, str]:
-    """The smallest ESS, the seconds of sampling (tuning included), and the circles' outcome."""
-    result = sampler(
-        model=model,
-        chains=4,
-        cores=min(4, os.cpu_count() or 1),
-        random_seed=seed,
-        progressbar=False,
-        compute_convergence_checks=False,
-        quiet=True,
-    )
-    stats, outcome = result["sample_stats"], ""
-    if "wrapped" in stats:
-        outcome = f"{int(stats['wrapped'].sum())} closed"
-        outcome += f", {int(stats['coalescence_censored'].sum())} censored"
-    return smallest_ess(result), stats.attrs["sampling_time"], outcome
+def rate(model, seeds):
+    runs = (run(model, seed) for seed in seeds)
+    return median(smallest_ess(result, model) / seconds for result, _, seconds in runs)
 
 
-def compare(name: str, model: pm.Model, seed: int) -> Iterator[list[str]]:
-    # PyMC's steps compile at their first call, which its sampling time would otherwise include.
-    pm.sample(2, tune=2, chains=1, model=model, quiet=True, compute_convergence_checks=False)
-    rates = []
-    for label, sampler in [("pm.sample", pm.sample), ("sample_circular", sample_circular)]:
-        ess, seconds, outcome = measure(sampler, model, seed)
-        rates.append(ess / seconds)
-        figures = f"{ess:.0f}", f"{seconds:.2f}", f"{rates[-1]:.1f}", f"{rates[-1] / rates[0]:.0f}"
-        yield [name, f"`{label}`", *figures, outcome]
+def nutpie_rate(model, seeds):
+    sampler, rates = samplers.Nutpie(model), []
+    for seed in seeds:
+        began, wall = time.process_time(), time.perf_counter()
+        outcome = sampler(seed, cores=1)
+        busy = (time.process_time() - began) / (time.perf_counter() - wall)
+        rates.append(smallest_ess(outcome.idata, model) / (outcome.seconds * busy))
+    return median(rates)
 
 
-def scale(labels: int, seeds: range) -> Iterator[list[str]]:
-    """Over several seeds, because the pilot's choice of `thin` varies from run to run."""
-    means = []
-    for size in (labels, 10 * labels):
-        model = labelled_mixture(size)
-        ess, seconds, outcomes = zip(
-            *(measure(sample_circular, model, s) for s in seeds), strict=True
-        )
-        means.append(np.mean(seconds))
-        figures = f"{np.mean(ess):.0f}", f"{means[-1]:.2f}", f"{means[-1] / means[0]:.1f}"
-        yield [str(size), *figures, "; ".join(outcomes)]
+def speed(define, seeds):
+    ours, twin = rate(build(define), seeds), rate(build(define, True), seeds)
+    peer = nutpie_rate(build(define, True), seeds)
+    return [*(f"{x:,.0f}" for x in (ours, twin, peer)), f"{ours / twin:.2f}", f"{ours / peer:.1f}"]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--labels", type=int, default=500)
+def passes(define, seeds):
+    """Each seed builds and compiles the model afresh."""
+    runs = (run(build(define), seed) for seed in seeds)
+    found = [(coalescence_summary(x).loc["all", "status"] == "passed", t) for x, t, _ in runs]
+    passed, seconds = zip(*found, strict=True)
+    return [f"{sum(passed)} of {len(seeds)}", f"{median(seconds):.1f}", f"{max(seconds):.1f}"]
+
+
+def scaling(define, seeds):
+    found = []
+    for size in (SIZES[define], 10 * SIZES[define]):
+        found.append(np.mean([run(build(define, size=size), s)[1:] for s in seeds], axis=0))
+    return [f"{x:.1f}" for x in (found[0][0], found[1][0], *(found[1] / found[0]))]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--passes", type=int, metavar="SEEDS")
+    parser.add_argument("--scaling", action="store_true")
+    parser.add_argument("--only", nargs="*", default=[""], help="models that begin with these")
     options = parser.parse_args()
-
-    labels, seed = options.labels, options.seed
-    rows = [
-        *compare("Change point", change_point(), seed),
-        *compare(f"Mixture, {labels} labels", labelled_mixture(labels), seed),
-    ]
-    header = "Model", "Sampler", "Smallest ESS", "Seconds", "ESS/s", "Ratio", "Circles and starts"
-    print(table(header, rows), end="\n\n", flush=True)
-    growth = "Labels", "Mean smallest ESS", "Mean seconds", "Ratio", "Circles and starts, by seed"
-    print(table(growth, scale(labels, range(seed, seed + 3))))
+    samplers.silence()
+    if options.passes:
+        measure, header = passes, ["Passed", "Median wait (s)", "Longest (s)"]
+    elif options.scaling:
+        measure, header = scaling, ["Wait (s)", "Tenfold (s)", "Ratio", "Of sampling alone"]
+    else:
+        measure, header = (
+            speed,
+            ["As written", "By hand", "nutpie, by hand", "Share", "Over nutpie"],
+        )
+    chosen = [define for define in SIZES if define.__name__.startswith(tuple(options.only))]
+    run(build(chosen[0], size=30), 0)  # loads the kernels
+    seeds = range(1, 1 + (options.passes or options.seeds))
+    rows = [[f"`{define.__name__}`", *measure(define, seeds)] for define in chosen]
+    print(samplers.table(["Model", *header], rows))
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import itertools
 import numbers
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ import xarray as xr
 from pymc_circular.density.layout import coordinates_of
 from pymc_circular.density.points import full_name
 from pymc_circular.density.smoothness import rough_variables, unseen_bias
+from pymc_circular.density.target import Target
+from pymc_circular.engine.chain import DENSITY
 from pymc_circular.execution.executors import open_executor
 from pymc_circular.execution.scheduler import Call, Executor, run_calls
 from pymc_circular.execution.turns import taking_turns
@@ -21,12 +23,14 @@ from pymc_circular.pipeline import arguments
 from pymc_circular.pipeline.continuing import check_model, stored_tuning
 from pymc_circular.pipeline.resources import usable_cores
 from pymc_circular.pipeline.scoring import Scorer, replayed_positions, scorer_for
+from pymc_circular.precision.conditional import with_moments
 from pymc_circular.precision.fields import Doubt, Fields
 from pymc_circular.precision.table import FEWEST_DRAWS, Rows, summarise
 from pymc_circular.results import verdict
 from pymc_circular.results.continuation import Continuation, has_continuation, read_continuation
 from pymc_circular.results.stored import Run, read_circles, read_log_density, read_run
 from pymc_circular.results.summary import coalescence_summary
+from pymc_circular.summing.target import SummedTarget
 
 _VALUES_PER_BLOCK = 2**15  # keeps a block's controls in the processor's cache
 _AMPLE_ESS = 300  # for each chain: neither R-hat nor ESS then needs ArviZ's slower check
@@ -42,7 +46,8 @@ def precise_summary(
     """Summarise the posterior with far less Monte Carlo error than the plain estimates have.
 
     The model's gradients at the stored draws give functions whose mean is known to be zero. These
-    are subtracted wherever that helps, and where it does not, the plain estimate is given.
+    are subtracted wherever that helps, and where it does not, the plain estimate is given. The
+    mean and sd of a variable that was summed out come from its conditional probabilities.
 
     Parameters
     ----------
@@ -93,26 +98,36 @@ def precise_summary(
         open_executor(scorer.target.engine, usable_cores(), 1) as executor,
     ):
         scorer.target.engine.reset()
-        fields, doubt, reasons = _fields(idata, run, old, scorer, executor)
-        values = np.vstack(
-            [v.values.reshape(count, v.size // count).T for v in posterior.values()], dtype=float
-        )
-        notes = [
-            reasons.get(str(name), reasons.get("", ""))
-            for name, v in posterior.items()
-            for _ in range(v.size // count)
-        ]
-        step = max(1, min(_VALUES_PER_BLOCK // count, -(-len(values) // executor.workers)))
+        positions, gradients = _scores(idata, run, old, scorer, executor)
+        target, moments = scorer.target, dict[str, np.ndarray]()
+        if (
+            old
+            and positions is not None
+            and (summation := scorer.summation(stored_tuning(old).sums))
+        ):
+            kept = positions[:, summation.kept]
+            if any(variable.name in posterior for variable in summation.variables):
+                moments = summation.moments(kept)
+            if summation.layout.size:  # the marginal density's scores carry no noise from the rest
+                target, positions = SummedTarget(summation), kept
+                gradients = target.engine.call_rows(DENSITY, positions)
+        fields, doubt, reasons = _fields(target, positions, gradients, old)
+
+        def calls(name: str, values: Matrix) -> Iterator[Call]:
+            step = max(1, min(_VALUES_PER_BLOCK // count, -(-len(values) // executor.workers)))
+            reason = reasons.get(name, reasons.get("", ""))
+            for part in (slice(k, k + step) for k in range(0, len(values), step)):
+                given = moments[name][:, part] if name in moments else None
+                yield Call(
+                    _block, (values[part], given, reason, fields, doubt, run.wrapped, levels)
+                )
+
         blocks = [
-            (values[k : k + step], notes[k : k + step], fields, doubt, run.wrapped, levels)
-            for k in range(0, len(values), step)
+            call
+            for name, v in posterior.items()
+            for call in calls(str(name), v.values.reshape(count, v.size // count).T)
         ]
-        rows = Rows(
-            *map(
-                np.concatenate,
-                zip(*run_calls(executor, [Call(_block, b) for b in blocks]), strict=True),
-            )
-        )
+        rows = Rows(*map(np.concatenate, zip(*run_calls(executor, blocks), strict=True)))
 
     is_clear = var_names is None and not rows.ess.min() < _AMPLE_ESS * len(run.chains)
     if run.failed or verdict.concerns(run) or run.exchangeable or not is_clear:
@@ -133,14 +148,28 @@ def _levels(quantiles: Any) -> list[float]:
     return list(dict.fromkeys(map(float, levels)))
 
 
-def _block(engine: Any, *arguments: Any) -> Rows:
-    return summarise(*arguments)
+def _block(
+    engine: Any,
+    values: Matrix,
+    moments: np.ndarray | None,
+    reason: str,
+    fields: list[Fields],
+    doubt: Doubt | None,
+    closed: np.ndarray,
+    levels: list[float],
+) -> Rows:
+    values = np.array(values, dtype=float, order="C")
+    own = fields if moments is None else []
+    rows = summarise(values, [reason] * len(values), own, doubt, closed, levels)
+    if moments is None:
+        return rows
+    return with_moments(rows, moments[0], moments[1], fields, doubt, closed)
 
 
-def _fields(
+def _scores(
     idata: Any, run: Run, old: Continuation | None, scorer: Scorer, executor: Executor
-) -> tuple[list[Fields], Doubt | None, dict[str, str]]:
-    """In the model's coordinates and any map's; and why variables are left out, "" for all."""
+) -> tuple[Matrix, Matrix] | tuple[None, None]:
+    """The whole model's positions and gradients at the draws, if they can be recovered."""
     target = scorer.target
     if old:
         check_model(old.fingerprint, scorer.fingerprint, whole=False)
@@ -157,6 +186,13 @@ def _fields(
         raise ValueError(
             "This is not the model that was sampled: its density is not the stored `lp`."
         )
+    return (None, None) if gradients is None or positions is None else (positions, gradients)
+
+
+def _fields(
+    target: Target, positions: Matrix | None, gradients: Matrix | None, old: Continuation | None
+) -> tuple[list[Fields], Doubt | None, dict[str, str]]:
+    """In the model's coordinates and any map's; and why variables are left out, "" for all."""
     if gradients is None or positions is None:
         return [], None, {"": "the free variables could not be recovered"}
     if len(positions) < FEWEST_DRAWS:

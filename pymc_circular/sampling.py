@@ -4,6 +4,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -15,6 +16,7 @@ from pymc_circular.execution.turns import taking_turns
 from pymc_circular.pipeline import arguments
 from pymc_circular.pipeline.clock import Clock
 from pymc_circular.pipeline.compiling import compiled_for
+from pymc_circular.pipeline.continuing import check_sums
 from pymc_circular.pipeline.ending import Ending
 from pymc_circular.pipeline.fields import with_field
 from pymc_circular.pipeline.planning import look_ahead
@@ -27,6 +29,7 @@ from pymc_circular.pipeline.tuning import tune_sampler
 from pymc_circular.pipeline.warming import read_warm_start
 from pymc_circular.progress import Progress
 from pymc_circular.steps.repeat import coupled_steps
+from pymc_circular.summing.choice import wider_sums
 from pymc_circular.validation import flag, one_of, optional_number, positive, whole_number
 
 StartFunction = Callable[[np.random.Generator], Mapping[str, Any]]
@@ -51,6 +54,7 @@ def sample_circular(
     tune: int | None = None,
     reparameterize: bool = True,
     warm_start: Any = None,
+    marginalize: bool = True,
     target_ess: float | None = None,
     time_limit: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -109,6 +113,10 @@ def sample_circular(
     warm_start : InferenceData or DataTree, optional
         An earlier result for the same free variables, whose data or constants may have differed.
         A short pilot adjusts its tuning, and starts afresh if that no longer serves.
+    marginalize : bool
+        Whether discrete variables may be summed out where that pays, and drawn exactly for each
+        stored draw. False keeps their Gibbs updates, as does a `step` for them or a callable
+        `start_from`, whose starts include their values.
     target_ess : float, optional
         In place of `draws`: take enough that the smallest bulk or tail effective sample size
         should reach this, judging by a short trial.
@@ -221,6 +229,8 @@ def sample_circular(
         var_names=stored,
         target_accept=target_accept,
         reparameterize=flag("reparameterize", reparameterize),
+        marginalize=flag("marginalize", marginalize),
+        sums=None if marginalize and not callable(start_from) else (),
         options=arguments.result_options(idata_kwargs, model, stored),
         quiet=flag("quiet", quiet),
         checks=flag("compute_convergence_checks", compute_convergence_checks),
@@ -242,27 +252,49 @@ def sample_circular(
         )
 
     with taking_turns(), Ending() as ending:
-        with (
-            ending.tidying(),
-            Progress(bool(progressbar) and not quiet, progressbar_theme, "Compiling") as progress,
-            compiled_for(request) as compiled,
-            resuming(request, compiled) as saved,
-            open_executor(compiled.target.engine, cores, request.blas_threads, client) as executor,
-        ):
-            clock = Clock(request.time_limit)
-            if (plan := saved.recall_plan()) is None:
-                tuning = tune_sampler(request, compiled, saved.for_pilot(executor), progress, clock)
-                plan = tuning, look_ahead(request, compiled, tuning, executor, clock)
-                saved.keep_plan(*plan)
-            else:
-                plan = with_field(plan[0], compiled.target, executor), plan[1]
-            tuning, outlook = plan
-            planned, tuning = outlook.applied(request, tuning)
-            run = partial(run_circles, planned, compiled, tuning, outlook.pace)
-            circles = saved.circles(
-                executor, tuning, partial(run, progress=progress, clock=clock, ending=ending)
-            )
-            seconds, ending.has_draws = clock.elapsed(), True
+        seconds = 0.0
+        while not ending.has_draws:
+            with (
+                ending.tidying(),
+                Progress(
+                    bool(progressbar) and not quiet, progressbar_theme, "Compiling"
+                ) as progress,
+                compiled_for(request) as compiled,
+                resuming(request, compiled) as saved,
+                open_executor(
+                    compiled.target.engine, cores, request.blas_threads, client
+                ) as executor,
+            ):
+                check_sums(request, compiled)
+                clock = Clock(request.time_limit, seconds)
+                if (plan := saved.recall_plan()) is None:
+                    tuning = tune_sampler(
+                        request, compiled, saved.for_pilot(executor), progress, clock
+                    )
+                else:
+                    tuning = plan[0]
+                if tuning.sums != compiled.design.sums:  # so compile again, and take up from here
+                    request, seconds = replace(request, sums=tuning.sums), clock.elapsed()
+                    continue
+                if plan is None:
+                    plan = tuning, look_ahead(request, compiled, tuning, executor, clock)
+                    saved.keep_plan(*plan)
+                else:
+                    plan = with_field(plan[0], compiled.target, executor), plan[1]
+                tuning, outlook = plan
+                planned, tuning = outlook.applied(request, tuning)
+                run = partial(run_circles, planned, compiled, tuning, outlook.pace)
+                circles = saved.circles(
+                    executor, tuning, partial(run, progress=progress, clock=clock, ending=ending)
+                )
+                seconds, summation = clock.elapsed(), compiled.design.summation
+                # A checkpoint or a time limit binds the run to its plan; it then fails.
+                is_bound = folder or time_limit or circles.stopped_by or ending.was_interrupted
+                if summation and summation.windowed and circles.was_cut and not is_bound:
+                    request = replace(request, sums=wider_sums(summation, summation.windowed))
+                    ending.cancel()
+                else:
+                    ending.has_draws = True
         result = build_result(request, compiled, tuning, outlook, circles, seconds)
         announce(result, request, compiled, circles, seconds, ending)
     return result

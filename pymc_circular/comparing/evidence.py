@@ -158,7 +158,7 @@ def _log_integral(fit: Fit, seed: int) -> Bridge:
         )
         posterior = posterior.isel(draw=slice(None, None, step))
         unconstrain = RowFunction(fit.model, posterior, compiled.points.unconstrained)
-        positions = unconstrain(as_rows(fit.model, posterior))
+        positions = unconstrain(as_rows(fit.model, posterior))[:, target.kept]
         draws = np.arange(len(positions)) % posterior.sizes["draw"]
         is_early = draws < _FITTING_SHARE * posterior.sizes["draw"]
         space = space_of(target, with_field(fit.tuning, target), positions, is_early, executor)

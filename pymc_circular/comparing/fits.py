@@ -24,7 +24,7 @@ from pymc_circular.sampling import sample_circular
 
 _log = logging.getLogger("pymc.circular")
 _COMPARED, _SAME_DENSITY = 8, 1e-9  # draws; and what a round trip through a transform may change
-_INHERITED = ("target_accept", "reparameterize", "backend")
+_INHERITED = ("target_accept", "reparameterize", "marginalize", "backend")
 
 
 class Fit:
@@ -64,7 +64,7 @@ class Fit:
             positions = np.array([compiled.points.from_constrained(x, "A draw") for x in values])
             lp = self.stored.stats["lp"].transpose("chain", "draw").values[0, draws]
             return np.allclose(
-                compiled.target.densities(positions), lp, _SAME_DENSITY, _SAME_DENSITY
+                compiled.design.whole.densities(positions), lp, _SAME_DENSITY, _SAME_DENSITY
             )
         return False
 

@@ -48,19 +48,19 @@ def _same_shape(parts: Sequence[Expression]) -> bool:
     return all(shape is not None and np.array_equal(shape, shapes[0]) for shape in shapes)
 
 
-def _split(term: Expression, check_bounds: bool) -> Iterator[Expression]:
+def split_term(term: Expression, check_bounds: bool) -> Iterator[Expression]:
     """Undo sums and whole-array parameter checks, which would tie every element together."""
     op, scalar_op = getattr(term.owner, "op", None), _scalar_op(term)
     parts = term.owner.inputs if term.owner else []
     if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
-        yield from _split(parts[0], check_bounds)
+        yield from split_term(parts[0], check_bounds)
         for condition in parts[1:] if check_bounds else ():
             yield from map(penalty, _conjuncts(condition))
     elif isinstance(op, Alloc | SpecifyShape) and _same_shape([term, parts[0]]):
-        yield from _split(parts[0], check_bounds)
+        yield from split_term(parts[0], check_bounds)
     elif isinstance(op, Sum) or (isinstance(scalar_op, ps.Add) and _same_shape(parts)):
         for part in parts:
-            yield from _split(part, check_bounds)
+            yield from split_term(part, check_bounds)
     elif isinstance(scalar_op, ps.Mul) and term.ndim == 0 and len(parts) == 2:
         sums = [part for part in parts if isinstance(getattr(part.owner, "op", None), Sum)]
         if len(sums) == 1:
@@ -71,7 +71,7 @@ def _split(term: Expression, check_bounds: bool) -> Iterator[Expression]:
         yield term
 
 
-def _group(incidence: sparse.csr_array) -> np.ndarray:
+def colour_elements(incidence: sparse.csr_array) -> np.ndarray:
     """Greedy colouring: give each element the first group with which it shares no term."""
     if incidence.nnz == 0 or np.bincount(incidence.indices).max() == 1:
         return np.zeros(incidence.shape[0], dtype=np.int64)
@@ -95,7 +95,7 @@ def find_neighbourhood(
     check_bounds = graph.model.check_bounds
     inputs = {graph.input(variable) for variable in variables}
     relevant = [term for _, term in graph.terms if not inputs.isdisjoint(graph_inputs([term]))]
-    pieces = [piece for term in relevant for piece in _split(term, check_bounds)]
+    pieces = [piece for term in relevant for piece in split_term(term, check_bounds)]
     analysis = Analysis(pieces, [graph.input(variable) for variable in variables])
     outputs, blocks = [], []
     for piece in pieces:
@@ -114,7 +114,7 @@ def find_neighbourhood(
     spans = [slice(start, stop) for start, stop in zip([0, *stops], stops, strict=False)]
 
     incidence = sparse.vstack(blocks).T.tocsr()
-    groups = _group(incidence)
+    groups = colour_elements(incidence)
     order = np.argsort(groups, kind="stable")
     incidence, coordinates = incidence[order], coordinates_of(variables)[order]
     blanket = Blanket(

@@ -201,6 +201,7 @@ class Analysis:
     def _lookup(self, node: Any) -> Dependence:
         """For ``table[indices]`` where the elements control some of the indices."""
         table, axes = node.inputs[0], dict(integer_indices(node))
+        own = self._read_along(node, axes) if table in self._found else None
         others = [i for i in range(1, len(node.inputs)) if i not in axes]
         if any(getattr(node.inputs[i].type, "dtype", None) == "bool" for i in others):
             raise UnknownError
@@ -215,7 +216,16 @@ class Analysis:
         landed = _perform(node, [values[i] for i in range(len(node.inputs))])
         indices = [node.inputs[i] for i in axes if node.inputs[i] in self._found]
         parts = [self._broadcast(index, joint).take(landed) for index in indices]
-        return _union([*parts, self._found[table].coarse()] if table in self._found else parts)
+        return _union([*parts, own] if own else parts)
+
+    def _read_along(self, node: Any, axes: dict[int, int]) -> Dependence:
+        """Through the table itself: a lookup may read any entry along an axis that is not fixed."""
+        table, moving = node.inputs[0], [i for i in axes if node.inputs[i] in self._found]
+        pooled, places = self._reduce(table, [axes[i] for i in moving])
+        values = {i: np.zeros(self.shape(node.inputs[i]), dtype=np.int64) for i in moving}
+        fixed = [i for i in range(1, len(node.inputs)) if i not in moving]
+        values |= zip(fixed, self._values([node.inputs[i] for i in fixed]), strict=True)
+        return pooled.take(_perform(node, [places, *(values[i] for i in sorted(values))]))
 
 
 def _perform(node: Any, arrays: list[Any]) -> np.ndarray:

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile import SharedVariable
 from pytensor.gradient import grad
+from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
@@ -41,7 +42,11 @@ class Reference:
         self._values = [model.rvs_to_values[rv] for rv in model.free_RVs]
         if "pytensor.xtensor" in sys.modules:
             outputs = rewrite_graph(outputs, include=("lower_xtensor",), clone=True)
-            leaves = {x.name: x for x in graph_inputs(outputs) if not hasattr(x, "get_value")}
+            # PyMC's initial point may give a constant the name of a variable.
+            free = (
+                x for x in graph_inputs(outputs) if not isinstance(x, Constant | SharedVariable)
+            )
+            leaves = {x.name: x for x in free}
             self._values = [leaves.get(x.name, x) for x in self._values]
         self._outputs, self._check_bounds = with_wide_totals(outputs), model.check_bounds
         shared = [x for x in graph_inputs(self._outputs) if isinstance(x, SharedVariable)]

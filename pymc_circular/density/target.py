@@ -22,6 +22,7 @@ from pymc_circular.density.sufficient import summed
 from pymc_circular.density.vectorise import vectorise
 from pymc_circular.engine.chain import DENSITY
 from pymc_circular.engine.engine import Engine, Function
+from pymc_circular.native import Ints
 
 
 class _Density(NamedTuple):
@@ -40,6 +41,8 @@ def _gradients(lp: Expression, inputs: list[Expression]) -> list[Expression | No
 
 class Target:
     """Building one rewrites graphs; machine code is made when its engine is first linked."""
+
+    kept: Ints | slice = slice(None)  # its coordinates, among those of the whole model
 
     def __init__(
         self,

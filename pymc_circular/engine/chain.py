@@ -26,6 +26,7 @@ STATUS = np.dtype(
         ("gradient_is_current", "i8"),
         ("adaptation_rate", "f8"),  # zero in a circle
         ("evaluations", "i8"),
+        ("drawn_lp", "f8"),  # of the summed-out values in the last draw, given the state
         # Addresses, all zero unless the state is mapped to the model's position by a transport.
         ("transport", "i8"),
         ("place_position", "i8"),
@@ -89,7 +90,8 @@ def call_model(chain: Chain, function: int, argument: Floats, out: Floats) -> No
     if status.transport:
         call(status.place_position, (status.address, address))
         address = address_of(chain.mapped)
-    call(entry.address, (address, address_of(out), entry.context))
+    # Only a function that draws summed-out values takes the last argument, to find the stream.
+    call(entry.address, (address, address_of(out), entry.context, status.address))
     if status.transport and function == DENSITY:
         call(status.pull_back_gradient, (status.address, address_of(out)))
 

@@ -88,6 +88,8 @@ def _record(records: Records, chain: Chain, row: int) -> None:
         copy(records.gradients[row], chain.gradient)
     if len(records.draws):
         call_model(chain, records.recorder, chain.state, records.draws[row])
+        if len(records.lp):
+            records.lp[row] += chain.status.drawn_lp
         if chain.status.transport and len(records.lp):  # a draw's density is the model's own
             records.lp[row] -= chain.mapped[len(chain.mapped) - 1]
 
@@ -139,6 +141,7 @@ def _run_leg(loop: Loop, leg: Any, chain: Chain, partner: Chain) -> None:
             leg.row += 1
         if done or chain.signals.stop:
             return
+        chain.status.time, chain.status.update = time, 0  # a draw may take random numbers too
         if at_row:
             _record(records, chain, leg.row)
             if len(records.anchors) and time % records.anchor_every == 0:
@@ -150,7 +153,6 @@ def _run_leg(loop: Loop, leg: Any, chain: Chain, partner: Chain) -> None:
                 trail.values[leg.point, k] = trail.draw[trail.entries[k]]
             leg.point += 1
 
-        chain.status.time, chain.status.update = time, 0
         chain.status.adaptation_rate = loop.adaptation_rate / (1 + offset / 8)
         call(loop.schedule_function, (loop.schedule_settings, address))
         if leg.has_partner and not met:

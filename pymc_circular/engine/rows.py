@@ -2,6 +2,8 @@
 
 from typing import Annotated, Any, NamedTuple
 
+import numpy as np
+
 from pymc_circular.engine.chain import SIGNALS
 from pymc_circular.native import Entry, Ints, Matrix, address_of, call, record_type, unpack
 
@@ -23,4 +25,4 @@ def call_on_rows(function: int, job: int) -> None:
     for n in range(len(rows.out)):
         if not callee.signals.stop:
             argument, out = address_of(rows.arguments[n]), address_of(rows.out[n])
-            call(callee.address, (argument, out, address_of(callee.context)))
+            call(callee.address, (argument, out, address_of(callee.context), np.int64(0)))

@@ -1,6 +1,6 @@
 """Entry points and their helpers: how they are compiled, and when a cached one is out of date.
 
-Entry points all take two addresses, and call each other and the model through function pointers.
+Entry points take only addresses, and call each other and the model through function pointers.
 Each therefore compiles alone, only when a run needs it, and loads from the disk cache whatever
 the model or schedule.
 """
@@ -32,7 +32,6 @@ compiled: Callable[..., Any] = numba.njit(**_HELPER)
 # Lets sums be vectorised. The order is still fixed for a given build, so results replay.
 vectorised: Callable[..., Any] = numba.njit(fastmath={"reassoc", "contract"}, **_HELPER)
 
-_ENTRY = types.void(types.int64, types.int64)
 _COMPILED_FOLDERS = ("loops", "native", "engine", "kernels")
 _compile_lock = threading.RLock()
 _compile_times: list[float] = []
@@ -63,25 +62,26 @@ def _cache_folders() -> Iterator[str]:
     yield str(Path(pytensor.config.base_compiledir, "pymc_circular"))
 
 
-def _compile_cached(function: Callable[[int, int], None]) -> Any:
+def _compile_cached(function: Callable[..., None]) -> Any:
     """In Numba's own cache if that can be written, else in PyTensor's folder, else in none."""
     usual = numba.config.CACHE_DIR
+    signature = types.void(*[types.int64] * function.__code__.co_argcount)
     for folder in _cache_folders():
         numba.config.CACHE_DIR = folder
         try:
-            return self_contained(function, _ENTRY, cache=True, **_OPTIONS)
+            return self_contained(function, signature, cache=True, **_OPTIONS)
         except RuntimeError as error:
             if "no locator available" not in str(error):
                 raise
         finally:
             numba.config.CACHE_DIR = usual
-    return self_contained(function, _ENTRY, cache=False, **_OPTIONS)
+    return self_contained(function, signature, cache=False, **_OPTIONS)
 
 
 class Entry:
-    """A function of two addresses, compiled at its first use. Calling it releases the GIL."""
+    """A function of addresses, compiled at its first use. Calling it releases the GIL."""
 
-    def __init__(self, function: Callable[[int, int], None]) -> None:
+    def __init__(self, function: Callable[..., None]) -> None:
         self._function, self.name = function, f"{function.__module__}.{function.__name__}"
         function.__qualname__ += f"_{source_digest()}"
         self._compiled: Any = None

@@ -5,10 +5,11 @@ import numpy as np
 from pymc_circular.density.target import Target
 from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.runs import Key
-from pymc_circular.engine.schedule import Schedule
+from pymc_circular.engine.schedule import Schedule, Update
 from pymc_circular.engine.standardiser import Standardiser
 from pymc_circular.engine.transport import Transport
 from pymc_circular.kernels.finite_gibbs import FiniteGibbs
+from pymc_circular.kernels.joint_gibbs import JointGibbs
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.constraints import refuse_pinned, refuse_tied
 
@@ -21,7 +22,10 @@ class Dispersal:
 
     def __init__(self, target: Target, discrete: Schedule) -> None:
         self._target, self.discrete = target, target.layout.discrete
-        finite = [u._replace(flat=True) for u in discrete.leaves() if isinstance(u, FiniteGibbs)]
+        finite: list[Update] = [
+            u._replace(flat=True) for u in discrete.leaves() if isinstance(u, FiniteGibbs)
+        ]
+        finite += [u for u in discrete.leaves() if isinstance(u, JointGibbs)]
         self._shuffle = Transition(Schedule(tuple(finite))) if finite else None
         self.engine, self.evaluations = target.engine, 0
 

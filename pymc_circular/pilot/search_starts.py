@@ -38,7 +38,7 @@ def search_starts(
     scattered = radii * rng.uniform(-1, 1, (len(numbers), len(initial)))
     scattered += np.array([centres[i % len(centres)] for i in numbers])
     rows = [i for i in numbers if _FROM_PRIOR[i % len(_FROM_PRIOR)]]
-    drawn = np.array([points.from_prior(rng) for _ in rows])
+    drawn = np.array([points.from_prior(rng)[target.kept] for _ in rows])
     scattered[rows] = np.where(np.isfinite(drawn) & (drawn != initial), drawn, scattered[rows])
     return [*starts, *dispersal.towards(np.array([anchor] * len(numbers)), scattered, rng)]
 
@@ -48,7 +48,9 @@ def _search(
 ) -> Floats:
     for attempt in range(_SEARCH_ATTEMPTS):
         jitter = rng.uniform(-1, 1, target.layout.size) * 2 ** (attempt % _SEARCH_WIDTHS / 2)
-        start = points.from_prior(rng) if attempt % 2 else target.layout.initial + jitter
+        start = (
+            points.from_prior(rng)[target.kept] if attempt % 2 else target.layout.initial + jitter
+        )
         if (found := dispersal.repair(start, rng)) is not None:
             return found
     closest = _mend_terms(target, dispersal, rng)

@@ -7,6 +7,7 @@ from pymc_circular.engine.schedule import Schedule
 from pymc_circular.engine.transport import Transport
 from pymc_circular.native import Floats
 from pymc_circular.pilot.regions import StartDistribution
+from pymc_circular.summing.summation import Sums
 
 
 class Tuning(NamedTuple):
@@ -28,6 +29,7 @@ class Tuning(NamedTuple):
     is_warm: bool = False  # whether it is an earlier run's, adjusted
     sites: Sites | None = None  # of the model's latent field, if the schedule standardises it
     field_names: tuple[str, ...] = ()  # of the variables that form it
+    sums: Sums = ()  # its positions lack the variables that these sum out
 
     @property
     def transition(self) -> Transition:

@@ -28,12 +28,14 @@ from pymc_circular.pipeline.resources import check_memory
 from pymc_circular.results import convert
 from pymc_circular.steps.automatic import tuned_hmc
 from pymc_circular.steps.design import Design
+from pymc_circular.summing.checking import SummedCheck
+from pymc_circular.summing.target import SummedTarget
 
 
 class CompiledModel(NamedTuple):
     design: Design
     points: Points
-    initial_positions: list[Floats]  # from `initvals`
+    initial_positions: list[Floats]  # from `initvals`, for the whole model
     recorder: Recorder
     recorder_number: int
     traced: list[tuple[Stored, int]]
@@ -97,29 +99,40 @@ def _compile(request: Request, backend: str) -> CompiledModel:
         reparameterise=request.reparameterize,
         live={} if backend == NUMBA else live_data(request.model, bool(request.steps)),
         backend=backend,
+        sums=request.sums,
     )
-    target, needs_pilot = design.target, _chooses(request) or design.needs_tuning
-    points = Points(target)
+    whole, target = design.whole, design.target
+    needs_pilot = _chooses(request) or design.needs_tuning
+    points = Points(whole)
     positions = [points.from_initvals(values) for values in request.initvals]
     _check_pilot_arguments(request, design, points, needs_pilot)
 
     transformed = bool(request.options.get("include_transformed"))
-    position = positions[0] if positions else target.layout.initial
-    recorder = Recorder(target.graph, position, request.var_names, transformed)
+    position = positions[0] if positions else whole.layout.initial
+    recorder = Recorder(whole.graph, position, request.var_names, transformed)
     check_memory(request.chains, request.draws, recorder.size)
     if not request.is_extension:  # whose model is compared with one that was labelled
         convert.check_labels(recorder, request.model, request.options)
-    number = target.add_function(recorder.function())
+    number = whole.add_function(record := recorder.function())
+    compared = recorder, number, positions, design.conditionals
+    if isinstance(target, SummedTarget):
+        number = target.add_recorder(record)
     traced = convert.traced_entries(recorder, request.chains, request.starts)
 
     target.engine.link()
     if needs_pilot and not request.is_extension:
         _prepare_pilot(design, points)
-    if target.in_bounds(recorder.position):
-        target.engine.rehearse(recorder.position)
+    if whole.in_bounds(recorder.position):
+        whole.engine.rehearse(recorder.position)
+        if target is not whole:
+            target.engine.rehearse(recorder.position[target.kept])
     Transition(design.untuned).load()
-    known_by = fingerprint(target, recorder.expressions)
-    check = Check(target, recorder, number, positions, design.conditionals)
+    known_by = fingerprint(whole, recorder.expressions)
+    check = (
+        SummedCheck(target.summation, *compared)
+        if isinstance(target, SummedTarget)
+        else Check(whole, *compared)
+    )
     return CompiledModel(
         design, points, positions, recorder, number, traced, needs_pilot, known_by, 0.0, check
     )
@@ -133,20 +146,27 @@ def _begin_kernels() -> None:
 
 
 def _renewed(request: Request, old: CompiledModel) -> CompiledModel | None:
-    began, target = time.perf_counter(), old.target
+    began, target = time.perf_counter(), old.design.whole
     if list(target.graph.live) != replaceable_data(request.model):
         return None  # they were compiled in
+    if not old.design.serves(request.sums):
+        return None
     for data, held in target.graph.live.items():
         held[...] = data.get_value(borrow=True)
     if not target.read_data():
         return None
     old.recorder.check_indices()
-    target.engine.reset()
+    old.target.engine.reset()
     target.engine.attach(None)  # a latent field holds the data that it was read with
     _check_pilot_arguments(request, old.design, old.points, old.needs_pilot)
     check_memory(request.chains, request.draws, old.recorder.size)
     positions = [old.points.from_initvals(values) for values in request.initvals]
-    check = Check(target, old.recorder, old.recorder_number, positions)
+    # A model with discrete variables has no live data, so nothing has changed since its check.
+    check = (
+        old.check
+        if old.design.summation
+        else Check(target, old.recorder, old.recorder_number, positions)
+    )
     if check.near_starts():  # compiling afresh will either mend it or say so
         return None
     return old._replace(

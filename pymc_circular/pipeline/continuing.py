@@ -1,5 +1,6 @@
 """Enter the stages in the middle, from a stored result."""
 
+import itertools
 import warnings
 from typing import Any
 
@@ -40,6 +41,15 @@ def check_model(then: dict[str, Any], now: dict[str, Any], whole: bool = True) -
         raise ValueError(
             f"This is not the model that was sampled: {found}. Build it as it was, and undo any "
             "`pm.set_data`; or sample the new one with sample_circular."
+        )
+
+
+def check_sums(request: Request, compiled: CompiledModel) -> None:
+    if request.sums and request.sums != compiled.design.sums:
+        names = ", ".join(repr(name) for name, _ in request.sums)
+        raise ValueError(
+            f"The run summed out {names}, which cannot be done for the model as it is now, or with "
+            "this version of PyMC. Sample it again."
         )
 
 
@@ -109,6 +119,7 @@ def request_to_continue(
         "dims": {name: list(variable.dims[2:]) for name, variable in own.items()},
         "coords": {dim: own.indexes[dim] for dim in own.indexes if dim not in ("chain", "draw")},
     } | {group: list(names) for group, names in old.densities.items()}
+    tuning = stored_tuning(old)
     request = Request(
         model=model,
         draws=draws,
@@ -129,10 +140,11 @@ def request_to_continue(
         reparameterize=then["reparameterize"],
         options=options,
         backend=then.get("backend", Request.backend),
+        sums=tuning.sums,
         first_starts=then["starts"],
         **rest,
     )
-    return request, stored_tuning(old)
+    return request, tuning
 
 
 def _chains(old: Continuation) -> list[int]:
@@ -149,20 +161,26 @@ def _chains(old: Continuation) -> list[int]:
 
 
 def is_same_density(found: np.ndarray, stored: np.ndarray) -> bool:
-    return np.allclose(found, stored, _RELATIVE / 10, _NATS)
+    return np.allclose(found, stored, _RELATIVE / 10, _NATS, equal_nan=True)
 
 
 def check_meaning(
     old: Continuation, request: Request, compiled: CompiledModel, tuning: Tuning
 ) -> None:
     """Raise unless the stored draws are this model's variables at the stored states."""
+    check_sums(request, compiled)
     every = plan_circles(request, compiled, tuning, Pace()).keep.anchor_every // tuning.thin
     if old.anchors.shape[1] != -(-old.draws // every):
         raise ValueError(f"The `anchor_state` in this result has been cut. {_UNDO_EDITS}")
     anchors = np.unique(np.linspace(0, old.anchors.shape[1] - 1, _COMPARED).astype(int))
     states = old.anchors[:, anchors].reshape(-1, old.anchors.shape[2])
     keep = Keep(recorder=compiled.recorder_number, draws=True)
-    legs = [Leg(Key(0, 0), state, range(1)) for state in states]
+    # A draw of summed-out values depends on its place in the stream.
+    places = itertools.product(old.run.streams, (anchors * every * tuning.thin).tolist())
+    legs = [
+        Leg(Key(request.seed, stream), state, range(time, time + 1))
+        for (stream, time), state in zip(places, states, strict=True)
+    ]
     runs = compiled.target.engine.run_legs(tuning.transition, legs, keep)
 
     def stored(variable: Any) -> np.ndarray:

@@ -19,6 +19,10 @@ class Ending:
         return self
 
     def __exit__(self, *error: object) -> None:
+        self.cancel()
+
+    def cancel(self) -> None:
+        """Ctrl-C works as usual again."""
         if self._usual:
             signal.signal(signal.SIGINT, self._usual)
 

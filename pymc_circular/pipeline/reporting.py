@@ -9,7 +9,7 @@ import numpy as np
 from pymc.stats.convergence import log_warnings
 
 from pymc_circular._compat import set_group
-from pymc_circular.density.layout import Layout
+from pymc_circular.density.layout import Layout, names_of
 from pymc_circular.execution.archive import to_bytes
 from pymc_circular.kernels.region_jump import RegionJump
 from pymc_circular.latent.checking import field_mismatch
@@ -102,6 +102,7 @@ def _whole_result(
         + circles.evaluations
         + (0 if old else tuning.evaluations),
     }
+    summation = compiled.design.summation
     optional = {
         "thin_needed": tuning.thin_needed,
         "tune": tuning.budget,
@@ -115,6 +116,7 @@ def _whole_result(
         "extensions": old and 1 + int(old.stats.attrs.get("extensions", 0)),
         "index_origin": origin,
         "latent_field": ", ".join(tuning.field_names),
+        "marginalized": summation and ", ".join(variable.name for variable in summation.variables),
     }
     attributes |= {name: value for name, value in optional.items() if value}
     attributes |= _region_attributes(tuning, layout)
@@ -137,6 +139,8 @@ def _anchors(circles: Circles) -> np.ndarray:
 
 def _mismatch_at_draws(compiled: CompiledModel, circles: Circles) -> str:
     """What differs from PyMC's graph at a few of the draws, if anything does."""
+    if compiled.design.summation and circles.was_cut:
+        return f"the sum over {names_of(compiled.design.summation.variables)} left out large values"
     size, transport = compiled.target.layout.size, circles.plan.transition.transport
     states = _anchors(circles)[..., :size].reshape(-1, size)
     mismatch = compiled.check.at_draws(transport.to_model(states) if transport else states)

@@ -8,6 +8,7 @@ from pymc_circular.density.function import LOOPS
 from pymc_circular.pilot.warm import WarmStart
 from pymc_circular.steps.base import CoupledStep
 from pymc_circular.steps.description import describe_step
+from pymc_circular.summing.summation import Sums
 
 OWN_FUNCTION = "a function"
 
@@ -45,6 +46,8 @@ class Request:
     checkpoint: Path | None = None
     backend: str = LOOPS
     warm_start: WarmStart | None = None
+    marginalize: bool = True
+    sums: Sums | None = None  # what is summed out; None until that is settled
     first_starts: int = 0  # in an extension, the `starts` of the first run
 
     @property
@@ -66,6 +69,7 @@ class Request:
         others: tuple[str, ...]
         others = ("var_names", "target_accept", "reparameterize", "time_limit", "target_ess")
         others += ("backend",) * (self.backend != LOOPS)  # older checkpoints have none
+        others += ("marginalize",)
         return {name: getattr(self, name) for name in names + others} | {
             "start_from": OWN_FUNCTION if callable(self.start_from) else self.start_from,
             "step": [describe_step(step) for step in self.steps],

@@ -94,7 +94,8 @@ class Resumption:
             return executor
         code = digest_of(*sorted(Path(__file__).parents[1].rglob("*.py")))
         self._checkpoint.begin(_PILOT, Schema.of_this_code())
-        prefix = _prefix(f"{code}{versions()}{self._compiled.fingerprint}".encode())
+        model = self._compiled.fingerprint, self._compiled.design.sums
+        prefix = _prefix(f"{code}{versions()}{model}".encode())
         return RememberingExecutor(executor, self._checkpoint, prefix)
 
     def circles(
@@ -126,8 +127,9 @@ class Resumption:
     def _check_density(self, circles: Circles) -> None:
         """Formulas cannot be compared across versions of PyMC, so it may be they that changed."""
         engine, transition = self._compiled.target.engine, circles.plan.transition
-        for record in (circle.record for circle in circles.kept):
-            run = engine.run(transition, Key(0, 0), record.anchors[0], range(1), circles.plan.keep)
+        for circle in circles.kept:
+            key, record = Key(circles.plan.seed, circle.chain), circle.record
+            run = engine.run(transition, key, record.anchors[0], range(1), circles.plan.keep)
             if not is_same_density(run.lp, record.lp[:1]):
                 raise _another_run(self._request, "its draws have another log density")
 

@@ -41,6 +41,11 @@ class Circles(NamedTuple):
     planned_chains: list[int]
     stopped_by: str
 
+    @property
+    def was_cut(self) -> bool:
+        """Whether a sum over a count left out values that mattered, which makes `lp` NaN."""
+        return any(np.isnan(circle.record.lp).any() for circle in self.kept)
+
 
 class _OutOfTimeError(Exception):
     pass

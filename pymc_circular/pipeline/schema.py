@@ -21,6 +21,7 @@ from pymc_circular.kernels.independence import Independence
 from pymc_circular.kernels.indicator_gibbs import IndicatorGibbs
 from pymc_circular.kernels.integer_grid import IntegerGrid
 from pymc_circular.kernels.integer_jump import IntegerJump
+from pymc_circular.kernels.joint_gibbs import JointGibbs
 from pymc_circular.kernels.langevin import Langevin, Refresh
 from pymc_circular.kernels.mixture_proposal import MixtureProposal
 from pymc_circular.kernels.numeric_gibbs import NumericGibbs
@@ -41,7 +42,7 @@ SCHEMA = Schema(
             Tuning,
             "schedule difference_steps transport thin starts iterations evaluations thin_needed "
             "dropped_mass found_all_regions meeting_time budget was_hurried is_warm sites "
-            "field_names",
+            "field_names sums",
         ),
         "StartDistribution": (StartDistribution, "regions spread transport sites standard"),
         "Region": (Region, "draws centre log_mass doubt error height metric width"),
@@ -57,6 +58,7 @@ SCHEMA = Schema(
         "IndicatorGibbs": (IndicatorGibbs, "coordinates lower"),
         "IntegerGrid": (IntegerGrid, "blanket scale target_accept repeats leap_share"),
         "IntegerJump": (IntegerJump, "blanket reach"),
+        "JointGibbs": (JointGibbs, "function given"),
         "Langevin": (Langevin, "metric scale slots persistence corrected target_accept force_cap"),
         "MixtureProposal": (
             MixtureProposal,

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import AbstractContextManager
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -18,11 +18,14 @@ from pymc_circular.engine.chain import DENSITY
 from pymc_circular.engine.engine import Engine
 from pymc_circular.engine.runs import Keep, Key
 from pymc_circular.execution.scheduler import Call, Executor, run_calls
+from pymc_circular.kernels.summed_model import POSITION
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pipeline.compiling import compile_model
 from pymc_circular.pipeline.continuing import request_to_continue
 from pymc_circular.pipeline.fields import with_field
 from pymc_circular.results.continuation import Continuation
+from pymc_circular.summing.choice import summation_of
+from pymc_circular.summing.target import SummedTarget
 
 _SAME_DENSITY, _RELATIVE = 1e-3, 1e-6  # after a round trip through the transforms, and float32
 
@@ -34,6 +37,7 @@ class Scorer:
         self._points = Points(target)
         target.engine.link()
         self.fingerprint = fingerprint(target, {})
+        self.summation = lru_cache(1)(partial(summation_of, target))
 
     @cached_property
     def _unconstrain(self) -> int:
@@ -98,13 +102,16 @@ def replayed_positions(old: Continuation, model: Any) -> Matrix:
         checks=False,
         on_failure="warn",
     )
-    target = compile_model(request).target
-    engine, transition = target.engine, with_field(tuning, target).transition
-    times, keep = range(old.run.transitions), Keep(tuning.thin, lp=False, states=True)
-    states = np.vstack(
-        [
-            engine.run(transition, Key(request.seed, chain), anchors[0], times, keep).states
-            for chain, anchors in zip(old.run.streams, old.anchors, strict=True)
-        ]
-    )[:, : engine.size]
+    target, keep = compile_model(request).target, Keep(tuning.thin, lp=False, states=True)
+    if is_summed := isinstance(target, SummedTarget):
+        keep = Keep(tuning.thin, lp=False, recorder=POSITION, draws=True)
+    engine, times = target.engine, range(old.run.transitions)
+    transition = with_field(tuning, target).transition
+    runs = [
+        engine.run(transition, Key(request.seed, chain), anchors[0], times, keep)
+        for chain, anchors in zip(old.run.streams, old.anchors, strict=True)
+    ]
+    if is_summed:
+        return np.vstack([run.draws[:, :-1] for run in runs])
+    states = np.vstack([run.states for run in runs])[:, : engine.size]
     return tuning.transport.to_model(states) if tuning.transport else states

@@ -85,7 +85,7 @@ def _draw_requested(
             position = points.from_prior(rng)
         else:
             position = points.from_constrained(request.start_from(rng), "`start_from`")
-        if dispersal.is_possible(position):
+        if dispersal.is_possible(position := position[target.kept]):
             return position + 0.0
     terms = target.graph.impossible_terms(position) if target.in_bounds(position) else []
     raise SamplingError(

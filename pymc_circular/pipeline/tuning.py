@@ -25,6 +25,9 @@ from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.starts import check_density, check_start_from
 from pymc_circular.pipeline.warming import check_variables, is_ready
 from pymc_circular.progress import WORTH_SAYING, Progress
+from pymc_circular.summing.choice import sums_for
+from pymc_circular.summing.summation import Sums
+from pymc_circular.summing.target import SummedTarget
 
 _log = logging.getLogger("pymc.circular")
 _PILOT_SHARE = 0.4  # of a time limit
@@ -43,10 +46,11 @@ def tune_sampler(
     check_variables(request.warm_start, compiled.fingerprint)
     if not compiled.needs_pilot:
         assert request.thin is not None
-        return Tuning(design.untuned, None, None, request.thin, None, 0, dispersal.evaluations)
+        untuned = Tuning(design.untuned, None, None, request.thin, None, 0, dispersal.evaluations)
+        return untuned._replace(sums=design.sums)
 
     trials = _trials(request, compiled, executor, clock)
-    given = compiled.initial_positions
+    given = [position[compiled.target.kept] for position in compiled.initial_positions]
     search = partial(search_starts, compiled.target, compiled.points, dispersal, given, trials.rng)
     starts = search()
     check_density(compiled, dispersal, starts)
@@ -68,7 +72,18 @@ def tune_sampler(
     tuning = tuning or drive(executor, [job], progress.tick)[0]
     tuning = tuning._replace(thin_needed=0) if request.thin else tuning
     least = max(request.starts, 2 * (request.max_coalescence or 0) + 1)
-    return tuning._replace(thin=request.thin or max(tuning.thin, math.ceil(least / request.draws)))
+    thin = request.thin or max(tuning.thin, math.ceil(least / request.draws))
+    return tuning._replace(thin=thin, sums=_sums_needed(compiled, tuning))
+
+
+def _sums_needed(compiled: CompiledModel, tuning: Tuning) -> Sums:
+    """Not those that were compiled, if the pilot has found counts that come near their limits."""
+    if not (isinstance(compiled.target, SummedTarget) and (p0 := tuning.starts)):
+        return compiled.design.sums
+    draws = np.vstack([region.draws for region in p0.regions])
+    return sums_for(
+        compiled.target.summation, p0.transport.to_model(draws) if p0.transport else draws
+    )
 
 
 def _trials(request: Request, compiled: CompiledModel, executor: Executor, clock: Clock) -> Trials:
@@ -93,7 +108,7 @@ def _trials(request: Request, compiled: CompiledModel, executor: Executor, clock
 
 def _evaluation_seconds(compiled: CompiledModel) -> float:
     """With the rest of a step. Python's own share of the first timing would swamp a cheap one."""
-    target, position = compiled.target, compiled.recorder.position
+    target, position = compiled.target, compiled.recorder.position[compiled.target.kept]
     count, each = 1, math.inf
     for timing in range(_TIMINGS if target.in_bounds(position) else 0):
         positions, began = np.tile(position, (count, 1)), time.perf_counter()

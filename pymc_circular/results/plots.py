@@ -187,7 +187,7 @@ def _draw_panel(ax: "Axes", run: Run, variable: str, trace: Line, paths: Line | 
     if paths is None:
         return
     agreed = np.zeros(run.starts.size, dtype=bool)
-    if variable in run.free_variables:
+    if variable in run.free_variables and variable not in run.marginalized:
         agreed = run.censored[0] & (run.gaps[0, :, run.free_variables.index(variable)] == 0)
     traces.draw_starts(ax, run, trace, paths, agreed)
     if agreed.any():

@@ -50,6 +50,7 @@ class Run:
     pilot_was_hurried: bool = False  # for the same reason
     extensions: int = 0
     density_mismatch: str = ""  # how the compiled model differed from PyMC's at the draws
+    marginalized: tuple[str, ...] = ()  # free variables that were no part of the state
     index_origin: int = 0  # the label of the first chain, as ArviZ's `rcParams` had it
 
     @property
@@ -143,6 +144,7 @@ def read_run(idata: Any) -> Run:
         was_shortened=bool(stats.attrs.get("was_shortened", False)),
         pilot_was_hurried=bool(stats.attrs.get("pilot_was_hurried", False)),
         density_mismatch=str(stats.attrs.get("density_mismatch", "")),
+        marginalized=tuple(filter(None, str(stats.attrs.get("marginalized", "")).split(", "))),
         extensions=int(stats.attrs.get("extensions", 0)),
         index_origin=int(stats.attrs.get("index_origin", 0)),
     )

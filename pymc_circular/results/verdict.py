@@ -70,9 +70,10 @@ def failure_report(run: Run, other_findings: Sequence[str] = ()) -> str:
 
 
 def account_of_mismatch(mismatch: str) -> str:
+    keyword = "marginalize=False" if "the sum over" in mismatch else 'backend="numba"'
     return (
         f"As the model was compiled, {mismatch} at some of the draws.\nThe draws may not "
-        'represent the posterior.\nWhat to try:\n- sample_circular(backend="numba"), or '
+        f"represent the posterior.\nWhat to try:\n- sample_circular({keyword}), or "
         "another way of writing that part of the model. Please report this."
     )
 

@@ -17,6 +17,8 @@ from pymc_circular.engine.schedule import Schedule, Update
 from pymc_circular.geometry.geometry import Geometry
 from pymc_circular.kernels.hmc import HMC
 from pymc_circular.kernels.integer_jump import IntegerJump
+from pymc_circular.kernels.joint_gibbs import JointGibbs
+from pymc_circular.kernels.summed_model import POSITION
 from pymc_circular.kernels.wrap_angles import WrapAngles
 from pymc_circular.native import Floats
 from pymc_circular.steps import closing
@@ -26,6 +28,9 @@ from pymc_circular.steps.context import Context
 from pymc_circular.steps.dynamics import automatic_hmc
 from pymc_circular.steps.gibbs import finite_gibbs
 from pymc_circular.steps.metropolis import integer_grid
+from pymc_circular.summing.choice import choose_summation, summation_of
+from pymc_circular.summing.summation import Sums
+from pymc_circular.summing.target import SummedTarget
 
 # Up to _FEW values are listed in every transition. Beyond that a random walk is cheaper; up to
 # _MANY they are still listed now and then, which crosses any valley in the conditional.
@@ -56,8 +61,9 @@ class Design:
         reparameterise: bool = False,
         live: LiveData | None = None,
         backend: str = LOOPS,
+        sums: Sums | None = (),
     ) -> None:
-        """`pilot` says that one will run whatever the steps need."""
+        """`pilot` says that one will run whatever the steps need. `sums` are chosen if None."""
         check_ownership(steps, model)
         self.steps, self.automatic, self.target_accept = steps, not steps, target_accept
         leaves = [leaf for step in steps for leaf in step._leaves()]
@@ -70,7 +76,21 @@ class Design:
         self_closing = not close or all(leaf._meets_alone for leaf in leaves)
         gradient = pilot or tuning or bool(left_out) or not self_closing
         gradient |= any(leaf._uses_gradient for leaf in leaves)
-        self.target = Target(model, gradient, live, backend=backend)
+        self.whole = self.target = Target(model, gradient, live, backend=backend)
+        self._asked = sums
+        if sums is not None:
+            self.summation = summation_of(self.whole, sums)
+        elif any(leaf._arguments().get("conditional") for leaf in leaves):
+            self.summation = None  # it may read any variable
+        else:
+            stepped = {value.name for value in covered}
+            self.summation = choose_summation(self.whole, stepped, reparameterise and not steps)
+        self._joint: JointGibbs | None = None
+        if self.summation and self.summation.layout.size:
+            self.target = SummedTarget(self.summation)
+        elif self.summation:  # nothing is left to move, so the draws themselves are the state
+            draw = self.summation.engine.functions[POSITION]
+            self._joint = JointGibbs(self.target.add_function(draw), self.summation.kept)
         self._context = Context.untuned(self.target, persistent, target_accept)
         self.left_out = self._context.variables(left_out)
         self.blank_geometry = self._context.geometry
@@ -82,12 +102,20 @@ class Design:
         self.needs_tuning = (
             tuning
             or self.needs_closing
-            or any(not v.discrete or not self._is_listed(v) for v in self.left_out)
+            or any(not v.discrete or not (self._joint or self._is_listed(v)) for v in self.left_out)
         )
         # A user's steps stay in the model's variables, and finite differences need a fixed scale.
         has_scores = bool(self.target.continuous) and not self.target.gradient_free
         self.may_reparameterise = reparameterise and self.automatic and has_scores
         self.has_momentum = self._context.momentum_size > 0
+
+    @property
+    def sums(self) -> Sums:
+        return self.summation.sums if self.summation else ()
+
+    def serves(self, sums: Sums | None) -> bool:
+        """Whether building it with these would give the same."""
+        return sums in (self.sums, self._asked) or not len(self.whole.layout.discrete)
 
     def _requested(self, context: Context) -> Schedule:
         return Schedule(tuple(step._describe(context) for step in self.steps))
@@ -110,6 +138,8 @@ class Design:
             grid = integer_grid(context, chosen, None)
             return grid._replace(repeats=_INTEGER_REPEATS, leap_share=_LEAP_SHARE)
 
+        if self._joint:
+            return Schedule((self._joint,))
         discrete = [variable for variable in variables if variable.discrete]
         few = [variable for variable in discrete if self._is_listed(variable)]
         many = [v for v in discrete if v not in few and self._is_listed_at_times(v)]
@@ -172,7 +202,9 @@ class Design:
             if (variables := self._context.variables(leaf.vars))
         ]
         automatic: dict[str, list[str]] = {}
-        for variable in self.left_out:
+        for variable in self.summation.variables if self.summation else ():
+            automatic.setdefault("Summed out, and drawn exactly", []).append(variable.name)
+        for variable in () if self._joint else self.left_out:
             if variable.discrete:
                 step = "InverseCDFGibbs" if self._is_listed(variable) else "RandomGridMetropolis"
             else:

@@ -76,8 +76,8 @@ def test_wrong_gibbs_terms_are_noticed(monkeypatch):
         labels = pm.Bernoulli("labels", 0.3, shape=5)
         pm.Normal("y", 2 * labels, observed=np.arange(5.0) + 2)
     assert check_of(model, ["labels"]).near_starts() == ""
-    split = blankets._split
-    monkeypatch.setattr(blankets, "_split", lambda *a: (1.1 * x for x in split(*a)))
+    split = blankets.split_term
+    monkeypatch.setattr(blankets, "split_term", lambda *a: (1.1 * x for x in split(*a)))
     assert "conditional density of 'labels'" in check_of(model, ["labels"]).near_starts()
 
 

@@ -18,6 +18,7 @@ import pytest
 from distributed import Client, LocalCluster
 from pytensor.graph import Apply, Op
 
+from benchmarks import discrete_models
 from pymc_circular import extend
 from pymc_circular.circle.record import Record
 from pymc_circular.engine.runs import Run
@@ -131,6 +132,13 @@ def test_the_cluster_changes_no_bit(client, steps, settings):
     assert_same_run(on_cluster, on_threads)
     assert (on_cluster["sample_stats"]["restarts"] == on_threads["sample_stats"]["restarts"]).all()
     assert_left_idle(client)
+
+
+def test_summed_out_values_change_no_bit_there(client):
+    model = discrete_models.build(discrete_models.n_mixture, size=12)
+    on_threads, on_cluster = (sample(model, client=where) for where in (None, client))
+    assert on_cluster["sample_stats"].attrs["marginalized"] == "state"
+    assert_same_run(on_threads, on_cluster)
 
 
 def test_a_fitted_map_changes_no_bit_there_either(client):

@@ -1,5 +1,6 @@
 """Every update in each of its forms, with settings bold enough for an error to show."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -21,11 +22,13 @@ from pymc_circular.engine.transport import Transport
 from pymc_circular.kernels.independence import Independence
 from pymc_circular.kernels.indicator_gibbs import IndicatorGibbs
 from pymc_circular.kernels.integer_jump import IntegerJump
+from pymc_circular.kernels.joint_gibbs import JointGibbs
 from pymc_circular.kernels.mixture_proposal import MixtureProposal
 from pymc_circular.kernels.random_walk import RandomWalk
 from pymc_circular.kernels.region_jump import RegionJump
 from pymc_circular.kernels.relabel import Relabel
 from pymc_circular.kernels.standardised import Standardised
+from pymc_circular.kernels.summed_model import POSITION
 from pymc_circular.kernels.within_region import WithinRegion
 from pymc_circular.steps.automatic import tuned_hmc
 from tests.kernels.harness import FIELD, SMOOTH
@@ -68,6 +71,14 @@ def reckless(**changes):
 def jump(bench, names):
     variables = [variable for variable in bench.target.variables if variable.name in names]
     return IntegerJump(bench.target.neighbourhood(variables).blanket, 9.0)
+
+
+@functools.cache
+def joint_gibbs(bench, names):
+    summation = bench.summation(*names)
+    return JointGibbs(
+        bench.target.add_function(summation.engine.functions[POSITION]), summation.kept
+    )
 
 
 def given(conditional):
@@ -234,6 +245,7 @@ CASES = {
     "within a region, folded": Case(within_region(True), SMOOTH),
     "integer jump": Case(jump, ("count", "hits", "label")),
     "finite Gibbs": Case(step(InverseCDFGibbs), ("label", "spin")),
+    "joint Gibbs": Case(joint_gibbs, ("label", "count", "spin")),
     "integer grid": Case(step(RandomGridMetropolis, w=2), ("label", "count", "hits", "spin")),
     "numeric Gibbs": Case(step(InverseCDFGibbs), WALLED),
     "quantile Gibbs, log": Case(given(precision_given_rest), ("tau",)),

@@ -25,6 +25,7 @@ from pymc_circular.kernels.standardised import Standardised
 from pymc_circular.latent.field import LatentField
 from pymc_circular.pipeline.fields import attach_field
 from pymc_circular.steps.context import Context
+from pymc_circular.summing.choice import summation_of
 
 # The largest of some 750 z-scores exceeds this by chance about once in 100,000 runs.
 LIMIT = 6.0
@@ -120,6 +121,10 @@ def _largest_departure(u):
     return float(z.max()), str(np.r_[names.ravel(), low_names[i] + " " + low_names[j]][z.argmax()])
 
 
+def departure(states, rng):
+    return _largest_departure(_uniforms(states, rng))
+
+
 class Bench:
     """The awkward model, compiled, with what is needed to build updates for it."""
 
@@ -138,6 +143,11 @@ class Bench:
         directions = np.linalg.qr(rng.normal(size=(size, size)))[0][:rank].copy()
         centre, scale = rng.normal(0, 0.3, size), rng.uniform(0.5, 1.0, size)
         return Metric(coordinates, centre, scale, directions, np.linspace(0.6, 1.5, rank))
+
+    def summation(self, *names):
+        """The count gets a window that is always too narrow, and then one that is not."""
+        counts = {"label": (3, 3), "spin": (2, 2), "count": (6, 64)}
+        return summation_of(self.target, tuple((name, counts[name]) for name in names))
 
     def described(self, step):
         return step._describe(self.context)
@@ -177,7 +187,7 @@ class Bench:
         moved = (states != starts[:, None]).any(axis=1).mean(axis=0)
         if transport:
             states[..., :size] = transport.to_model(states[..., :size])
-        return Verdict(*_largest_departure(_uniforms(states[:, 1:], rng)), moved)
+        return Verdict(*departure(states[:, 1:], rng), moved)
 
 
 @functools.cache

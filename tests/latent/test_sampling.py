@@ -121,7 +121,7 @@ def test_starts_from_the_prior_meet(any_field):
 
 def test_beside_discrete_variables_it_agrees_with_the_usual_updates(any_field):
     model = walk_in_counts(24, outliers=True)
-    standardised = sample(model)
+    standardised = sample(model, marginalize=False)
     plain = sample(model, 4000, reparameterize=False)
     assert field_of(standardised) and not field_of(plain)
     for name in ("step", "first", "is_high"):

@@ -8,10 +8,11 @@ from tests.pipeline import enumerable
 from tests.pipeline.checks import assert_mean, draws_of, sample
 
 
+@pytest.mark.parametrize("marginalize", [True, False])
 @pytest.mark.parametrize("build", enumerable.MODELS)
-def test_defaults_close_and_match_enumeration(build):
+def test_defaults_close_and_match_enumeration(build, marginalize):
     model, checks = build()
-    result = sample(model)
+    result = sample(model, marginalize=marginalize)
     assert result["sample_stats"]["wrapped"].all()
     draws = draws_of(result)
     assert len(checks) >= 4
@@ -34,7 +35,7 @@ def assorted():
         # The data leave the first site one value, which is no reason to refuse it.
         present = pm.Bernoulli("present", 0.5, shape=2)
         pm.Bernoulli("seen", 0.6 * present, observed=[1, 0])
-    return sample(model)
+    return sample(model, marginalize=False)
 
 
 def test_wide_and_unbounded_integers(assorted):
@@ -69,7 +70,7 @@ def test_discrete_starts_are_dispersed():
     with pm.Model() as model:
         spins = pm.Bernoulli("spins", 0.5, shape=6)
         pm.Potential("bonds", 30.0 * pt.eq(spins[1:], spins[:-1]).sum())
-    result = sample(model, 1000)
+    result = sample(model, 1000, marginalize=False)
     assert_mean(result["posterior"]["spins"].values.mean(axis=-1), 0.5)
 
 
@@ -90,4 +91,4 @@ def test_a_variable_that_no_step_can_move_is_refused_by_name(build):
     with pm.Model() as model:
         build()
     with pytest.raises(ValueError, match="No step can move 'x':"):
-        sample(model)
+        sample(model, marginalize=False)

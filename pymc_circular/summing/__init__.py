@@ -1,0 +1,1 @@
+"""Summing discrete variables out of the density, and drawing them afterwards."""

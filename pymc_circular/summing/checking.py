@@ -1,0 +1,124 @@
+"""Compare a summed density with the whole one, which is in turn compared with PyMC's.
+
+For any values z, the summed log density is the whole one less the log probability of z. That ties
+the sum to the whole density at the values that are drawn, and the table is read at others.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_circular.density.checking import DRAWS_CHECKED, Check
+from pymc_circular.density.layout import names_of
+from pymc_circular.engine.chain import DENSITY
+from pymc_circular.native import Floats, Matrix
+from pymc_circular.summing.summation import Summation
+from pymc_circular.summing.tables import CompiledTable, Table
+
+_CHANGES = 24  # of single elements, for each table
+_NATS = 1e-4  # which no run could notice
+_RELATIVE = {"float64": 1e-6, "float32": 1e-3}  # PyMC holds some constants as singles in any case
+_ROUNDINGS = 100  # units in the last place of a log density
+_STEPS, _SLOPE_TOLERANCE = (1e-5, 1e-7, 1e-3), 1e-2  # the gradient must predict one of these steps
+
+
+def _precision(summation: Summation) -> str:
+    is_single = any(variable.dtype == "float32" for variable in summation.whole.variables)
+    return "float32" if is_single else "float64"
+
+
+def _rounding(summation: Summation, lp: float) -> float:
+    return _ROUNDINGS * float(np.finfo(_precision(summation)).eps) * abs(lp)
+
+
+def _differ(summation: Summation, ours: float, theirs: float, level: float = 0.0) -> bool:
+    """They may be changes in a log density of that `level`."""
+    ours, slack = ours if np.isfinite(ours) else -np.inf, _NATS + _rounding(summation, level)
+    return not np.isclose(ours, theirs, _RELATIVE[_precision(summation)], slack)
+
+
+def _table_differs(
+    summation: Summation, table: Table, compiled: CompiledTable, position: Floats
+) -> bool:
+    """Along a walk that changes one element at a time, and keeps to possible values."""
+    whole, summed, rng = summation.whole, summation.summed, np.random.default_rng(0)
+    entries = compiled.table.link(lambda error: None)(position[summation.kept])
+    lower, upper = whole.graph.lower[summed], whole.graph.upper[summed]
+    sizes = np.repeat(
+        table.counts[: len(summation.variables)], [v.size for v in summation.variables]
+    )
+    sizes = np.minimum(sizes, upper - lower + 1)
+    if (position[summed] - lower >= sizes).any():
+        return False  # it was drawn from a wider window
+
+    def both(x: Floats) -> Floats:
+        values = np.append(x[summed] - lower, table.source.totals(x)).astype(np.int64)
+        return np.array([table.joint_density(entries, values), whole.density(x)])
+
+    here = both(position)
+    if _differ(summation, *here):
+        return True
+    for k in rng.integers(len(summed), size=_CHANGES):
+        moved = position.copy()
+        moved[summed[k]] = lower[k] + rng.integers(sizes[k])
+        ours, theirs = (there := both(moved)) - here
+        if _differ(summation, ours, theirs, here[1]):
+            return True
+        if theirs > -np.inf:
+            position, here = moved, there
+    return False
+
+
+def _gradient_differs(summation: Summation, position: Floats) -> bool:
+    engine, layout = summation.engine, summation.layout
+    if not summation.windows[0].gradient:
+        return False
+    here = engine.call(DENSITY, position)
+    direction = np.random.default_rng(0).standard_normal(layout.size)
+    direction[layout.discrete] = 0
+    is_wrong = False
+    for step in _STEPS:
+        there = engine.call(DENSITY, position + step * direction)
+        parts = np.delete((here + there)[:-1] * step * direction / 2, layout.discrete)
+        slack, change = _SLOPE_TOLERANCE * np.linalg.norm(parts), there[-1] - here[-1]
+        if not np.isfinite(change) or slack <= _rounding(summation, here[-1]):
+            continue  # this step can show nothing
+        if abs(change - parts.sum()) <= slack:
+            return False
+        is_wrong = True
+    return is_wrong
+
+
+@np.errstate(all="ignore")
+def mismatch_of_sum(summation: Summation, positions: Sequence[Floats]) -> str:
+    """A clause on what disagrees, which is empty if nothing does."""
+    subject = f"the sum over {names_of(summation.variables)}"
+    for position in positions:
+        drawn, log_chance = summation.drawn(position)
+        lp = summation.engine.density(position) + log_chance
+        if np.isnan(log_chance):
+            continue  # a sum that was cut is reported as such
+        pairs = zip(summation.tables, summation.windows, strict=True)
+        if _differ(summation, lp, summation.whole.density(drawn)) or any(
+            _table_differs(summation, *pair, drawn) for pair in pairs
+        ):
+            return f"{subject} differs from that of PyMC's density"
+    if any(_gradient_differs(summation, x) for x in positions):
+        return f"the gradient of {subject} does not follow its value"
+    return ""
+
+
+class SummedCheck(Check):
+    """The whole model's, for draws that lack the summed variables."""
+
+    def __init__(self, summation: Summation, *arguments: Any) -> None:
+        super().__init__(summation.whole, *arguments)
+        self._summation = summation
+
+    def at_draws(self, positions: Matrix) -> str:
+        rows = np.unique(np.linspace(0, len(positions) - 1, DRAWS_CHECKED).astype(int))
+        chosen = [positions[row] for row in rows if len(positions)]
+        self._summation.engine.reset()  # the run may have been stopped
+        drawn = np.array([self._summation.drawn(x)[0] for x in chosen])
+        return super().at_draws(drawn) or mismatch_of_sum(self._summation, chosen)

@@ -1,0 +1,104 @@
+"""A model function of the variables that are left, made of the tables and the compiled sum."""
+
+import ctypes
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_circular.density.function import LOOPS, NUMBA, ModelFunction
+from pymc_circular.density.linked import LinkedFunction
+from pymc_circular.kernels import summed_model
+from pymc_circular.kernels.elimination import Beliefs
+from pymc_circular.kernels.summed_model import Callee, SummedModel, Window
+from pymc_circular.native import LANES, Floats, Ints, Packed, data_address, isolated
+from pymc_circular.summing.tables import CompiledTable
+
+
+class _Context(np.ndarray):
+    """The first word of a packed tuple, which it keeps alive."""
+
+    packed: Packed
+
+
+class _Entry(NamedTuple):
+    """For calls from Python, which have no chain."""
+
+    address: int
+
+    def ctypes(self, argument: int, out: int, context: int) -> None:
+        summed_model.evaluate.load().ctypes(argument, out, context, 0)
+
+
+@dataclass
+class SummedFunction:
+    """`task` is one of `kernels/summed_model.py`, which also describes the other fields."""
+
+    task: int
+    size: int
+    windows: tuple[CompiledTable, ...]
+    kept: Ints
+    summed: Ints
+    lower: Floats
+    width: int
+    whole: Floats
+    inner: ModelFunction | None = None
+
+    @property
+    def _parts(self) -> list[ModelFunction]:
+        own = (f for window in self.windows for f in (window.table, window.gradient))
+        return [function for function in (*own, self.inner) if function]
+
+    @property
+    def backend(self) -> str:
+        return NUMBA if any(part.backend == NUMBA for part in self._parts) else LOOPS
+
+    def read_data(self) -> bool:
+        return True  # a model with discrete variables has no live data
+
+    def link(self, on_error: Callable[[BaseException], None]) -> LinkedFunction:
+        linked = {part: part.link(on_error) for part in self._parts}
+
+        def new_context() -> np.ndarray:
+            contexts = {part: function.new_context() for part, function in linked.items()}
+            callees = {f: Callee(linked[f].address, data_address(x)) for f, x in contexts.items()}
+            packed = Packed(self._laid_out(callees))
+            packed.owned.append(contexts)
+            word = (ctypes.c_int64 * 1).from_address(packed.address)
+            context = np.frombuffer(word, np.int64).view(_Context)
+            context.packed = packed
+            return context
+
+        calls_python = any(function.calls_python for function in linked.values())
+        entry = _Entry(summed_model.evaluate.load().address)
+        return LinkedFunction(entry, self.size, new_context, calls_python)
+
+    def _laid_out(self, callees: dict[Any, Callee]) -> SummedModel:
+        nobody, windows = Callee(0, 0), []
+        for table, gradient, plan in self.windows:
+            factors = plan.factor_count + LANES
+            argument = isolated(len(self.kept) + factors)
+            beliefs = Beliefs(
+                logs=isolated(factors),
+                weights=argument[len(self.kept) :],
+                inverses=isolated(factors),
+                cliques=isolated(plan.entry_count + LANES),
+            )
+            own = callees[table], callees.get(gradient, nobody)
+            windows.append(Window(*own, argument, plan, beliefs))
+        elements = len(self.windows[0].plan.elements) if windows else 0
+        return SummedModel(
+            task=self.task,
+            windows=tuple(windows),
+            inner=callees.get(self.inner, nobody),
+            kept=self.kept,
+            summed=self.summed,
+            lower=self.lower,
+            width=self.width,
+            uniforms=isolated(elements),
+            values=isolated(elements),
+            whole=self.whole.copy(),
+            last=isolated(len(self.kept)),
+            outcome=np.full(3, -1.0),
+        )
