@@ -55,10 +55,13 @@ def speed(define, seeds):
 
 
 def passes(define, seeds):
-    """Each seed builds and compiles the model afresh."""
-    runs = (run(build(define), seed) for seed in seeds)
-    found = [(coalescence_summary(x).loc["all", "status"] == "passed", t) for x, t, _ in runs]
-    passed, seconds = zip(*found, strict=True)
+    """The model is compiled once, and what that took is added to every seed's wait."""
+    model, passed, seconds, overhead = build(define), [], [], None
+    for seed in seeds:
+        result, spent, sampling = run(model, seed)
+        overhead = overhead or spent - sampling
+        passed.append(coalescence_summary(result).loc["all", "status"] == "passed")
+        seconds.append(overhead + sampling)
     return [f"{sum(passed)} of {len(seeds)}", f"{median(seconds):.1f}", f"{max(seconds):.1f}"]
 
 
@@ -89,8 +92,9 @@ def main():
     chosen = [define for define in SIZES if define.__name__.startswith(tuple(options.only))]
     run(build(chosen[0], size=30), 0)  # loads the kernels
     seeds = range(1, 1 + (options.passes or options.seeds))
-    rows = [[f"`{define.__name__}`", *measure(define, seeds)] for define in chosen]
-    print(samplers.table(["Model", *header], rows))
+    print(samplers.table(["Model", *header], []))
+    for define in chosen:
+        print("|", " | ".join([f"`{define.__name__}`", *measure(define, seeds)]), "|", flush=True)
 
 
 if __name__ == "__main__":

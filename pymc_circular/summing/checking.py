@@ -18,6 +18,7 @@ from pymc_circular.summing.tables import CompiledTable, Table
 
 _CHANGES = 24  # of single elements, for each table
 _NATS = 1e-4  # which no run could notice
+_REMOTE = 15.0  # nats down, a value has no weight, and a probability such as 1 - p has few digits
 _RELATIVE = {"float64": 1e-6, "float32": 1e-3}  # PyMC holds some constants as singles in any case
 _ROUNDINGS = 100  # units in the last place of a log density
 _STEPS, _SLOPE_TOLERANCE = (1e-5, 1e-7, 1e-3), 1e-2  # the gradient must predict one of these steps
@@ -63,10 +64,11 @@ def _table_differs(
         moved = position.copy()
         moved[summed[k]] = lower[k] + rng.integers(sizes[k])
         ours, theirs = (there := both(moved)) - here
+        if not (ours > -_REMOTE or theirs > -_REMOTE):
+            continue
         if _differ(summation, ours, theirs, here[1]):
             return True
-        if theirs > -np.inf:
-            position, here = moved, there
+        position, here = moved, there
     return False
 
 
