@@ -35,6 +35,7 @@ from pymc_circular.steps.design import Design
 _MOST_CHANGES = 512  # each costs a climb, and each tie an evaluation in every transition
 _POINTS = 9  # around the peak, at which a change is tried with and without its shift and stretch
 _BARRIER = 8.0  # nats lost in changing alone, there and back: past this Gibbs is slow
+_BARRING_STRETCH = 6.0  # between two normals, this factor makes the median loss as large
 _SMOOTH = 3.0  # nats by which the change in density may vary under the tie, if it is to be used
 _STRETCH, _SHIFT = 2.5, 0.5  # a factor, and a distance in scales, beyond a climb's own error
 _NO_MASS = 20.0  # nats below the peak: such a value is left to Gibbs, which soon leaves it
@@ -153,7 +154,9 @@ def _change(
         barrier = np.median(levels[:, :2].sum(axis=1) - levels[:, 2:].sum(axis=1))
         is_smooth = (levels[:, 1] - levels[:, 0]).std() < _SMOOTH
     found = peak._replace(position=there, at_mode=False)
-    return _Change(found, shift, log_stretch, not barrier < _BARRIER, bool(is_smooth), evaluations)
+    # So few points may chance to lie near the narrow peak, and hide the barrier that it makes.
+    is_barred = not barrier < _BARRIER or np.abs(log_stretch).max() > np.log(_BARRING_STRETCH)
+    return _Change(found, shift, log_stretch, bool(is_barred), bool(is_smooth), evaluations)
 
 
 def _as_transport(base: Peak, continuous: Ints, tied: dict[int, _Change]) -> Transport:

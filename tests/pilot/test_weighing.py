@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks import curved_targets, modal_targets, weighing
 from pymc_circular import CoalescenceWarning, coalescence_summary, plot_regions
-from pymc_circular.pilot import pilot, region_search
+from pymc_circular.pilot import pilot, region_search, ties
 from pymc_circular.pilot import weighing as stage
 from tests.circle.models import assert_same_run
 from tests.pipeline.checks import MOST_STANDARD_ERRORS, assert_mean, draws_of, sample
@@ -75,6 +75,15 @@ def test_five_unordered_components_agree_with_an_ordered_fit():
         difference = np.take_along_axis(plain[name], order, axis=-1) - ordered[name]
         for k in range(5):
             assert_mean(difference[..., k], 0.0)
+
+
+def test_no_indicator_among_many_is_left_untied_by_chance(monkeypatch):
+    """With a single point, the barrier alone would be missed for one indicator in seven."""
+    monkeypatch.setattr(ties, "_POINTS", 1)
+    with pm.Model() as model:
+        effects = pm.Bernoulli("z", 0.05, shape=30) * pm.Normal("b", 0, 3, shape=30)
+        pm.Normal("y", effects, 0.13, observed=np.linspace(-0.3, 0.3, 30))
+    assert not sample(model)["sample_stats"]["diverging"].any()
 
 
 def test_modes_of_an_angle_are_weighed():
