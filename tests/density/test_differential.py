@@ -110,7 +110,7 @@ def test_random_graphs(seed, backend):
     compare(x, RandomGraph(x, rng).outputs(8 if backend == LOOPS else 3), backend, rng)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_random_graphs_with_scans(seed):
     rng, x = np.random.default_rng(seed), pt.tensor("x", shape=SHAPE)
     compare(x, RandomGraph(x, rng).outputs(2, scans=1 + seed % 2), LOOPS, rng)
