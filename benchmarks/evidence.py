@@ -23,8 +23,10 @@ def timed(function, *arguments, **options):
 
 def ours(name, seeds):
     """A row for each seed: the error, the stated error, and CPU seconds to fit and to estimate."""
-    (model, exact), rows = MODELS[name](), []
+    rows = []
     for seed in range(seeds):
+        if seed < 2:  # the first may compile kernels too, so the second is the one to time
+            model, exact = MODELS[name]()
         fit, fitting = timed(sample_circular, model=model, random_seed=seed, cores=1, quiet=True)
         found, estimating = timed(log_evidence, fit, model=model)
         rows.append((found.estimate - exact, found.mcse, fitting, estimating))
@@ -52,18 +54,18 @@ def main():
     parser.add_argument("--only", nargs="+", default=list(MODELS), choices=list(MODELS))
     parser.add_argument("--smc", action="store_true")
     options = parser.parse_args()
+    if options.seeds < 2:
+        parser.error("--seeds must be at least 2")
     silence()
-    ours("beta_binomial", 1)  # loads the kernels
     header = ["Model", "Error", "Stated", "Within two", "Worst", "Cost, in fits"]
     print(table(header + ["SMC's error, over ours"] * options.smc, []))
     for name in options.only:
         errors, stated, fitting, estimating = ours(name, options.seeds).T
         error, scores = np.sqrt(np.mean(errors**2)), abs(errors / stated)
         row = [name, f"{error:.4f}", f"{np.median(stated):.4f}", f"{(scores < 2).sum()}"]
-        # Only the first fit compiles.
-        row += [f"{scores.max():.1f}", f"{estimating.mean() / fitting[0]:.2f}"]
+        row += [f"{scores.max():.1f}", f"{estimating.mean() / fitting[1]:.2f}"]
         if options.smc:
-            row.append(f"{smc_error(name, fitting[0] + estimating[0]) / max(error, 1e-4):.0f}")
+            row.append(f"{smc_error(name, fitting[1] + estimating[1]) / max(error, 1e-4):.0f}")
         print("| " + " | ".join(row) + " |", flush=True)
 
 

@@ -69,11 +69,6 @@ def regression_100(rng):
     return _regression(rng, 200, 99)
 
 
-@exact
-def regression_500(rng):
-    return _regression(rng, 800, 499)
-
-
 def _hierarchy(y, errors, is_centred):
     mean, spread = pm.Normal("mean", 0, 5), pm.HalfNormal("spread", 5)
     if is_centred:

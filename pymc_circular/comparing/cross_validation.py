@@ -27,8 +27,11 @@ from pymc_circular.validation import flag, one_of, optional_number, whole_number
 
 _FEWEST_DRAWS = 20  # that carry an estimate; with fewer it is too low, and so is its error
 _LEAST_ESS = 100  # of a fold's log likelihood
+_FITTED_DRAWS = 1000  # for the effective number of parameters, which is only a diagnostic
 _MOST_NAMED = 5
-_COLUMNS = ["status", "held_out", "elpd", "mcse", "fewest_draws", "gradients", "verdict"]
+# Draws of a refit. The first leave an error far below that of the sample of observations, unless
+# an estimate rests on so few.
+_LENGTHS, _ENOUGH_DRAWS = (500, 4000), 30
 
 
 class _Score(NamedTuple):
@@ -37,13 +40,23 @@ class _Score(NamedTuple):
     fewest_draws: float
 
 
+class _Row(NamedTuple):
+    status: str
+    held_out: int
+    elpd: float
+    mcse: float
+    fewest_draws: float
+    gradients: int
+    verdict: str
+
+
 def cross_validate(
     idata: Any,
     folds: Any = 10,
     *,
     var_name: str | None = None,
     model: Any = None,
-    draws: int = 1000,
+    draws: int | None = None,
     chains: int = 2,
     random_seed: Any = None,
     on_failure: Literal["warn", "raise"] = "warn",
@@ -70,7 +83,10 @@ def cross_validate(
         The observed variable to hold out. Needed only if there are several; the others stay.
     model : pymc.Model, optional
         The model that was sampled, with the same data. Default: the model in context.
-    draws, chains : int
+    draws : int, optional
+        For each chain of a refit. Default: 500, and 4,000 for a fold whose estimate would otherwise
+        rest on a few draws.
+    chains : int
         Of each refit.
     random_seed : int, sequence of int or numpy.random.Generator, optional
         Seeds the random folds and the refits. By default the folds are the same for every model
@@ -108,8 +124,9 @@ def cross_validate(
     """
     model = arguments.pymc_model(model)
     seed = None if random_seed is None else arguments.seed_from(random_seed)
-    sizes = {"draws": whole_number("draws", draws), "chains": whole_number("chains", chains)}
+    lengths = _LENGTHS if draws is None else (whole_number("draws", draws),)
     workers = {"cores": optional_number("cores", cores), "client": client}
+    options = workers | {"chains": whole_number("chains", chains)}
     one_of("on_failure", on_failure, ("warn", "raise"))
     shows_bar = not flag("quiet", quiet) and bool(progressbar)
     if client is not None:
@@ -123,31 +140,28 @@ def cross_validate(
         _warn_of_potentials(model)
         fit = fit.with_usable_draws(random_seed=seed, quiet=quiet, **workers)
 
-        elpd, pareto = np.full(size, np.nan), None
+        elpd, whole, pareto = np.full(size, np.nan), None, None
         if is_loo(folds):
             whole = likelihood.at(fit.stored.posterior, slice(None))
             elpd, pareto = _importance_sampled(whole)
             poor = np.flatnonzero(~(pareto[0] <= pareto[1]))
             chosen, pareto[0][poor] = [Fold(int(k), None, np.array([k])) for k in poor], 0.0
-        rows: list[tuple[Any, ...]] = []
+        rows: list[_Row] = []
         progress.phase("Refitting the folds", lambda: len(rows) / max(len(chosen), 1))
         for number, fold in enumerate(chosen):
-            own_seed = arguments.seed_from([seed, number])
-            weighted = likelihood.weighted(fold.weights(size))
-            result = fit.refit(weighted, random_seed=own_seed, **sizes, **workers)
-            terms = likelihood.at(read_group(result, "posterior"), fold.test)
-            score = _bridged(whole[..., fold.test[0]], terms) if pareto else _averaged(terms)
+            options["random_seed"] = arguments.seed_from([seed, number])
+            result, score, cost = _refit(fit, likelihood, fold, whole, lengths, options)
             elpd[fold.test] = score.elpd
-            rows.append(_row(result, terms, score))
-            if on_failure == "raise" and rows[-1][0] == "failed":
-                error = CoalescenceError(f"The refit for fold {fold.label} failed. {rows[-1][-1]}")
+            rows.append(row := _row(result, score, cost))
+            if on_failure == "raise" and row.status == "failed":
+                error = CoalescenceError(f"The refit for fold {fold.label} failed. {row.verdict}")
                 error.idata = result
                 raise error
             progress.tick()
         fitted = _fitted_density(likelihood, fit.stored.posterior)
 
     labels = pd.Index([fold.label for fold in chosen], name="fold", tupleize_cols=False)
-    table = pd.DataFrame(rows, labels, _COLUMNS)
+    table = pd.DataFrame(rows, labels, list(_Row._fields))
     doubts = list(_doubts(table, fit.stored.run if pareto else None))
     for message, category in doubts:
         warnings.warn(message, category, stacklevel=2)
@@ -155,11 +169,31 @@ def cross_validate(
     return _compat.elpd_data(
         elpd_i=likelihood.labelled(elpd, tested),
         p=float((fitted - elpd)[tested].sum()),
-        n_samples=whole[..., 0].size if pareto else draws * chains,
+        n_samples=lengths[0] * chains if whole is None else whole[..., 0].size,
         warning=bool(doubts),
         pareto=pareto and (likelihood.labelled(pareto[0], tested), pareto[1]),
         folds=table,
     )
+
+
+def _refit(
+    fit: Fit,
+    likelihood: Likelihood,
+    fold: Fold,
+    whole: np.ndarray | None,
+    lengths: tuple[int, ...],
+    options: dict[str, Any],
+) -> tuple[Any, _Score, int]:
+    """With its cost in gradients. `whole` is the fit's own log likelihood, if one is left out."""
+    weighted, cost = likelihood.weighted(fold.weights(math.prod(likelihood.shape))), 0
+    for draws in lengths:
+        result = fit.refit(weighted, draws=draws, **options)
+        cost += int(result["sample_stats"].attrs["gradient_evaluations"])
+        terms = likelihood.at(read_group(result, "posterior"), fold.test)
+        score = _averaged(terms) if whole is None else _bridged(whole[..., fold.test[0]], terms)
+        if score.fewest_draws >= _ENOUGH_DRAWS or read_run(result).failed:
+            break
+    return result, score, cost
 
 
 def _warn_of_potentials(model: Any) -> None:
@@ -173,6 +207,8 @@ def _warn_of_potentials(model: Any) -> None:
 
 def _fitted_density(likelihood: Likelihood, posterior: Any) -> Floats:
     """The log predictive density of each observation, given all of them."""
+    step = -(-posterior.sizes["chain"] * posterior.sizes["draw"] // _FITTED_DRAWS)
+    posterior = posterior.isel(draw=slice(None, None, step))
     totals = [logsumexp(block, axis=0) for block in likelihood.blocks(posterior)]
     return logsumexp(totals, axis=0) - math.log(posterior.sizes["chain"] * posterior.sizes["draw"])
 
@@ -209,7 +245,7 @@ def _bridged(whole: np.ndarray, terms: np.ndarray) -> _Score:
     return _Score(np.array([found.log_ratio]), found.mcse, found.shared_draws)
 
 
-def _row(result: Any, terms: np.ndarray, score: _Score) -> tuple[Any, ...]:
+def _row(result: Any, score: _Score, cost: int) -> _Row:
     run, stats = read_run(result), read_group(result, "sample_stats")
     doubts = [concern.finding for concern in verdict.concerns(run)]
     if (size := effective_size(stats["lp"].values)) < min(_LEAST_ESS, stats["lp"].size / 10):
@@ -221,8 +257,9 @@ def _row(result: Any, terms: np.ndarray, score: _Score) -> tuple[Any, ...]:
     status = "failed" if run.failed else "caution" if doubts else "passed"
     outcome = [verdict.outcome(run)] if run.failed or not doubts else []
     text = verdict.as_sentence("; ".join(outcome + doubts))
-    cost = int(stats.attrs["gradient_evaluations"])
-    return status, terms.shape[2], score.elpd.sum(), score.mcse, score.fewest_draws, cost, text
+    return _Row(
+        status, len(score.elpd), score.elpd.sum(), score.mcse, score.fewest_draws, cost, text
+    )
 
 
 def _doubts(table: pd.DataFrame, whole: Run | None) -> Iterator[tuple[str, type[Warning]]]:

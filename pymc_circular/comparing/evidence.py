@@ -85,7 +85,7 @@ def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> E
         fit = Fit(idata, model)
         _check_length(fit.stored.run)
         seed = fit.seed if seed is None else seed
-        log_mass, variance, notes = _prior_mass(model, seed)
+        log_mass, variance, notes = _prior_mass(model, fit.stored.fingerprint, seed)
         fit = fit.with_usable_draws(random_seed=seed)
         found = _log_integral(fit, seed)
     note = " ".join([*_doubts(fit.stored.run, found), *notes, *_missing_constants(model)])
@@ -103,11 +103,18 @@ def _check_length(run: Run) -> None:
         )
 
 
-def _prior_mass(model: Any, seed: int) -> tuple[float, float, list[str]]:
+def _prior_mass(
+    model: Any, fingerprint: dict[str, Any], seed: int
+) -> tuple[float, float, list[str]]:
     """Its log, the variance of that, and any doubts. It is the evidence of a model with no data."""
-    if not (variables := priors.unnormalised(model)):
-        return 0.0, 0.0, []
+    doubtful = priors.unnormalised(model)
+    variables = [rv for rv in doubtful if not priors.is_sorted_sample(rv, model)]
     prior = priors.prior_of(model, variables)
+    shapes = {name: shape for name, _, shape, _ in fingerprint["variables"]}
+    known = (shapes[rv.name] for rv in doubtful if rv not in prior.free_RVs)
+    log_mass = -sum(math.prod(shape[:-1]) * math.lgamma(shape[-1] + 1) for shape in known)
+    if not variables:
+        return log_mass, 0.0, []
     fit = Fit(sample_quietly(prior, random_seed=seed), prior)
     if fit.stored.run.failed:
         raise ValueError(
@@ -118,7 +125,7 @@ def _prior_mass(model: Any, seed: int) -> tuple[float, float, list[str]]:
     found = _log_integral(fit, seed)
     doubts = " ".join(_doubts(fit.stored.run, found))
     notes = [f"In normalising the prior of {priors.listed(variables)}: {doubts}"] if doubts else []
-    return found.log_ratio, found.mcse**2, notes
+    return log_mass + found.log_ratio, found.mcse**2, notes
 
 
 def _doubts(run: Run, found: Bridge) -> Iterator[str]:

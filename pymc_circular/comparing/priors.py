@@ -4,8 +4,9 @@ from typing import Any
 
 import pymc as pm
 from pymc.distributions.custom import CustomDistRV
-from pymc.distributions.transforms import _default_transform
+from pymc.distributions.transforms import Ordered, _default_transform
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_circular.comparing.variants import variant
 
@@ -36,6 +37,21 @@ def refuse_improper(model: Any) -> None:
 
 def may_lack_constant(rv: Any) -> bool:
     return type(rv.owner.op).__name__ in _UNRELIABLE
+
+
+def is_sorted_sample(rv: Any, model: Any) -> bool:
+    """Whether `ordered` sorts K draws of one law, and so keeps exactly 1 / K! of its prior."""
+    op, transform = rv.owner.op, model.rvs_to_transforms[rv]
+    *first, last = getattr(transform, "transform_list", [transform])
+    usual = _default_transform(op, rv)
+    return (
+        isinstance(last, Ordered)
+        and not last.positive
+        and list(map(type, first)) == [type(usual)] * (usual is not None)
+        and isinstance(op, RandomVariable)
+        and op.ndim_supp == 0
+        and all(all(x.broadcastable[-1:]) for x in op.dist_params(rv.owner))
+    )
 
 
 def unnormalised(model: Any) -> list[Any]:

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from pymc_circular import CoalescenceError, CoalescenceWarning, cross_validate, use_circular
-from pymc_circular.comparing import fits
+from pymc_circular.comparing import cross_validation, fits
 from pymc_circular.comparing.folds import read_folds
 from pymc_circular.pilot.fields import choice
 from pymc_circular.pipeline import compiling
@@ -150,6 +150,13 @@ def test_an_estimate_that_rests_on_a_few_draws_says_so():
         found = validate((model, sample(model)), ["a", "a", "b"])
     assert found.warning
     assert list(found.folds["status"]) == ["caution"] * 2
+
+
+def test_only_a_fold_that_needs_more_draws_gets_them(fitted, monkeypatch):
+    monkeypatch.setattr(cross_validation, "_ENOUGH_DRAWS", 200)  # they have about 40 and 900
+    found = validate(fitted, [(ROWS[:21], [22]), (ROWS[1:], [0])])
+    assert found.folds["gradients"][0] > 4 * found.folds["gradients"][1]
+    assert_exact(found, [[22], [0]], [ROWS[:21], ROWS[1:]])
 
 
 def test_a_failed_fold_is_never_passed_over(fitted, monkeypatch):

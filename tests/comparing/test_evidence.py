@@ -2,6 +2,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+from pymc.distributions.transforms import ordered
 from scipy import signal, stats
 
 from benchmarks.exact_evidence import MODELS
@@ -28,7 +29,7 @@ def assert_exact(found, exact, largest_error):
         ("hierarchy_100", 0.03),
         ("mixture", 0.003),
         ("labelled_mixture", 0.003),
-        ("ordered_mixture", 0.015),
+        ("ordered_mixture", 0.01),
         ("unequal_modes", 0.02),
         ("simplex", 0.015),
         ("change_point", 0.02),
@@ -48,9 +49,11 @@ def test_it_is_the_exact_evidence(name, largest_error):
         lambda: pm.LKJCholeskyCov("x", n=3, eta=2.0, sd_dist=pm.Exponential.dist(1.0)),
         lambda: pm.CAR("x", np.zeros(3), 1 - np.eye(3), 0.5, 1.0),
         lambda: pm.CustomDist("x", logp=lambda x: -(x**4)),
+        lambda: pm.Normal("x", np.array([1, 0, 2]), transform=ordered, initval=[0, 1, 2]),
+        lambda: pm.Normal("x", shape=(2, 3), transform=ordered, initval=[[1, 2, 3]] * 2),
         lambda: pm.ZeroSumNormal("x", shape=4),
     ],
-    ids=["lkj", "car", "custom", "zero sum"],
+    ids=["lkj", "car", "custom", "ordered", "sorted", "zero sum"],
 )
 def test_a_variable_that_the_data_ignore_leaves_the_evidence_as_it_is(prior):
     model, exact = MODELS["beta_binomial"]()
@@ -67,6 +70,11 @@ def test_with_a_latent_field_it_is_exact_and_uses_the_runs_own_draws(name, monke
     assert result["sample_stats"].attrs["latent_field"]
     monkeypatch.setattr(fits, "sample_quietly", None)
     assert_exact(log_evidence(result, model=model), exact, 0.02)
+
+
+def test_discrete_variables_that_were_not_summed_out_are_counted():
+    model, exact = MODELS["change_point"]()
+    assert_exact(log_evidence(sample(model, marginalize=False), model=model), exact, 0.02)
 
 
 def test_the_stated_error_allows_for_autocorrelation():
