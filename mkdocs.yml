@@ -9,6 +9,7 @@ nav:
       - How it works: how-it-works.md
       - The pilot: pilot.md
       - Reparameterisation: reparameterisation.md
+      - Latent Gaussian fields: latent-fields.md
       - Separate modes: modes.md
       - Discrete variables: discrete.md
       - When to use it: when-to-use.md

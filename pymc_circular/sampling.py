@@ -108,8 +108,9 @@ def sample_circular(
         The pilot's budget, in iterations of one of its runs; never burn-in. Default: as many as
         it needs.
     reparameterize : bool
-        Whether the pilot may fit a nonlinear change of coordinates, as funnels, ridges and heavy
-        tails need. It fits none if `step` is given. Results are always in the model's variables.
+        Whether the pilot may fit a nonlinear change of coordinates, as funnels, ridges, heavy
+        tails and latent Gaussian fields need. It fits none if `step` is given. Results are always
+        in the model's variables.
     warm_start : InferenceData or DataTree, optional
         An earlier result for the same free variables, whose data or constants may have differed.
         A short pilot adjusts its tuning, and starts afresh if that no longer serves.

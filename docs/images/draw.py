@@ -16,6 +16,11 @@ from pymc_circular import (
     plot_regions,
     sample_circular,
 )
+from pymc_circular.density.target import Target
+from pymc_circular.engine.standardiser import Standardiser
+from pymc_circular.pipeline.continuing import stored_tuning
+from pymc_circular.pipeline.fields import with_field
+from pymc_circular.results.continuation import read_continuation
 
 IMAGES = Path(__file__).resolve().parent
 GREY, BLUE, ORANGE = "0.55", "#0072B2", "#D55E00"
@@ -107,8 +112,33 @@ def regions() -> None:
     plot_regions(idata)[0].figure.savefig(IMAGES / "regions.png", dpi=100)
 
 
+def latent_field() -> None:
+    """The run's own standard coordinates, which the result does not hold."""
+    x = np.linspace(0, 10, 80)
+    counts = np.random.default_rng(0).poisson(np.exp(3 + np.sin(x)))
+    with pm.Model() as model:
+        kernel = pm.HalfNormal("amplitude", 2) ** 2 * pm.gp.cov.Matern52(1, 2.0)
+        f = pm.gp.Latent(cov_func=kernel).prior("f", X=x[:, None])
+        pm.Poisson("y", pm.math.exp(3 + f), observed=counts)
+        idata = sample_circular(random_seed=1, quiet=True)
+    target, posterior = Target(model), idata["posterior"]
+    tuning = with_field(stored_tuning(read_continuation(idata)), target)
+    amplitude = posterior["amplitude"].values.ravel()
+    positions = np.c_[np.log(amplitude), posterior["f_rotated_"].values.reshape(-1, len(x))]
+    states = Standardiser(target.engine, tuning.sites).to_state(positions)
+    figure, axes = plt.subplots(1, 2, figsize=(8, 3), sharex=True, layout="constrained")
+    titles = "As written (non-centred)", "Standardised given the amplitude"
+    for ax, rows, title, name, colour in zip(
+        axes, (positions, states), titles, "xu", (ORANGE, BLUE), strict=True
+    ):
+        ax.plot(amplitude, rows[:, 30], ".", color=colour, markersize=2, alpha=0.5)
+        ax.set(title=title, xlabel="amplitude of a Gaussian process", ylabel=f"an element of {name}")
+    figure.savefig(IMAGES / "latent-field.png", dpi=120)
+
+
 if __name__ == "__main__":
     how_it_works()
     diagnostics()
     eight_schools()
     regions()
+    latent_field()
