@@ -132,7 +132,9 @@ def latent_field() -> None:
         axes, (positions, states), titles, "xu", (ORANGE, BLUE), strict=True
     ):
         ax.plot(amplitude, rows[:, 30], ".", color=colour, markersize=2, alpha=0.5)
-        ax.set(title=title, xlabel="amplitude of a Gaussian process", ylabel=f"an element of {name}")
+        ax.set(
+            title=title, xlabel="amplitude of a Gaussian process", ylabel=f"an element of {name}"
+        )
     figure.savefig(IMAGES / "latent-field.png", dpi=120)
 
 

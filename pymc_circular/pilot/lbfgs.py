@@ -29,7 +29,7 @@ from pymc_circular.native import (
     unpack,
 )
 
-SUMMIT = np.dtype([("log_mass", "f8"), ("finished", "i8"), ("pairs", "i8")])
+SUMMIT = np.dtype([("log_mass", "f8"), ("finished", "i8"), ("pairs", "i8"), ("is_late", "i8")])
 _VECTORS = 6  # in a `Climb`
 TOO_WIDE, UNSETTLED = 1.0, 2.0
 _PROBES, _PROBE_LENGTH = 3, 0.3  # in scales: random pushes that measure every scale at once
@@ -91,6 +91,8 @@ class Climb(NamedTuple):
 @compiled
 def _try_step(climb: Climb, chain: Chain, length: float) -> tuple[float, float]:
     """The log density, and its slope along `direction`, at that many directions away."""
+    if climb.summit.is_late:  # set by another thread, when the climb's time is up
+        return -math.inf, 0.0
     copy(chain.proposal, chain.state)
     for k in range(len(climb.coordinates)):
         chain.proposal[climb.coordinates[k]] += length * climb.direction[k]
@@ -213,6 +215,8 @@ def ascend(settings: int, chain_address: int) -> None:
             change = last if attempt == 0 else change
             if last < _SETTLED:
                 break
+        if climb.summit.is_late:
+            return
         if change > _SETTLED:  # the curvature that L-BFGS remembers is out of date
             climb.summit.pairs = 0
         log_mass = chain.status.lp

@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_circular.engine.engine import Transition
+from pymc_circular.engine.runs import Keep
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.execution.scheduler import Job
 from pymc_circular.kernels.independence import Independence
+from pymc_circular.native import Matrix
 from pymc_circular.pilot.coupling import mean_meeting_time, meeting_times
 from pymc_circular.pilot.dispersal import Dispersal
 from pymc_circular.pilot.regions import StartDistribution
-from pymc_circular.pilot.sampler import Sampler
+from pymc_circular.pilot.sampler import Draws, Sampler
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.steps.automatic import LARGEST_INDEPENDENT
 
@@ -24,6 +26,7 @@ _UNTRIED_CORRELATION_TIMES = 5  # stands for the meeting time if the budget left
 _SLOW, _SLOW_CORRELATION_TIMES = 25, 5  # chains then mix, but are not drawn together
 _FAR_FROM_NORMAL = 0.2  # in misfit: tails may then be slow, though no trial went far into them
 _WORTHWHILE = 2.5  # times sooner, which the noise of two trials seldom explains
+_CHAINS, _MIXING_TRIAL = 4, 192  # gives a short correlation time to within about a third
 
 
 class Meetings(NamedTuple):
@@ -32,9 +35,10 @@ class Meetings(NamedTuple):
     mean: float
     longest: int  # of those that met; 0 if none did
     limit: int
-    mean_by_contraction: float  # without the independence proposal, which says less of mixing
+    mixing_time: float  # a bound on the correlation time; an independence proposal meets sooner
     stranded: bool  # whether the start in some other region never came
     evaluations: float  # of the density by one of the two chains, for each meeting
+    has_heavy_tails: bool = False  # whether a proposal was added that reaches far in one move
 
 
 def may_gain_independence(sampler: Sampler) -> bool:
@@ -47,6 +51,15 @@ def with_independence(transition: Transition, sampler: Sampler) -> Transition:
     if not may_gain_independence(sampler) or any(isinstance(u, Independence) for u in updates):
         return transition
     return replace(transition, schedule=Schedule((*updates, Independence(sampler.hmc.metric))))
+
+
+def _correlation_time(
+    trials: Trials, transition: Transition, starts: Matrix, otherwise: float
+) -> Job[float]:
+    if trials.allow(_MIXING_TRIAL) < _MIXING_TRIAL:
+        return otherwise
+    runs = yield from trials.run_chains(transition, list(starts), _MIXING_TRIAL, Keep(states=True))
+    return Draws(runs, 1).correlation_time
 
 
 def time_meetings(
@@ -96,5 +109,6 @@ def time_meetings(
         return transition, plain
     found = yield from timed(added, min(plain.limit, plain.mean + 1))
     if found.longest and _WORTHWHILE * found.mean < plain.mean:
-        return added, found._replace(mean_by_contraction=plain.mean)
+        mixing = yield from _correlation_time(trials, added, partners[:_CHAINS], plain.mean)
+        return added, found._replace(mixing_time=min(plain.mean, mixing), has_heavy_tails=True)
     return transition, plain

@@ -2,7 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,11 +33,13 @@ _GIBBS_TURNS, _WALK_TURNS, _ALTERNATING_TURNS = [10], [40] * 3, [2] * 10
 _LAST_TURN = [20]  # long enough to show the entropy of the labels
 _HALVINGS = 8  # of a typical point's distance from its peak, before the peak itself is used
 _SUSPICIOUSLY_NARROW = 1e-3  # relative to the position
-_NUDGES, _NUDGE = 4, 1e-14  # relative: some tens of units in the last place
+_NUDGES, _NUDGE = 16, 1e-14  # relative: some tens of units in the last place
 _ROUGH = 0.1  # a change in the log density that so small a move cannot truly make
 _HOPELESS, _HOPELESS_PER_DIMENSION = 30, 6  # nats; correlation hides some of a peak's mass
 _SETTLING_SWEEPS = 2  # of the last turn, which are left out of the entropy
 _ATYPICAL, _ATYPICAL_PER_DIMENSION = 5, 2  # nats; a normal's draws lie half a nat down for each
+_SEARCH_SHARE, _CLIMB_SHARE = 0.7, 0.3  # of the pilot's time that is left, and then of that
+_LEAST_SECONDS = 0.5  # so that a busy machine does not cut an ordinary search short
 
 
 class Peak(NamedTuple):
@@ -45,6 +50,7 @@ class Peak(NamedTuple):
     log_mass: float
     at_mode: bool
     evaluations: int
+    was_cut_short: bool = False  # by a time limit
 
     @property
     def height(self) -> float:
@@ -56,10 +62,15 @@ class Effort(NamedTuple):
     rounds: int
     floor: float  # a log density below which a climb must keep up its pace
     verifies: bool  # whether scales that the curvature left in doubt are measured again by slices
+    # Under a time limit. Some densities are thousands of times slower far out, so no count will do.
+    deadline: float = math.inf
+    seconds: float = math.inf  # for one climb
 
     @classmethod
     def of(cls, trials: Trials, floor: float) -> "Effort":
-        return cls(trials.climbing_rounds, floor, not trials.is_sparing)
+        seconds = max(trials.seconds_for(_SEARCH_SHARE), _LEAST_SECONDS)
+        limits = time.time() + seconds, _CLIMB_SHARE * seconds
+        return cls(trials.climbing_rounds, floor, not trials.is_sparing, *limits)
 
 
 def hopeless_margin(size: int) -> float:
@@ -83,6 +94,7 @@ def find_peaks(
     trials.evaluations += 1
     if len(common[0]) and target.density(mirror) > floor:
         peaks += yield from trials.gather([Call(climb, (trials.key(), mirror, *common))])
+    trials.was_hurried |= any(peak.was_cut_short for peak in peaks)
     peaks.sort(key=lambda peak: -peak.log_mass)
     if len(angles := target.layout.angles):
         centre = (peaks[0].position[angles] + TURN / 2) % TURN - TURN / 2
@@ -108,9 +120,12 @@ def climb(
 ) -> Peak:
     """Climb in the continuous coordinates, in turn with updates of any discrete ones."""
     peak, entropy = Peak(start, np.ones(len(continuous)), 0.0, False, 0), 0.0
+    effort = effort._replace(deadline=min(effort.deadline, time.time() + effort.seconds))
     turns = _turns(discrete.schedule, bool(len(continuous))) if discrete else [0]
     rng: Any = np.random.default_rng(key) if discrete else None
     for turn, sweeps in enumerate(turns):
+        if time.time() > effort.deadline:
+            return peak._replace(log_mass=peak.log_mass if turn else -np.inf, was_cut_short=True)
         if discrete:
             times = range(sum(turns[:turn]), sum(turns[:turn]) + sweeps)
             keep = Keep(lp=False, states=turn == len(turns) - 1)
@@ -137,15 +152,31 @@ def climb(
     return peak._replace(log_mass=peak.log_mass + entropy) if entropy else peak
 
 
+@contextmanager
+def _alarm(deadline: float, summit: np.ndarray) -> Iterator[None]:
+    if deadline == math.inf:
+        yield
+        return
+    timer = threading.Timer(deadline - time.time(), summit.__setitem__, ("is_late", 1))
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
 def ascend_from(engine: Engine, key: Key, peak: Peak, continuous: Ints, effort: Effort) -> Peak:
     settings = Ascent.prepare(continuous, peak.position, peak.scale, effort.rounds, effort.floor)
     chain, packed = engine.borrow(peak.position, key, settings.scratch_size())
-    ascend(Packed(settings), packed)
+    with _alarm(effort.deadline, settings.summit):
+        ascend(Packed(settings), packed)
     engine.raise_if_stopped()
     position, scale = settings.position, settings.scale
-    log_mass, at_mode, _ = settings.summit.item()
+    log_mass, at_mode, _, is_late = settings.summit.item()
     evaluations = peak.evaluations + int(chain.status["evaluations"])
     engine.give_back((chain, packed))
+    if is_late:
+        return Peak(position, scale, log_mass, False, evaluations, was_cut_short=True)
     doubted = settings.doubt.nonzero()[0]
     if effort.verifies and len(doubted) and log_mass - np.log(scale).sum() > effort.floor:
         guess = scale[doubted]
@@ -180,9 +211,9 @@ def _is_rounding_error(engine: Engine, position: Floats, continuous: Ints) -> bo
     concentration is 1e13, where huge terms cancel and a climb ends on the highest error.
     """
     nudged = np.tile(position, (_NUDGES, 1))
-    irregular = np.sin(np.outer(range(_NUDGES), 1 + continuous))
-    nudged[:, continuous] *= 1 + _NUDGE * irregular
+    line = np.outer(np.arange(_NUDGES) - (_NUDGES - 1) / 2, np.sin(1 + continuous))
+    nudged[:, continuous] *= 1 + _NUDGE * line
     found = engine.call_rows(DENSITY, nudged)[:, -1].tolist()
-    levels = sorted(filter(math.isfinite, found))  # a wall is no error
+    levels = filter(math.isfinite, found)  # a wall is no error
     # A single jump may be a real step in the density, against which the climb came to rest.
-    return sum(not higher - lower < _ROUGH for lower, higher in itertools.pairwise(levels)) > 1
+    return sum(not abs(after - before) < _ROUGH for before, after in itertools.pairwise(levels)) > 1

@@ -16,8 +16,9 @@ _FEWEST_MEETINGS = 9  # mean times in a circle: with fewer, some one of 40 start
 USUAL_DRAWS = 1000  # whoever asks for more still needs each to be worth keeping
 _DRAWS_PER_CORRELATION_TIME = 1.3  # more would be nearly repeats
 # The less normal a target is, the slower are its tails, which a short pilot hardly sees. Beside
-# discrete variables most misfit is of another kind: gradients are conditional on them.
-_TAIL_ALLOWANCE, _TAIL_ALLOWANCE_IF_DISCRETE = 3, 1
+# discrete variables most misfit is of another kind: gradients are conditional on them. And a
+# heavy-tailed proposal leaves a tail at once.
+_TAIL_ALLOWANCE, _MILD_TAIL_ALLOWANCE = 3, 1
 _FEW_STEPS = 2  # for each draw; with fewer, rejections leave it less ESS than NUTS gives
 
 
@@ -37,9 +38,10 @@ def choose_thin(
 
     has_discrete = bool(sampler.discrete.updates)
     is_conditional = has_discrete and not sampler.transport
-    allowance = _TAIL_ALLOWANCE_IF_DISCRETE if is_conditional else _TAIL_ALLOWANCE
+    is_milder = is_conditional or meetings.has_heavy_tails
+    allowance = _MILD_TAIL_ALLOWANCE if is_milder else _TAIL_ALLOWANCE
     allowed = 1 + allowance * math.sqrt(min(sampler.misfit, 1.0))
-    slowest = min(correlation_time, max(meetings.mean_by_contraction, 1)) * allowed
+    slowest = min(correlation_time, max(meetings.mixing_time, 1)) * allowed
     thin = max(math.ceil(needed / draws), round(slowest / _DRAWS_PER_CORRELATION_TIME))
     if sampler.size and not has_discrete and thin * sampler.steps < _FEW_STEPS:
         thin += 1

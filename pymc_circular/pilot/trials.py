@@ -59,7 +59,7 @@ class Trials:
             - 1
         )
         self._least_budget = min(_LEAST_BUDGET << self._effort, self.budget or _AMPLE_BUDGET)
-        self._seconds_left, self._left_at_first = seconds_left, 0.0
+        self._seconds_left, self._left_at_first, self._clock = seconds_left, 0.0, seconds_left
 
     @property
     def climbing_rounds(self) -> int:
@@ -79,6 +79,10 @@ class Trials:
     def is_sparing(self) -> bool:
         """Whether the budget is too small for checks that cost evaluations for each coordinate."""
         return self._effort < _THOROUGH
+
+    def seconds_for(self, share: float) -> float:
+        """Of the pilot's time that is left; without end unless there is a time limit."""
+        return share * max(self._clock(), 0.0) if self._clock else math.inf
 
     def share(self, value: Any) -> Any:
         if isinstance(value, Transition):

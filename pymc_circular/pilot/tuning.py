@@ -30,6 +30,7 @@ class Tuning(NamedTuple):
     sites: Sites | None = None  # of the model's latent field, if the schedule standardises it
     field_names: tuple[str, ...] = ()  # of the variables that form it
     sums: Sums = ()  # its positions lack the variables that these sum out
+    finding: str = ""  # sentences on why the run may fail, if the pilot can tell
 
     @property
     def transition(self) -> Transition:

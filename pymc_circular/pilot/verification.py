@@ -20,6 +20,7 @@ _WRONG_SCALE = 10.0  # a factor that the slices' own error and a varying scale s
 _SMALL_STEP, _STEP_GROWTH = 0.25, 3.0  # a step that is truly needed fails clearly at three times
 _TOLERATED_LOSS = 0.05  # in acceptance: about the noise of a trial
 _SHORTEST_TRIAL, _LONGEST_TRIAL = 16, 64  # enough to tell an acceptance to about that
+_LOWER_AIM = 0.8  # of an acceptance that no smaller step improves
 _TRIAL_SHARE = 0.1  # of the budget that is left
 
 
@@ -51,18 +52,28 @@ def verify_step(trials: Trials, sampler: Sampler, draws: Draws, iterations: int)
     """Take a larger step for as long as that costs no acceptance.
 
     Walls, jumps in the density and undefined gradients reject trajectories at any step size.
+    Adaptation must then aim lower, or it would shrink the step until trajectories go nowhere.
     """
-    reached = min(_acceptance(draws), sampler.hmc.target_accept)
+    hmc, reached = sampler.hmc, min(_acceptance(draws), sampler.hmc.target_accept)
     while sampler.hmc.scale[0] < min(_SMALL_STEP, sampler.hmc.path_length):
         wanted = int(np.clip(iterations // 2, _SHORTEST_TRIAL, _LONGEST_TRIAL))
         if trials.allow(wanted, _TRIAL_SHARE) < wanted:
             break
         bolder = sampler.with_hmc(scale=np.minimum(_STEP_GROWTH * sampler.hmc.scale, LONGEST_STEP))
         _, seen = yield from observe(trials, bolder, draws.ends, wanted, 0.0)
-        if _acceptance(seen) < reached - _TOLERATED_LOSS or seen.per_trajectory("divergences"):
+        # Trajectories that were cut short were accepted for that, and moved as little.
+        reach = (_time(bolder) / _time(sampler)) ** 2
+        found = _acceptance(seen)
+        if found < (reached - _TOLERATED_LOSS) / reach or seen.per_trajectory("divergences"):
             break
-        sampler = bolder
+        sampler, reached = bolder, min(reached, found) if reach > 1 else reached
+    if sampler.hmc.scale[0] >= max(_SMALL_STEP, _STEP_GROWTH * hmc.scale[0]):
+        return sampler.with_hmc(target_accept=min(hmc.target_accept, _LOWER_AIM * reached))
     return sampler
+
+
+def _time(sampler: Sampler) -> float:
+    return min(sampler.hmc.path_length, sampler.hmc.scale[0] * sampler.hmc.max_steps)
 
 
 def _acceptance(draws: Draws) -> float:

@@ -115,6 +115,8 @@ def _whole_result(
         "dropped_region_mass": tuning.dropped_mass,
         "extensions": old and 1 + int(old.stats.attrs.get("extensions", 0)),
         "index_origin": origin,
+        "transition_time": np.nan_to_num(outlook.pace.transition_seconds, posinf=0.0),
+        "pilot_finding": tuning.finding,
         "latent_field": ", ".join(tuning.field_names),
         "marginalized": summation and ", ".join(variable.name for variable in summation.variables),
     }
@@ -161,7 +163,7 @@ def _keep_old_draws(
 
 
 def _region_attributes(tuning: Tuning, layout: Layout) -> dict[str, Any]:
-    attributes: dict[str, Any] = {}
+    attributes: dict[str, Any] = {} if tuning.found_all_regions else {"found_all_regions": 0}
     for jump in (update for update in tuning.schedule.leaves() if isinstance(update, RegionJump)):
         atlas = jump.atlas
         attributes["regions"] = len(atlas.charts) * (atlas.orders if jump.numbers_orders else 1)

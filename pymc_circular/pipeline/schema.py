@@ -42,7 +42,7 @@ SCHEMA = Schema(
             Tuning,
             "schedule difference_steps transport thin starts iterations evaluations thin_needed "
             "dropped_mass found_all_regions meeting_time budget was_hurried is_warm sites "
-            "field_names sums",
+            "field_names sums finding",
         ),
         "StartDistribution": (StartDistribution, "regions spread transport sites standard"),
         "Region": (Region, "draws centre log_mass doubt error height metric width"),

@@ -3,6 +3,7 @@
 A result is an `InferenceData` or a `DataTree`, and may have been saved, loaded or indexed since.
 """
 
+import json
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -52,6 +53,9 @@ class Run:
     density_mismatch: str = ""  # how the compiled model differed from PyMC's at the draws
     marginalized: tuple[str, ...] = ()  # free variables that were no part of the state
     index_origin: int = 0  # the label of the first chain, as ArviZ's `rcParams` had it
+    pilot_finding: str = ""  # sentences on a cause of failure
+    has_own_steps: bool = False
+    transition_time: float = 0.0  # in seconds on one core, if it is known
 
     @property
     def streams(self) -> list[int]:
@@ -147,6 +151,11 @@ def read_run(idata: Any) -> Run:
         marginalized=tuple(filter(None, str(stats.attrs.get("marginalized", "")).split(", "))),
         extensions=int(stats.attrs.get("extensions", 0)),
         index_origin=int(stats.attrs.get("index_origin", 0)),
+        pilot_finding=str(stats.attrs.get("pilot_finding", "")),
+        has_own_steps=bool(
+            json.loads(stats.attrs.get("run_description", "{}")).get("arguments", {}).get("step")
+        ),
+        transition_time=float(stats.attrs.get("transition_time", 0.0)),
     )
 
 

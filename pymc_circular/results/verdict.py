@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_circular.circle.plan import default_max_coalescence
+from pymc_circular.progress import WORTH_SAYING, as_duration
 from pymc_circular.results import bounds
 from pymc_circular.results.panels import Element
 from pymc_circular.results.regions import region_notes
@@ -137,7 +138,11 @@ def concerns(run: Run) -> list[Concern]:
         found.append(Concern("the circles were shortened to fit the time limit", advice))
     if not run.found_all_regions:
         advice = "the draws may lack some; give a point in each as initvals, or use pm.sample_smc"
-        found.append(Concern("the search for separate modes ended before it ran dry", advice))
+        found.append(
+            Concern(
+                "the search for separate modes was still finding new ones when it ended", advice
+            )
+        )
     return found
 
 
@@ -154,7 +159,7 @@ def _account_of_failure(run: Run) -> list[str]:
     sentences = [as_sentence(outcome(run)), "The draws may not represent the posterior."]
     if run.start_regions > 1:
         sentences.append("Separate modes were found, but could not be weighed.")
-    if run.thin_needed:
+    if run.thin_needed and not run.pilot_finding:
         sentences.append(
             "The pilot's trials met too slowly for a default run to pass, so this one was kept "
             "short."
@@ -171,6 +176,8 @@ def _account_of_failure(run: Run) -> list[str]:
 
 def _remedies(run: Run) -> list[str]:
     """Sentences on what to try after a failure, with what the evidence favours first."""
+    if run.pilot_finding:
+        return [run.pilot_finding]
     longer = f"A longer circle: {_longer_circle(run)}."
     reparameterise = (
         "A reparameterisation by hand, or firmer priors on those variables: chains meet slowly "
@@ -179,8 +186,9 @@ def _remedies(run: Run) -> list[str]:
     signs = _signs_of_modes(run)
     modes = (
         f"Look for separate modes with plot_circle{f' ({signs})' if signs else ''}. A longer "
-        "circle seldom joins them. Leave out any `step`, so that the pilot adds jumps, or "
-        "constrain the model to one of them."
+        "circle seldom joins them, but a constraint can keep the model to one."
+        + " Leave out any `step`, so that the pilot adds jumps."
+        * run.has_own_steps
     )
     # The neck of a funnel traps starts just as a separate mode does; divergences tell them apart.
     if run.divergences:
@@ -285,9 +293,11 @@ def _longer_circle(run: Run) -> str:
     growth = min(max(wanted, _LEAST_GROWTH), _MOST_GROWTH)
     growth = max(growth, math.ceil(run.thin_needed / run.thin))
     or_more = " or more" if wanted > growth or run.thin_needed else ""
+    seconds = run.transition_time * run.transitions * growth * run.chains.size
+    price = f" (about {as_duration(seconds)} on one core)" if seconds > WORTH_SAYING else ""
     return (
         f"thin={run.thin * growth} with draws={run.transitions // run.thin}, for "
-        f"{run.transitions * growth} transitions{or_more}"
+        f"{run.transitions * growth} transitions{or_more}{price}"
     )
 
 

@@ -62,10 +62,14 @@ class WarmedUp(NamedTuple):
     law: Normal  # of the hyperparameters
 
 
-def _next_step(sampler: Sampler, accepted: float, target_accept: float) -> Floats:
-    """The energy error is about normal, with a spread that grows as the square of the step."""
+def _next_step(sampler: Sampler, accepted: float, target_accept: float, window: int) -> Floats:
+    """The energy error is about normal, with a spread that grows as the square of the step.
+
+    Later changes are gentler, since steps that are too long can fail far more abruptly.
+    """
     change = math.sqrt(ndtri(target_accept / 2) / ndtri(np.clip(accepted, 0.01, 0.999) / 2))
-    step = sampler.hmc.scale * np.clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE)
+    most = _MOST_CHANGE ** math.sqrt(_WINDOWS[0] / window)
+    step = sampler.hmc.scale * np.clip(change, 1 / max(most, 2), most)
     return step.clip(QUARTER_TURN / _MOST_STEPS, QUARTER_TURN)
 
 
@@ -110,7 +114,7 @@ def warm_up_field(
         if (stuck := (stuck + 1) * (accepted < _STUCK)) == _HOPELESS_WINDOWS:
             return None
 
-        step = _next_step(now.sampler, accepted, design.target_accept or _TARGET_ACCEPT)
+        step = _next_step(now.sampler, accepted, design.target_accept or _TARGET_ACCEPT, window)
         discrete = Schedule(with_scales(transition.schedule, runs).updates[:-1])
         sampler, sites = replace(now.sampler, discrete=discrete).with_hmc(scale=step), now.sites
         if len(draws.states) * accepted >= _FEWEST_SITE_DRAWS:

@@ -1,0 +1,58 @@
+"""Causes of failure that the pilot can name in the model's own terms."""
+
+import itertools
+
+import numpy as np
+
+from pymc_circular.density.layout import Variable, names_of
+from pymc_circular.density.target import Target
+from pymc_circular.native import Floats, Matrix
+from pymc_circular.pilot.trials import Trials
+
+_ABSURD = 1e15  # beside which a float no longer holds a difference of 1
+_LONGEST_AXIS, _MOST_TURNED = 10, 6  # factors are few, and so are the variables that hold them
+_ANGLE, _UNCHANGED = 0.7, 1e-6  # in radians, and in nats
+
+
+def absurd_values(target: Target, positions: Matrix) -> str:
+    """A sentence on any variable that the chains left where its arithmetic is rounding error."""
+    middle, model = np.median(positions, axis=0), target.model
+    for variable in target.continuous:
+        is_logged = model.rvs_to_transforms[model[variable.name]] is not None
+        limit = np.log(_ABSURD) if is_logged else _ABSURD
+        if (middle[variable.span] > limit).any():
+            return (
+                f"The chains are at an extreme value of {variable.name!r}, where the density may "
+                "be rounding error, or the posterior improper. Give it a firmer prior."
+            )
+    return ""
+
+
+def _turned(position: Floats, axes: tuple[tuple[Variable, int], ...]) -> Floats:
+    """In the plane of the first two entries along each of these axes."""
+    turned, cosine, sine = position.copy(), np.cos(_ANGLE), np.sin(_ANGLE)
+    for variable, axis in axes:
+        entries = np.moveaxis(turned[variable.span].reshape(variable.shape), axis, 0)
+        first, second = entries[:2].copy()
+        entries[:2] = cosine * first - sine * second, sine * first + cosine * second
+    return turned
+
+
+def free_rotation(trials: Trials, target: Target, position: Floats) -> str:
+    """A sentence on any matrices that can be rotated together with no change in the density."""
+    matrices = [x for x in target.continuous if len(x.shape) > 1][:_MOST_TURNED]
+    axes = [(x, k) for x in matrices for k, n in enumerate(x.shape) if 1 < n <= _LONGEST_AXIS]
+    pairs = [
+        (a, b)
+        for a, b in itertools.combinations(axes, 2)
+        if a[0] is not b[0] and a[0].shape[a[1]] == b[0].shape[b[1]]
+    ]
+    for choice in [*((each,) for each in axes), *pairs]:
+        trials.evaluations += 2
+        before, after = target.densities(np.array([position, _turned(position, choice)]))
+        if abs(after - before) < _UNCHANGED:
+            return (
+                f"The rotation of {names_of(x for x, _ in choice)} is not identified: the density "
+                "is the same at every angle. Fix it, for instance with triangular loadings."
+            )
+    return ""

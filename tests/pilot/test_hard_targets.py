@@ -1,0 +1,90 @@
+"""Small models on which a pilot can settle in the wrong place, or never settle."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy.special import gammaln, softmax
+
+from pymc_circular import coalescence_summary
+from pymc_circular.density.target import Target
+from pymc_circular.pilot import screening
+from pymc_circular.pilot.findings import absurd_values
+from pymc_circular.pilot.mode_search import _is_rounding_error
+from tests.pipeline.checks import assert_mean, sample
+
+
+def spectral_line():
+    x = np.linspace(0, 500, 1000)
+
+    def line(centre):
+        return 2 / (1 + ((x - centre) / 0.5) ** 2)
+
+    with pm.Model() as model:
+        y = line(120.0) + np.random.default_rng(0).normal(0, 0.003, x.size)
+        pm.Normal("y", line(pm.Normal("centre", 200, 60)), 0.003, observed=y)
+    return model
+
+
+def verdict(result):
+    return coalescence_summary(result).loc["all"]
+
+
+def test_a_narrow_mode_among_many_is_found():
+    model = spectral_line()
+    for seed in range(4):
+        assert abs(sample(model, random_seed=seed)["posterior"]["centre"].mean() - 120) < 0.01
+
+
+def test_a_search_that_cannot_be_finished_is_a_caution(monkeypatch):
+    monkeypatch.setattr(screening, "_AFFORDABLE_WORK", 0)
+    model = spectral_line()
+    for seed in range(4):
+        result = sample(model, random_seed=seed, on_failure="warn")
+        is_right = abs(result["posterior"]["centre"].mean() - 120) < 0.01
+        assert is_right or verdict(result)["status"] != "passed"
+
+
+def test_a_density_with_steps_is_sampled():
+    times = np.arange(60)
+    counts = np.random.default_rng(1).poisson(np.where(times < 25, 4.0, 1.0))
+    with pm.Model() as model:
+        rates = pm.Exponential("rates", 1, shape=2)
+        rate = pt.switch(times < pm.Uniform("change", 0, 60), rates[0], rates[1])
+        pm.Poisson("y", rate, observed=counts)
+    before, total = np.cumsum(counts), counts.sum()
+    lp = gammaln(before + 1) - (before + 1) * np.log(times + 2)
+    lp += gammaln(total - before + 1) - (total - before + 1) * np.log(60 - times)
+    for seed in range(3):
+        assert_mean(
+            sample(model, random_seed=seed)["posterior"]["change"], softmax(lp) @ (times + 0.5)
+        )
+
+
+def test_rounding_error_is_told_from_a_narrow_mode():
+    with pm.Model() as model:
+        size, counts = pt.exp(pm.Flat("log_size")), np.arange(1, 200)
+        pm.Potential("y", (pt.gammaln(size + counts / 7) - pt.gammaln(size / 3)).sum() * 1e-9)
+    engine, coordinates = Target(model).engine, np.arange(1)
+    assert _is_rounding_error(engine, np.array([50.0]), coordinates)
+    assert not _is_rounding_error(engine, np.array([5.0]), coordinates)
+
+
+def test_a_free_rotation_is_named_and_ends_the_pilot():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(5, 2)) @ rng.normal(size=(2, 30)) + rng.normal(0, 0.2, (5, 30))
+    with pm.Model() as model:
+        fitted = pm.Normal("loadings", shape=(5, 2)) @ pm.Normal("scores", shape=(2, 30))
+        pm.Normal("y", fitted, 0.2, observed=y)
+    with pytest.warns(UserWarning, match="rotation of 'loadings', 'scores' is not identified"):
+        result = sample(model, on_failure="warn", reparameterize=False)
+    assert "A longer circle" not in verdict(result)["verdict"]
+    assert result["sample_stats"].attrs["gradient_evaluations"] < 700_000
+
+
+def test_an_absurd_value_is_named():
+    with pm.Model() as model:
+        pm.Normal("mean", 1e6, 1)
+        pm.HalfFlat("size")
+    assert not absurd_values(Target(model), np.array([[1e6, 3.0]]))
+    assert "'size'" in absurd_values(Target(model), np.array([[1e6, 120.0]]))
