@@ -26,6 +26,10 @@ from pymc_circular.loops.nodes import Given, Shape, UnsupportedError
 _Function = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
 
 
+class MisfitError(ValueError):
+    """A Python Op's result does not have the shape that its graph promised."""
+
+
 class _Callback(NamedTuple):
     ctypes: Any
     address: int
@@ -74,7 +78,7 @@ class PythonCode(NamedTuple):
             self.node.op.perform(self.node, inputs, cells)
         for (value,), place, shape in zip(cells, signature.places, self.shapes, strict=True):
             if np.size(value) != math.prod(shape) or (len(shape) > 1 and np.shape(value) != shape):
-                raise ValueError(f"{self.node.op} gave the shape {np.shape(value)}, not {shape}.")
+                raise MisfitError(f"{self.node.op} gave the shape {np.shape(value)}, not {shape}.")
             result[place] = np.ravel(value)
 
 

@@ -11,6 +11,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from pymc.exceptions import SamplingError
 
+from pymc_circular.density.calls import MisfitError
 from pymc_circular.density.conditional import Conditional
 from pymc_circular.density.failures import is_numerical
 from pymc_circular.density.function import NUMBA, ModelFunction
@@ -48,8 +49,12 @@ Built = TypeVar("Built", bound=_HasCheck)
 
 def checked(build: Callable[[str], Built], backend: str) -> Built:
     """What `build` makes with that backend, or else with Numba, once it agrees with PyMC."""
-    built = build(backend)
-    if not (mismatch := built.check.near_starts()):
+    try:
+        built = build(backend)
+        mismatch = built.check.near_starts()
+    except MisfitError:  # PyTensor overlooks a wrongly declared shape, so such Ops are in use
+        return checked(build, NUMBA)
+    if not mismatch:
         return built
     if backend == NUMBA:
         raise SamplingError(
@@ -164,8 +169,10 @@ class Check:
         """None after an error, which is for the run to report if it ever goes there."""
         try:
             return self._target.engine.call(number, argument)
-        except Exception:
+        except Exception as error:
             self._target.engine.reset()
+            if isinstance(error, MisfitError):
+                raise
             return None
 
     def _density(self, position: Floats) -> float:

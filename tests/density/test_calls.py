@@ -1,12 +1,18 @@
 """An Op that the loops lack costs a call to it alone, and its errors are its own."""
 
+from types import SimpleNamespace
+
 import cloudpickle
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pytensor.compile.ops import wrap_py
 from pytensor.raise_op import Assert
 
+from pymc_circular.density.checking import Check, checked
+from pymc_circular.density.recorder import Recorder
+from pymc_circular.density.target import Target
 from tests.density.test_lowering import assert_as_in_python, compiled, normal
 from tests.density.test_scans import scan
 
@@ -50,3 +56,21 @@ def test_errors_are_reported(build, value, message):
     assert not errors
     assert np.isnan(linked(np.full(3, value))).all()
     assert message in str(errors[0])
+
+
+def test_an_op_that_declares_the_wrong_shape_is_left_to_numba():
+    @wrap_py(itypes=[pt.dscalar], otypes=[pt.TensorType("float64", (5,))])
+    def pair(x):
+        return np.array([x, 3 * x])
+
+    with pm.Model() as model:
+        pm.Potential("second", pair(pm.Flat("x"))[1])
+
+    def build(backend):
+        target = Target(model, with_gradient=False, backend=backend)
+        recorder = Recorder(target.graph, target.layout.initial, None)
+        check = Check(target, recorder, target.add_function(recorder.function()))
+        return SimpleNamespace(target=target, check=check)
+
+    target = checked(build, "loops").target
+    assert (target.route, target.density(np.array([2.0]))) == ("numba", 6)
