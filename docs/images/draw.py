@@ -126,12 +126,13 @@ def latent_field() -> None:
     amplitude = posterior["amplitude"].values.ravel()
     positions = np.c_[np.log(amplitude), posterior["f_rotated_"].values.reshape(-1, len(x))]
     states = Standardiser(target.engine, tuning.sites).to_state(positions)
+    element = 1 + abs(np.corrcoef(positions.T)[0, 1:]).argmax()
     figure, axes = plt.subplots(1, 2, figsize=(8, 3), sharex=True, layout="constrained")
     titles = "As written (non-centred)", "Standardised given the amplitude"
     for ax, rows, title, name, colour in zip(
         axes, (positions, states), titles, "xu", (ORANGE, BLUE), strict=True
     ):
-        ax.plot(amplitude, rows[:, 30], ".", color=colour, markersize=2, alpha=0.5)
+        ax.plot(amplitude, rows[:, element], ".", color=colour, markersize=2, alpha=0.5)
         ax.set(
             title=title, xlabel="amplitude of a Gaussian process", ylabel=f"an element of {name}"
         )

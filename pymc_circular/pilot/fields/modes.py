@@ -25,6 +25,8 @@ _SCALINGS = 5  # of the differences that give the hyperparameters' curvature
 _FLATTEST = 0.02  # an eigenvalue of that, relative to the curvature along the axes
 _SEPARATION = 3.0  # in standard deviations, between two modes
 _NEGLIGIBLE = 12.0  # in log mass, with room for the error of the approximation
+_SOUNDINGS, _DEEPEST_FALL = 4, 5  # in nats for each element, where a Gaussian falls by a half
+_FIRST_TRIES = 4  # starts, after which a field with no sound mode is given up
 _SWEEPS = 3  # of the discrete updates in each round
 _PENALTY = 100.0  # nats; a line search cannot step back from a far greater loss
 
@@ -133,8 +135,16 @@ class ModeSearch:
                 state, height = self._climb_hyperparameters(standardiser, state)
             if not height - before > _SETTLED:
                 break
-        factor = self._spread(standardiser, state, height) if math.isfinite(height) else None
-        return None if factor is None else Mode(standardiser, state, height, factor)
+        if not (math.isfinite(height) and self._is_sound(standardiser, state, height)):
+            return None
+        return Mode(standardiser, state, height, self._spread(standardiser, state, height))
+
+    def _is_sound(self, standardiser: Standardiser, state: Floats, height: float) -> bool:
+        """Whether draws from the approximation lie about as far below the mode as they should."""
+        states, coordinates = np.tile(state, (_SOUNDINGS, 1)), self._field.coordinates
+        states[:, coordinates] += self._trials.rng.standard_normal((_SOUNDINGS, len(coordinates)))
+        falls = height - self._densities(standardiser, states)[0]
+        return bool(abs(falls).min() < _DEEPEST_FALL * len(coordinates))
 
     def _spread(self, standardiser: Standardiser, state: Floats, height: float) -> Matrix:
         """By differences about one standard deviation wide, which see past a flat top."""
@@ -181,7 +191,9 @@ class ModeSearch:
         """The heaviest first; none if no start has a factor."""
         modes: list[Mode] = []
         blank = Standardiser(self._engine, Sites.blank(self._field.site_count))
-        for start in starts[: 2 if self._trials.is_sparing else _STARTS]:
+        for tries, start in enumerate(starts[: 2 if self._trials.is_sparing else _STARTS]):
+            if not modes and tries == _FIRST_TRIES:
+                break
             if not modes:
                 state = blank.to_state(start)
                 first = self._polished(blank, state) if np.isfinite(state).all() else None

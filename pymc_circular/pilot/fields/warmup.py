@@ -111,7 +111,8 @@ def warm_up_field(
         runs = yield from trials.run_chains(transition, chains, length, keep, _WINDOWS[0] / window)
         draws = Draws(runs, keep.thin, 0.0 if found else _APPROACH)
         accepted = draws.per_trajectory("trajectories_accepted")
-        if (stuck := (stuck + 1) * (accepted < _STUCK)) == _HOPELESS_WINDOWS:
+        stuck = (stuck + 1) * (accepted < _STUCK)
+        if stuck == _HOPELESS_WINDOWS or draws.per_trajectory("n_steps") > 2 * _MOST_STEPS:
             return None
 
         step = _next_step(now.sampler, accepted, design.target_accept or _TARGET_ACCEPT, window)
