@@ -10,7 +10,7 @@ from pymc_circular.results.stored import read_circles, read_run
 from pymc_circular.results.traces import CENSORED
 
 _BINS, _STANDARD_ERRORS = 80, 2
-_HIDDEN = 0.005  # of each tail of a region
+_FENCE = 3  # interquartile ranges beyond a region's quartiles: Tukey's "far out"
 
 
 def plot_regions(idata: Any, *, ax: Any = None) -> np.ndarray:
@@ -26,8 +26,8 @@ def plot_regions(idata: Any, *, ax: Any = None) -> np.ndarray:
     Returns
     -------
     numpy.ndarray of matplotlib Axes
-        The shares, with two standard errors each way; and a histogram, coloured by region, that
-        leaves out up to 0.5% of the draws at either end.
+        The shares, with two standard errors each way; and a histogram, coloured by region. It
+        leaves out draws that lie far from the bulk of every region, and its label counts them.
     """
     run = read_run(idata)
     posterior = read_circles(idata, run)
@@ -55,14 +55,20 @@ def plot_regions(idata: Any, *, ax: Any = None) -> np.ndarray:
         name, index = telling[0]
         values = posterior[name].values.reshape(*run.region.shape, -1)[..., index].astype(float)
         parts = [values[run.region == number] for number in numbers]
-        # A few far draws would squeeze all the rest into one bin.
-        ends = [np.quantile(part, [_HIDDEN, 1 - _HIDDEN]) for part in parts if len(part)]
-        histogram.hist(
-            parts, _BINS, range=(np.min(ends), np.max(ends)), stacked=True, color=colours
-        )
+        bulk = np.concatenate([_without_outliers(part) for part in parts if len(part)])
+        low, high = bulk.min(), bulk.max()
+        histogram.hist(parts, _BINS, range=(low, high), stacked=True, color=colours)
+        hidden = np.count_nonzero((values < low) | (values > high))
         histogram.set_xlabel(element_label(posterior, telling[0]), parse_math=False)
-        histogram.set_ylabel("draws")
+        histogram.set_ylabel(f"draws ({hidden} beyond the axis)" if hidden else "draws")
     else:
         histogram.set_axis_off()
         histogram.text(0.5, 0.5, "No stored element's mean tells them apart", ha="center")
     return axes
+
+
+def _without_outliers(values: np.ndarray) -> np.ndarray:
+    """A heavy tail would otherwise squeeze every region's bulk into a bin or two."""
+    first, third = np.quantile(values, [0.25, 0.75], method="nearest")
+    reach = _FENCE * (third - first)
+    return values[(values >= first - reach) & (values <= third + reach)]
