@@ -4,31 +4,35 @@ strict: true
 use_directory_urls: false
 
 nav:
-  - Home: index.md
-  - Guide:
-      - How it works: how-it-works.md
-      - The pilot: pilot.md
-      - Reparameterisation: reparameterisation.md
-      - Latent Gaussian fields: latent-fields.md
-      - Separate modes: modes.md
-      - Discrete variables: discrete.md
-      - When to use it: when-to-use.md
-      - Diagnostics: diagnostics.md
-      - Sharper summaries: precision.md
-      - Comparing models: comparing.md
-      - Long runs: long-runs.md
-      - Supported models: support.md
-      - Step methods: steps.md
-      - Parallel sampling: parallel.md
-  - Measurements:
-      - Performance: performance.md
-      - Calibration: calibration.md
-      - Evidence of correctness: evidence.md
-      - The paper's experiments: paper.md
+  - Begin:
+      - index.md
+      - diagnostics.md
+      - failures.md
+  - Kinds of model:
+      - reparameterisation.md
+      - latent-fields.md
+      - modes.md
+      - discrete.md
+  - Using the draws:
+      - results.md
+      - precision.md
+      - comparing.md
+  - Running for longer:
+      - long-runs.md
+      - parallel.md
   - Reference:
-      - API: api.md
-      - Stored formats: formats.md
-      - Architecture: architecture.md
+      - support.md
+      - steps.md
+      - api.md
+      - formats.md
+  - How it works:
+      - how-it-works.md
+      - pilot.md
+      - performance.md
+      - evidence.md
+      - paper.md
+  - Internals:
+      - architecture.md
 
 theme:
   name: readthedocs
