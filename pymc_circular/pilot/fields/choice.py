@@ -28,6 +28,9 @@ _log = logging.getLogger("pymc.circular")
 _SETUP_WORK = 1.5e9  # to read a field from the graph, compile it and find its modes
 _BENEFIT_OF_DOUBT = 2  # for the field, since the usual forecast leaves out slow mixing
 _USUAL_THIN, _TAIL_ALLOWANCE = 2, 1.5  # a forecast that `draws` and `thin` do not change
+# A field that mixes slowly is far from Gaussian, and its tails are slower still. The usual pilot
+# then gets so many times its share.
+_SLOW_MIXING, _PATIENCE = 6, 8
 _NUMBA_SLOWING = 8  # of that
 _SHARE = 0.15  # a usual pilot that needs more is followed by a run that is longer still
 _FEWEST_TRANSITIONS = 7000  # of a run with a field, with its pilot and its starts
@@ -57,11 +60,12 @@ class _Usual:
             yield from self._advance()
         return self.tuning
 
-    def beats(self, work: float) -> Job[bool]:
+    def beats(self, work: float, patience: float = 1.0) -> Job[bool]:
         """Whether it ends within a share of that work, and foresees a run that takes less."""
         costs = self._costs
         first_stage = min(_FIRST_STAGE_PER_COORDINATE * costs.size, _LONGEST_FIRST_STAGE)
-        while not self.tuning and max(self._evaluations, first_stage) * costs.step < _SHARE * work:
+        allowed = patience * _SHARE * work / costs.step
+        while not self.tuning and max(self._evaluations, first_stage) < allowed:
             yield from self._advance()
         if self.tuning is None or self.tuning.thin_needed:
             return False
@@ -121,7 +125,8 @@ def best_pilot(
             _guarded(partial(attach, field))
         if target.engine.field:
             found = yield from tune_field(trials, design, field, dispersal, starts, costs, draws)
-            if found and not (yield from usual.beats(found.work / _BENEFIT_OF_DOUBT)):
+            patience = _PATIENCE if found and found.correlation_time > _SLOW_MIXING else 1.0
+            if found and not (yield from usual.beats(found.work / _BENEFIT_OF_DOUBT, patience)):
                 chosen = found.tuning
     if chosen is None:
         target.engine.attach(None)

@@ -40,6 +40,7 @@ _CHEAP_RUN, _AMPLE_TIMES = 3e9, 2
 class FieldTuning(NamedTuple):
     tuning: Tuning
     work: float  # of its run
+    correlation_time: float
 
 
 def _typical(mode: Mode, field: LatentField, dispersal: Dispersal, trials: Trials) -> Matrix:
@@ -116,4 +117,6 @@ def tune_field(
     thin = max(to_mix, math.ceil(thin_to_meet(mean, count)))
     names = tuple(variable.name for variable in field.variables)
     found = Tuning(transition.schedule, None, None, thin, p0, meeting_time=mean, sites=tuned.sites)
-    return FieldTuning(found._replace(field_names=names), max(to_mix, thin_to_meet(mean)) * each)
+    return FieldTuning(
+        found._replace(field_names=names), max(to_mix, thin_to_meet(mean)) * each, time
+    )
