@@ -16,9 +16,9 @@ _ANGLE, _UNCHANGED = 0.7, 1e-6  # in radians, and in nats
 
 def absurd_values(target: Target, positions: Matrix) -> str:
     """A sentence on any variable that the chains left where its arithmetic is rounding error."""
-    middle, model = np.median(positions, axis=0), target.model
+    middle = np.median(positions, axis=0)
     for variable in target.continuous:
-        is_logged = model.rvs_to_transforms[model[variable.name]] is not None
+        is_logged = variable.value_name.endswith(("_log__", "_interval__"))
         limit = np.log(_ABSURD) if is_logged else _ABSURD
         if (middle[variable.span] > limit).any():
             return (
@@ -38,8 +38,11 @@ def _turned(position: Floats, axes: tuple[tuple[Variable, int], ...]) -> Floats:
     return turned
 
 
-def free_rotation(trials: Trials, target: Target, position: Floats) -> str:
-    """A sentence on any matrices that can be rotated together with no change in the density."""
+def free_rotation(trials: Trials, target: Target, positions: Matrix) -> str:
+    """A sentence on any matrices that rotate with no change in the density, if they mix slowest."""
+    with np.errstate(all="ignore"):
+        jumps = np.median(abs(np.diff(positions, axis=0)), axis=0) / positions.std(axis=0)
+    position, slowest = positions[-1], np.nan_to_num(jumps, nan=np.inf).argmin()
     matrices = [x for x in target.continuous if len(x.shape) > 1][:_MOST_TURNED]
     axes = [(x, k) for x in matrices for k, n in enumerate(x.shape) if 1 < n <= _LONGEST_AXIS]
     pairs = [
@@ -48,6 +51,8 @@ def free_rotation(trials: Trials, target: Target, position: Floats) -> str:
         if a[0] is not b[0] and a[0].shape[a[1]] == b[0].shape[b[1]]
     ]
     for choice in [*((each,) for each in axes), *pairs]:
+        if not any(x.span.start <= slowest < x.span.stop for x, _ in choice):
+            continue
         trials.evaluations += 2
         before, after = target.densities(np.array([position, _turned(position, choice)]))
         if abs(after - before) < _UNCHANGED:

@@ -77,9 +77,9 @@ def run_pilot(
         time = max(time, (yield from time_between_regions(trials, survey, transition)))
         p0 = p0._replace(spread=main.sampler.to_model(main.draws.states).std(axis=0))
     may_add, meeting_time = design.automatic and not survey.has_jumps, 0.0
-    # Giving the `thin` that a run chose must not change its transition.
     if finding and thin is None:  # the run need only show what fails
         thin, thin_needed = 1, math.ceil(time)
+    # Giving the `thin` that a run chose must not change its transition.
     elif thin is None or (may_add and may_gain_independence(sampler)):
         transition, meetings = yield from time_meetings(
             trials, transition, p0, dispersal, sampler, time, may_add
@@ -97,7 +97,7 @@ def run_pilot(
         evaluations=trials.evaluations + dispersal.evaluations,
         thin_needed=thin_needed,
         dropped_mass=max(found.dropped_mass, survey.dropped_mass),
-        found_all_regions=is_finished and survey.is_complete,
+        found_all_regions=is_finished and survey.is_complete and not finding,
         finding=finding,
         meeting_time=meeting_time,
         budget=trials.budget or 0,
@@ -132,7 +132,7 @@ def _tune_in_heaviest_region(
 
 def _cause(trials: Trials, design: Design, sampler: Sampler, seen: Draws) -> str:
     positions, target = sampler.to_model(seen.states), design.target
-    return absurd_values(target, positions) or free_rotation(trials, target, positions[-1])
+    return absurd_values(target, positions) or free_rotation(trials, target, positions)
 
 
 def _couple(trials: Trials, design: Design, tuned: Coordinates, length: int) -> Job[_Local]:

@@ -26,12 +26,12 @@ from pymc_circular.steps.design import Design
 T = TypeVar("T")
 _log = logging.getLogger("pymc.circular")
 _SETUP_WORK = 1.5e9  # to read a field from the graph, compile it and find its modes
+_NUMBA_SLOWING = 8  # of that, where the model is compiled by Numba
 _BENEFIT_OF_DOUBT = 2  # for the field, since the usual forecast leaves out slow mixing
 _USUAL_THIN, _TAIL_ALLOWANCE = 2, 1.5  # a forecast that `draws` and `thin` do not change
 # A field that mixes slowly is far from Gaussian, and its tails are slower still. The usual pilot
 # then gets so many times its share.
 _SLOW_MIXING, _PATIENCE = 6, 8
-_NUMBA_SLOWING = 8  # of that
 _SHARE = 0.15  # a usual pilot that needs more is followed by a run that is longer still
 _FEWEST_TRANSITIONS = 7000  # of a run with a field, with its pilot and its starts
 # Evaluations in the usual pilot's first stage, which cannot be set aside.

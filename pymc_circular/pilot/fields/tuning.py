@@ -28,6 +28,7 @@ from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.steps.design import Design
 
 _CHAINS, _PAIRS = 4, 6
+_FEW_MODES = 3  # where ten starts end at more, further starts would find yet others
 _DRAWS_KEPT = 64  # more than a run has starts
 _CONTRACTION_TRIAL, _CONTRACTION_TIMES = 12, 3  # iterations, and further correlation times
 _MEETING_TRIAL, _MEETING_TIMES = 600, 30  # likewise; pairs that will meet have met by then
@@ -115,8 +116,11 @@ def tune_field(
         min(math.ceil(_AMPLE_TIMES * time), int(_CHEAP_RUN / each)),
     )
     thin = max(to_mix, math.ceil(thin_to_meet(mean, count)))
+    found_all = len(modes) <= _FEW_MODES
     names = tuple(variable.name for variable in field.variables)
     found = Tuning(transition.schedule, None, None, thin, p0, meeting_time=mean, sites=tuned.sites)
     return FieldTuning(
-        found._replace(field_names=names), max(to_mix, thin_to_meet(mean)) * each, time
+        found._replace(field_names=names, found_all_regions=found_all),
+        max(to_mix, thin_to_meet(mean)) * each,
+        time,
     )
