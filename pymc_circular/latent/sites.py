@@ -16,7 +16,8 @@ _MOST_TRENDS = 24  # hyperparameters; more are local scales, none of which has m
 _STEP = 0.01  # in a hyperparameter, to see how the sites follow it
 _EQUAL = 1e-9
 _STEEPEST_SLOPE = 4  # a precision goes as the square of a scale; far more is rounding error
-_DRIFT_ROWS = 16
+CLOUD, CLOUD_WIDTH = 12, 1e-3  # points that give the curvature at one, in standard deviations
+_DRIFT_ROWS, _DRIFT_QUANTILE = 32, 0.9  # it is in the tails that a drifting mean holds a chain
 _NOTABLE_DRIFT = 0.3  # squared standard deviations; less would not repay another evaluation
 
 
@@ -96,6 +97,17 @@ def local_sites(field: LatentField, standardiser: Standardiser, cloud: Matrix) -
     return sites._replace(trends=trends)
 
 
+def with_central_trends(field: LatentField, standardiser: Standardiser, positions: Matrix) -> Sites:
+    """Those at the centre of the draws, which may lie well away from the mode."""
+    centre = positions.mean(axis=0)
+    near = np.vstack(
+        [centre, centre + CLOUD_WIDTH * (positions[:: -(-len(positions) // CLOUD)] - centre)]
+    )
+    near[:, field.others] = positions[0, field.others]  # any discrete values must be possible
+    near[:, field.hyperparameters] = centre[field.hyperparameters]
+    return standardiser.sites._replace(trends=local_sites(field, standardiser, near).trends)
+
+
 def with_mean_correction(
     field: LatentField, engine: Engine, sites: Sites, positions: Matrix
 ) -> Sites:
@@ -107,5 +119,5 @@ def with_mean_correction(
     gradients = Standardiser(engine, sites).densities(states)[1][:, field.coordinates]
     with np.errstate(all="ignore"):
         usual = np.median(gradients, axis=0)
-        drift = np.median(np.square(gradients - usual).sum(axis=1))
+        drift = np.quantile(np.square(gradients - usual).sum(axis=1), _DRIFT_QUANTILE)
     return sites._replace(usual_gradient=usual) if _NOTABLE_DRIFT < drift < np.inf else sites

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from pymc_circular.engine.engine import Sites, Transition
 from pymc_circular.engine.standardiser import Standardiser
 from pymc_circular.latent.field import LatentField
-from pymc_circular.latent.sites import local_sites
+from pymc_circular.latent.sites import CLOUD, CLOUD_WIDTH, local_sites
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.steps.design import Design
@@ -19,14 +19,14 @@ _STARTS = 10  # a mode that attracts a third of them is missed in one run of fif
 _SETTLED = 0.5  # nats gained in a round of sites, field and hyperparameters
 _FLAT, _STALLED = 0.02, 1e-3  # the gradient, and the nats gained, at which an optimisation ends
 _ITERATIONS = 30  # of one optimisation; the next begins with better sites
-_CLOUD, _CLOUD_WIDTH = 12, 1e-3  # standardised points that give the sites' curvature at a mode
 _DIFFERENCE = 1e-5
 _SCALINGS = 5  # of the differences that give the hyperparameters' curvature
 _FLATTEST = 0.02  # an eigenvalue of that, relative to the curvature along the axes
 _SEPARATION = 3.0  # in standard deviations, between two modes
 _NEGLIGIBLE = 12.0  # in log mass, with room for the error of the approximation
 _SOUNDINGS, _DEEPEST_FALL = 4, 5  # in nats for each element, where a Gaussian falls by a half
-_FIRST_TRIES = 4  # starts, after which a field with no sound mode is given up
+_LOWERINGS = 0.0, 2.0, 4.0  # of every hyperparameter, from the first start
+_FIRST_TRIES = 3  # starts, after which a field with no sound mode is given up
 _SWEEPS = 3  # of the discrete updates in each round
 _PENALTY = 100.0  # nats; a line search cannot step back from a far greater loss
 
@@ -113,8 +113,8 @@ class ModeSearch:
 
     def _refitted(self, standardiser: Standardiser, state: Floats) -> tuple[Standardiser, Floats]:
         """With the sites' curvature at this state, unless that leaves no factor."""
-        cloud, coordinates = np.tile(state, (_CLOUD, 1)), self._field.coordinates
-        noise = _CLOUD_WIDTH * self._trials.rng.standard_normal((_CLOUD // 2, len(coordinates)))
+        cloud, coordinates = np.tile(state, (CLOUD, 1)), self._field.coordinates
+        noise = CLOUD_WIDTH * self._trials.rng.standard_normal((CLOUD // 2, len(coordinates)))
         cloud[:, coordinates] += np.vstack([noise, -noise])
         positions = standardiser.to_model(np.vstack([state, cloud]))
         new = Standardiser(self._engine, local_sites(self._field, standardiser, positions))
@@ -187,18 +187,25 @@ class ModeSearch:
             position[self._field.coordinates] = start[self._field.coordinates]
             yield self._climb_field(standardiser, standardiser.to_state(position))
 
-    def modes(self, starts: Sequence[Floats]) -> list[Mode]:
-        """The heaviest first; none if no start has a factor."""
-        modes: list[Mode] = []
-        blank = Standardiser(self._engine, Sites.blank(self._field.site_count))
-        for tries, start in enumerate(starts[: 2 if self._trials.is_sparing else _STARTS]):
-            if not modes and tries == _FIRST_TRIES:
+    def _first_modes(self, starts: Sequence[Floats]) -> list[Mode]:
+        """From blank sites. Under large scales a field can fit noise, so smaller ones are tried."""
+        blank, modes = Standardiser(self._engine, Sites.blank(self._field.site_count)), list[Mode]()
+        lowered = np.tile(starts[0], (len(_LOWERINGS), 1))
+        lowered[:, self.hyperparameters] -= np.array(_LOWERINGS)[:, None]
+        fewest = 2 if self._field.site_count and len(self.hyperparameters) else 1
+        for tries, start in enumerate([*lowered, *starts[1:_FIRST_TRIES]]):
+            if modes and tries >= fewest:
                 break
-            if not modes:
-                state = blank.to_state(start)
-                first = self._polished(blank, state) if np.isfinite(state).all() else None
-                modes += [first] if first else []
-                continue
+            state = blank.to_state(start)
+            if np.isfinite(state).all() and (found := self._polished(blank, state)):
+                modes.append(found)
+        modes.sort(key=lambda mode: -mode.log_mass)
+        return modes[:1]  # the search from other starts finds any true rival again
+
+    def modes(self, starts: Sequence[Floats]) -> list[Mode]:
+        """The heaviest first; none if no start leads to a sound approximation."""
+        modes = self._first_modes(starts)
+        for start in starts[: 2 if self._trials.is_sparing else _STARTS] if modes else ():
             main = modes[0]
             for state, height in self._rivals(main, start):
                 if height > main.height - _NEGLIGIBLE and self._is_new(

@@ -17,7 +17,7 @@ from pymc_circular.execution.scheduler import Job
 from pymc_circular.kernels.mixture_proposal import MixtureProposal
 from pymc_circular.kernels.standardised import Standardised
 from pymc_circular.latent.field import LatentField
-from pymc_circular.latent.sites import fit_sites, with_mean_correction
+from pymc_circular.latent.sites import fit_sites, with_central_trends, with_mean_correction
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.fields.costs import Costs
 from pymc_circular.pilot.fields.modes import Mode
@@ -74,7 +74,8 @@ def _next_step(sampler: Sampler, accepted: float, target_accept: float, window: 
 
 
 def _refitted(engine: Engine, field: LatentField, sites: Sites, draws: Draws) -> Sites:
-    fitted = fit_sites(field, Standardiser(engine, sites), draws.states)
+    trended = with_central_trends(field, Standardiser(engine, sites), draws.states)
+    fitted = fit_sites(field, Standardiser(engine, trended), draws.states)
     fitted = with_mean_correction(field, engine, fitted, draws.states)
     has_factor = np.isfinite(Standardiser(engine, fitted).to_state(np.array(draws.ends))).all()
     return fitted if has_factor else sites
