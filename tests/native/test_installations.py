@@ -73,9 +73,8 @@ def test_a_damaged_cache_is_compiled_again_and_mended(monkeypatch, tmp_path, kin
 )
 def test_a_missing_hook_gives_one_message_with_the_versions(monkeypatch, hook):
     with pm.Model() as model:
-        x = pm.Normal("x", np.random.default_rng().normal(), shape=2)  # so that no cache has it
-        pm.Potential("needs_numba", x[x > 0].sum())
-    target = Target(model)
+        pm.Normal("x", np.random.default_rng().normal(), shape=2)  # so that no cache has it
+    target = Target(model, backend="numba")
     monkeypatch.delattr(hook)
     versions = f"numba {numba.__version__}, pytensor {pytensor.__version__}, pymc {pm.__version__}"
     with pytest.raises(ImportError, match=f"{hook.rpartition('.')[2]}.*{versions}"):

@@ -114,7 +114,8 @@ def test_a_log_gets_lines_while_the_run_lasts(monkeypatch, capsys):
         shown.phase("Sampling", lambda: now[0] / 3600, forecast=3600)
         for now[0] in range(1800):
             shown.tick()
-        lines = capsys.readouterr().out.splitlines()
+        first, *lines = capsys.readouterr().out.splitlines()
+    assert first == "0:00:00 Starting"
     assert lines[0] == "0:00:00 Sampling: 0%, about 1:00:00 left"
     assert lines[1] == "0:00:05 Sampling: 0%, about 0:59:55 left"
     assert 20 < len(lines) < 60
