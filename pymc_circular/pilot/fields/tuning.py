@@ -34,6 +34,9 @@ _CONTRACTION_TRIAL, _CONTRACTION_TIMES = 12, 3  # iterations, and further correl
 _MEETING_TRIAL, _MEETING_TIMES = 600, 30  # likewise; pairs that will meet have met by then
 _RAREST_GRID = 0.03  # in case the contraction was measured far too low
 _DRAWS_PER_CORRELATION_TIME = 1.5
+_SPARE_SHARE = (
+    0.5  # of the usual circle does for a dear run, as a field's meeting times vary little
+)
 # Work that is small beside the rest of the wait, and so may go on making the draws independent.
 _CHEAP_RUN, _AMPLE_TIMES = 3e9, 2
 
@@ -115,7 +118,10 @@ def tune_field(
         round(time / _DRAWS_PER_CORRELATION_TIME),
         min(math.ceil(_AMPLE_TIMES * time), int(_CHEAP_RUN / each)),
     )
-    thin = max(to_mix, math.ceil(thin_to_meet(mean, count)))
+    to_meet = thin_to_meet(mean, count)
+    thin = max(
+        to_mix, math.ceil(_SPARE_SHARE * to_meet), min(math.ceil(to_meet), int(_CHEAP_RUN / each))
+    )
     found_all = len(modes) <= _FEW_MODES
     names = tuple(variable.name for variable in field.variables)
     found = Tuning(transition.schedule, None, None, thin, p0, meeting_time=mean, sites=tuned.sites)
