@@ -19,7 +19,8 @@ from pymc_circular.pilot.mode_search import Peak, find_peaks
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.steps.design import Design
 
-_SAME_HEIGHT = 0.05  # nats; a mode's relabellings are level with it, and so count as the same
+# Nats for each dimension, within which climbs end. A mode's relabellings are level with it too.
+_SAME_HEIGHT = 0.03
 _LONELY_SHARE = 0.2  # of climbs
 _POINTS = 1000, 2000, 4000, 4000, 8000, 8000, 16_000, 16_000  # in each round
 _DRY_ROUNDS = 3  # in a row, with no mode clearly heavier, after which the search is finished
@@ -51,7 +52,9 @@ def _densities(engine: Engine, points: Matrix) -> _Densities:
 def _lonely(peaks: Sequence[Peak]) -> np.ndarray:
     """Whether each is a mode at a height that no other climb reached."""
     heights = np.array([peak.height if np.isfinite(peak.log_mass) else np.nan for peak in peaks])
-    is_alone = (abs(heights - heights[:, None]) < _SAME_HEIGHT).sum(axis=1) == 1
+    is_alone = (abs(heights - heights[:, None]) < _SAME_HEIGHT * len(peaks[0].scale)).sum(
+        axis=1
+    ) == 1
     return is_alone & [peak.at_mode for peak in peaks]
 
 

@@ -30,8 +30,8 @@ _NUMBA_SLOWING = 8  # of that, where the model is compiled by Numba
 _BENEFIT_OF_DOUBT = 2  # for the field, since the usual forecast leaves out slow mixing
 _USUAL_THIN, _TAIL_ALLOWANCE = 2, 1.5  # a forecast that `draws` and `thin` do not change
 # A field that mixes slowly is far from Gaussian, and its tails are slower still. The usual pilot
-# then gets so many times its share.
-_SLOW_MIXING, _PATIENCE = 6, 8
+# then gets so many times its share, as it does beside many hyperparameters, which mix slowly.
+_SLOW_MIXING, _MANY_HYPERPARAMETERS, _PATIENCE = 6, 16, 8
 _SHARE = 0.15  # a usual pilot that needs more is followed by a run that is longer still
 _FEWEST_TRANSITIONS = 7000  # of a run with a field, with its pilot and its starts
 # Evaluations in the usual pilot's first stage, which cannot be set aside.
@@ -121,7 +121,9 @@ def best_pilot(
     setup = _SETUP_WORK * (_NUMBA_SLOWING if NUMBA in target.route else 1)
     if not (yield from usual.beats(setup)) and (field := _guarded(partial(_read_field, design))):
         costs = costs.with_field(field, target)
-        if not (yield from usual.beats(setup + _FEWEST_TRANSITIONS * costs.of_transition(1))):
+        least = setup + _FEWEST_TRANSITIONS * costs.of_transition(1)
+        patience = _PATIENCE if len(field.hyperparameters) > _MANY_HYPERPARAMETERS else 1.0
+        if not (yield from usual.beats(least, patience)):
             _guarded(partial(attach, field))
         if target.engine.field:
             found = yield from tune_field(trials, design, field, dispersal, starts, costs, draws)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from pymc_circular.density.cost import evaluation_work
+from pymc_circular.density.sufficient import summed
 from pymc_circular.density.target import Target
 from pymc_circular.latent.field import LatentField
 from pymc_circular.pilot.fields.proposal import block_count
@@ -24,7 +25,8 @@ class Costs(NamedTuple):
 
     @classmethod
     def of(cls, target: Target) -> "Costs":
-        density = evaluation_work([term for _, term in target.graph.terms], target.graph.inputs)
+        terms, inputs = [term for _, term in target.graph.terms], target.graph.inputs
+        density = evaluation_work(summed(terms, inputs), inputs)
         return cls(target.layout.size, density + _WORK_PER_COORDINATE * target.layout.size)
 
     def with_field(self, field: LatentField, target: Target) -> "Costs":
