@@ -240,7 +240,10 @@ def _varying_first(x: Value, index: Index) -> tuple[Ragged, Index, int, int]:
     entries: list[Any] = []
     for entry in index:
         entries += _nonzero(entry) if isinstance(entry, Array) and _varies(entry) else [entry]
-    axis = x.axis if isinstance(x, Ragged) else list(map(_varies, entries)).index(True)
+    varying = [k for k, entry in enumerate(entries) if _varies(entry)]
+    if not (varying or isinstance(x, Ragged) or len(entries) <= 1):  # only the values written vary
+        raise UnsupportedError("No rule writes a length that depends on the state to fixed places.")
+    axis = x.axis if isinstance(x, Ragged) else min(varying, default=0)
     entries += [slice(None)] * (axis + 1 - len(entries))
     arrays = [y.rows if isinstance(y, Ragged) else y for y in entries if _is_array(y)]
     place = sum(isinstance(y, slice) for y in entries[:axis])
