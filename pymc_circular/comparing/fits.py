@@ -14,7 +14,7 @@ from pymc_circular.pipeline.continuing import (
     check_meaning,
     check_model,
     is_untouched,
-    request_to_continue,
+    request_to_replay,
 )
 from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.scoring import scorer_for
@@ -115,21 +115,8 @@ def sample_quietly(model: Any, **options: Any) -> Any:
 
 
 def _automatic_request(old: Continuation, model: Any) -> tuple[Request, Tuning]:
-    then = old.arguments | {"start_from": "pilot", "step": []}
-    request, tuning = request_to_continue(
-        old._replace(arguments=then),
-        model,
-        old.draws,
-        None,
-        None,
-        None,
-        client=None,
-        cores=1,
-        blas_threads=1,
-        quiet=True,
-        checks=False,
-        on_failure="warn",
-    )
+    then: dict[str, Any] = old.arguments | {"step": []}
+    request, tuning = request_to_replay(old._replace(arguments=then), model)
     options = {"include_transformed": then["include_transformed"]}
     accept = old.arguments["target_accept"]
     return replace(request, first_starts=0, options=options, target_accept=accept), tuning

@@ -147,6 +147,24 @@ def request_to_continue(
     return request, tuning
 
 
+def request_to_replay(old: Continuation, model: Any) -> tuple[Request, Tuning]:
+    """The run as it was, quietly and on one core, with no need of its own `start_from`."""
+    return request_to_continue(
+        old._replace(arguments=old.arguments | {"start_from": "pilot"}),
+        model,
+        old.draws,
+        None,
+        None,
+        None,
+        client=None,
+        cores=1,
+        blas_threads=1,
+        quiet=True,
+        checks=False,
+        on_failure="warn",
+    )
+
+
 def _chains(old: Continuation) -> list[int]:
     """A chain's label gives the number of its stream. A stopped run may have left some out."""
     labels = old.run.chains.tolist()

@@ -21,7 +21,7 @@ from pymc_circular.execution.scheduler import Call, Executor, run_calls
 from pymc_circular.kernels.summed_model import POSITION
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pipeline.compiling import compile_model
-from pymc_circular.pipeline.continuing import request_to_continue
+from pymc_circular.pipeline.continuing import request_to_replay
 from pymc_circular.pipeline.fields import with_field
 from pymc_circular.results.continuation import Continuation
 from pymc_circular.summing.choice import summation_of
@@ -88,20 +88,7 @@ def scorer_for(model: Any, old: Continuation | None) -> AbstractContextManager[S
 
 def replayed_positions(old: Continuation, model: Any) -> Matrix:
     """For a result that does not hold them; it costs as many gradients as the circles did."""
-    request, tuning = request_to_continue(
-        old._replace(arguments=old.arguments | {"start_from": "pilot"}),
-        model,
-        old.draws,
-        None,
-        None,
-        None,
-        client=None,
-        cores=1,
-        blas_threads=1,
-        quiet=True,
-        checks=False,
-        on_failure="warn",
-    )
+    request, tuning = request_to_replay(old, model)
     target, keep = compile_model(request).target, Keep(tuning.thin, lp=False, states=True)
     if is_summed := isinstance(target, SummedTarget):
         keep = Keep(tuning.thin, lp=False, recorder=POSITION, draws=True)
