@@ -2,8 +2,8 @@
 
 python -m benchmarks.catalogue DIR
 
-DIR is a checkout of ricardoV94/pymc-model-catalogue. Half of its models are held back from
-development, and are run only with --held-back.
+DIR is a checkout of ricardoV94/pymc-model-catalogue. The sampler was developed on the models
+whose name has a SHA-1 that begins with 0 to 7. `--other-half` runs the rest.
 """
 
 import argparse
@@ -25,10 +25,12 @@ DISAGREES = 5.0  # standard errors, for the worst of up to hundreds of medians
 SOUND_R_HAT, SOUND_ESS = 1.02, 200
 
 
-def model_files(folder, held_back):
+def model_files(folder, other_half=False):
     files = sorted(path for path in Path(folder).glob("models*/*.py") if path.name[0] != "_")
     is_open = [hashlib.sha1(path.stem.encode()).hexdigest()[0] < "8" for path in files]
-    return {path.stem: path for path, kept in zip(files, is_open, strict=True) if kept != held_back}
+    return {
+        path.stem: path for path, kept in zip(files, is_open, strict=True) if kept != other_half
+    }
 
 
 def build(path):
@@ -86,11 +88,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder")
     parser.add_argument("--only", nargs="*", default=[""], help="models that begin with these")
-    parser.add_argument("--held-back", action="store_true")
+    parser.add_argument("--other-half", action="store_true")
     parser.add_argument("--nuts", choices=("all", "passed", "none"), default="all")
     capped.add_options(parser, cap=120)
     options = parser.parse_args()
-    files = model_files(options.folder, options.held_back)
+    files = model_files(options.folder, options.other_half)
     names = [name for name in files if name.startswith(tuple(options.only))]
     records = capped.run_all(lambda name: ours(files[name]), names, options)
     chosen = [r["name"] for r in records if options.nuts in ("all", r["outcome"])]

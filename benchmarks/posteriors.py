@@ -21,8 +21,17 @@ def _read(path):
         return json.loads(archive.read(name))
 
 
+def _data_file(name, root):
+    return Path(root) / "posterior_database/data/data" / f"{name}.json.zip"
+
+
+def available(root):
+    """The posteriors whose data the folder has."""
+    return [name for name in POSTERIORS if _data_file(name.split("-")[0], root).exists()]
+
+
 def data(name, root):
-    raw = _read(Path(root) / "posterior_database/data/data" / f"{name}.json.zip")
+    raw = _read(_data_file(name, root))
     return {key: np.asarray(value) for key, value in raw.items()}
 
 

@@ -91,7 +91,7 @@ def compare(name, model, reference, options):
 
 
 def models(options):
-    for name in posteriors.POSTERIORS if options.posteriordb else ():
+    for name in posteriors.available(options.posteriordb) if options.posteriordb else ():
         if options.only in name:
             root = options.posteriordb
             yield name.split("-")[0], posteriors.build(name, root), posteriors.reference(name, root)
