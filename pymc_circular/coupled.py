@@ -13,8 +13,8 @@ from pymc.backends.arviz import coords_and_dims_for_inferencedata
 from pymc.exceptions import SamplingError
 
 from pymc_circular._compat import to_dataset
+from pymc_circular.compiler.function import LOOPS
 from pymc_circular.density.checking import Check, checked
-from pymc_circular.density.function import LOOPS
 from pymc_circular.density.layout import names_of
 from pymc_circular.density.points import Points
 from pymc_circular.density.recorder import Recorder

@@ -17,7 +17,7 @@ import pymc as pm
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 
 from pymc_circular._compat import registered_step_methods
-from pymc_circular.density.function import NUMBA
+from pymc_circular.compiler.function import NUMBA
 from pymc_circular.pipeline import arguments
 from pymc_circular.sampling import sample_circular
 from pymc_circular.validation import suggestion

@@ -17,8 +17,8 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_circular.comparing.priors import listed
 from pymc_circular.comparing.variants import RowFunction, as_rows, variant
+from pymc_circular.compiler.interpreter import interpret, point_function
 from pymc_circular.density.graph import Expression, as_tensor
-from pymc_circular.density.interpreter import interpret, point_function
 from pymc_circular.density.points import full_name
 from pymc_circular.native import Ints, Matrix
 from pymc_circular.validation import suggestion

@@ -8,9 +8,9 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
-from pymc_circular.density.function import ModelFunction
+from pymc_circular.compiler.function import ModelFunction
+from pymc_circular.compiler.interpreter import interpret
 from pymc_circular.density.graph import Expression, as_tensor
-from pymc_circular.density.interpreter import interpret
 from pymc_circular.engine.engine import Engine
 from pymc_circular.native import Matrix
 

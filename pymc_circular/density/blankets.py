@@ -15,10 +15,10 @@ from pytensor.tensor.math import All, Sum
 from pytensor.tensor.shape import SpecifyShape
 from scipy import sparse
 
+from pymc_circular.compiler.function import ModelFunction
+from pymc_circular.compiler.interpreter import fixed_values
 from pymc_circular.density.dependence import Analysis
-from pymc_circular.density.function import ModelFunction
 from pymc_circular.density.graph import Expression, ModelGraph, penalty
-from pymc_circular.density.interpreter import fixed_values
 from pymc_circular.density.layout import Variable, coordinates_of
 from pymc_circular.engine.blanket import Blanket
 

@@ -11,10 +11,10 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from pymc_circular.density.calls import MisfitError
+from pymc_circular.compiler.calls import MisfitError
+from pymc_circular.compiler.failures import is_numerical
+from pymc_circular.compiler.function import NUMBA, ModelFunction
 from pymc_circular.density.conditional import Conditional
-from pymc_circular.density.failures import is_numerical
-from pymc_circular.density.function import NUMBA, ModelFunction
 from pymc_circular.density.layout import coordinates_of, names_of
 from pymc_circular.density.recorder import Recorder
 from pymc_circular.density.reference import Reference, Values

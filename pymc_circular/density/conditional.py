@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pymc.logprob.utils import ParameterValueError
 
-from pymc_circular.density.function import ModelFunction
+from pymc_circular.compiler.function import ModelFunction
+from pymc_circular.compiler.interpreter import interpret
 from pymc_circular.density.graph import ModelGraph, is_random
-from pymc_circular.density.interpreter import interpret
 from pymc_circular.density.layout import Variable
 from pymc_circular.native import Floats
 

@@ -23,8 +23,8 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.special import LogSoftmax, Softmax
 from scipy import sparse
 
-from pymc_circular.density.internals import READING_OPS, WRITING_OPS, integer_indices
-from pymc_circular.density.interpreter import fixed_values
+from pymc_circular.compiler.internals import READING_OPS, WRITING_OPS, integer_indices
+from pymc_circular.compiler.interpreter import fixed_values
 
 _MOST_ENTRIES = 20_000_000
 _REARRANGING = (DimShuffle, Reshape, SpecifyShape, Alloc, ViewOp, *READING_OPS)

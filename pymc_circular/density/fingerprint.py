@@ -14,7 +14,7 @@ from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import toposort
 from pytensor.scalar.basic import ScalarOp
 
-from pymc_circular.density.digest import digest
+from pymc_circular.compiler.digest import digest
 from pymc_circular.density.target import Target
 
 _ROUNDING = 1e-6  # relative, between one installation's density and another's

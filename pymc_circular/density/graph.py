@@ -13,11 +13,11 @@ from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.type import RandomType
 
-from pymc_circular.density.function import LOOPS
+from pymc_circular.compiler.function import LOOPS
+from pymc_circular.compiler.interpreter import fixed_values, interpret
+from pymc_circular.compiler.rewrites import with_wide_totals
 from pymc_circular.density.indexing import GuardedIndex, fixed_index_check, guard_indices
-from pymc_circular.density.interpreter import fixed_values, interpret
 from pymc_circular.density.layout import Layout, Variable
-from pymc_circular.density.rewrites import with_wide_totals
 from pymc_circular.density.support import support_bounds
 from pymc_circular.native import Floats
 

@@ -16,9 +16,9 @@ from pytensor.tensor.basic import ScalarFromTensor
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
-from pymc_circular.density import internals
-from pymc_circular.density.internals import READING_OPS, WRITING_OPS, integer_indices
-from pymc_circular.density.interpreter import fixed_values, interpret
+from pymc_circular.compiler import internals
+from pymc_circular.compiler.internals import READING_OPS, WRITING_OPS, integer_indices
+from pymc_circular.compiler.interpreter import fixed_values, interpret
 
 Range = tuple[float, float]
 UNBOUNDED: Range = (-np.inf, np.inf)

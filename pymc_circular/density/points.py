@@ -10,8 +10,8 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.replace import graph_replace
 
+from pymc_circular.compiler.interpreter import interpret, point_function
 from pymc_circular.density.graph import as_tensor
-from pymc_circular.density.interpreter import interpret, point_function
 from pymc_circular.density.layout import names_of
 from pymc_circular.density.target import Target
 from pymc_circular.native import Floats

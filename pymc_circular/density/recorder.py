@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_circular.density.failures import is_numerical
-from pymc_circular.density.function import ModelFunction
+from pymc_circular.compiler.failures import is_numerical
+from pymc_circular.compiler.function import ModelFunction
+from pymc_circular.compiler.interpreter import fixed_values, interpret
 from pymc_circular.density.graph import ModelGraph, is_random
 from pymc_circular.density.indexing import fixed_index_check
-from pymc_circular.density.interpreter import fixed_values, interpret
 from pymc_circular.native import Floats, Ints, Matrix
 
 _ATTEMPTS, _WIDEST_JITTER = 50, 3.0  # a default point, all zeros, is often a singular one

@@ -15,12 +15,12 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
 
-from pymc_circular.density import internals
-from pymc_circular.density.evaluation import Evaluation, Failure
+from pymc_circular.compiler import internals
+from pymc_circular.compiler.evaluation import Evaluation, Failure
+from pymc_circular.compiler.interpreter import interpreting
+from pymc_circular.compiler.rewrites import with_wide_totals
 from pymc_circular.density.graph import Expression, ModelGraph, as_tensor
-from pymc_circular.density.interpreter import interpreting
 from pymc_circular.density.layout import Variable
-from pymc_circular.density.rewrites import with_wide_totals
 from pymc_circular.native import Floats
 
 

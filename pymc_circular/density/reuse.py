@@ -12,9 +12,9 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_circular.density.digest import digest
+from pymc_circular.compiler.digest import digest
+from pymc_circular.compiler.vectorise import FEWEST_ALIKE
 from pymc_circular.density.graph import LiveData
-from pymc_circular.density.vectorise import FEWEST_ALIKE
 
 T = TypeVar("T")
 _ATTRIBUTE = "_pymc_circular_kept"

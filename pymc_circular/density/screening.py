@@ -18,10 +18,10 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_circular._compat import registered_step_methods
+from pymc_circular.compiler.internals import READING_OPS
+from pymc_circular.compiler.interpreter import fixed_values, interpret
 from pymc_circular.density.graph import Expression, ModelGraph
 from pymc_circular.density.indexing import indices_of
-from pymc_circular.density.internals import READING_OPS
-from pymc_circular.density.interpreter import fixed_values, interpret
 from pymc_circular.density.layout import Variable
 from pymc_circular.density.support import definition_of
 

@@ -24,10 +24,10 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import SpecifyShape
 
+from pymc_circular.compiler.interpreter import interpret
+from pymc_circular.compiler.rewrites import with_stable_data
+from pymc_circular.compiler.vectorise import FEWEST_ALIKE
 from pymc_circular.density.graph import Expression, dependants
-from pymc_circular.density.interpreter import interpret
-from pymc_circular.density.rewrites import with_stable_data
-from pymc_circular.density.vectorise import FEWEST_ALIKE
 from pymc_circular.native import Matrix
 
 _ROWS_PER_COLUMN, _FEWEST_ROWS = 4, 100  # with fewer, one fused pass over the rows is as quick

@@ -9,7 +9,7 @@ from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.logprob.transforms import CircularTransform
 
-from pymc_circular.density.internals import rebuild_inner_output
+from pymc_circular.compiler.internals import rebuild_inner_output
 
 _FROM_ZERO = (pm.Poisson, pm.NegativeBinomial, pm.DiscreteWeibull)
 

@@ -10,16 +10,16 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError, grad
 from pytensor.graph.null_type import NullType
 
+from pymc_circular.compiler.function import LOOPS, NUMBA, ModelFunction
+from pymc_circular.compiler.interpreter import point_function
+from pymc_circular.compiler.rewrites import with_stable_data
+from pymc_circular.compiler.vectorise import vectorise
 from pymc_circular.density import screening
 from pymc_circular.density.blankets import Neighbourhood, find_neighbourhood
 from pymc_circular.density.cost import is_cheap
-from pymc_circular.density.function import LOOPS, NUMBA, ModelFunction
 from pymc_circular.density.graph import Expression, LiveData, ModelGraph
-from pymc_circular.density.interpreter import point_function
 from pymc_circular.density.layout import Layout, Variable, coordinates_of
-from pymc_circular.density.rewrites import with_stable_data
 from pymc_circular.density.sufficient import summed
-from pymc_circular.density.vectorise import vectorise
 from pymc_circular.engine.chain import DENSITY
 from pymc_circular.engine.engine import Engine, Function
 from pymc_circular.native import Ints

@@ -15,8 +15,8 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 
+from pymc_circular.compiler.internals import READING_OPS, WRITING_OPS
 from pymc_circular.density.graph import Expression
-from pymc_circular.density.internals import READING_OPS, WRITING_OPS
 
 
 class Degree(IntEnum):

@@ -11,8 +11,8 @@ import numpy as np
 from pytensor.gradient import grad
 from scipy import sparse
 
-from pymc_circular.density.digest import digest
-from pymc_circular.density.function import ModelFunction
+from pymc_circular.compiler.digest import digest
+from pymc_circular.compiler.function import ModelFunction
 from pymc_circular.density.graph import Expression, ModelGraph
 from pymc_circular.density.layout import Variable, coordinates_of
 from pymc_circular.engine.engine import Function, Sites

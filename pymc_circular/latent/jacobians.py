@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import toposort
 from scipy import sparse
 
+from pymc_circular.compiler.internals import index_of
+from pymc_circular.compiler.interpreter import perform
 from pymc_circular.density.graph import Expression
-from pymc_circular.density.internals import index_of
-from pymc_circular.density.interpreter import perform
 from pymc_circular.latent.degrees import MOVING, SOLVING, Degree, Degrees, is_real, kind_of
 from pymc_circular.latent.forms import Features, Form, accumulated, added, ranges, stacked
 from pymc_circular.latent.probes import CONSTANT, Probes

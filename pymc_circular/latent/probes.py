@@ -11,8 +11,8 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.elemwise import Elemwise
 
+from pymc_circular.compiler.interpreter import perform
 from pymc_circular.density.graph import Expression, ModelGraph
-from pymc_circular.density.interpreter import perform
 from pymc_circular.latent.degrees import Degree, Degrees, kind_of
 from pymc_circular.native import Floats, Ints
 

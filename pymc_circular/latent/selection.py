@@ -12,8 +12,8 @@ from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.scan.op import Scan
 
+from pymc_circular.compiler.internals import rebuild_inner_output
 from pymc_circular.density.graph import Expression, ModelGraph
-from pymc_circular.density.internals import rebuild_inner_output
 from pymc_circular.density.layout import Variable
 from pymc_circular.density.sufficient import summed
 from pymc_circular.latent.degrees import Degrees

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_circular.density.function import LOOPS, NUMBA
+from pymc_circular.compiler.function import LOOPS, NUMBA
 from pymc_circular.density.points import full_name
 from pymc_circular.validation import one_of, probability, suggestion, whole_number
 

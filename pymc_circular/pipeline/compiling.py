@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
+from pymc_circular.compiler.function import NUMBA
 from pymc_circular.density.checking import Check, checked
 from pymc_circular.density.fingerprint import fingerprint
-from pymc_circular.density.function import NUMBA
 from pymc_circular.density.points import Points
 from pymc_circular.density.recorder import Recorder, Stored
 from pymc_circular.density.reuse import forget, live_data, replaceable_data, reused, state_of

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pymc_circular.density.function import LOOPS
+from pymc_circular.compiler.function import LOOPS
 from pymc_circular.pilot.warm import WarmStart
 from pymc_circular.steps.base import CoupledStep
 from pymc_circular.steps.description import describe_step

@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_circular.circle.circle import Circle, Earlier
 from pymc_circular.circle.plan import Pace, Plan, default_max_coalescence
-from pymc_circular.density.failures import UndefinedError
+from pymc_circular.compiler.failures import UndefinedError
 from pymc_circular.density.recorder import entry_positions
 from pymc_circular.engine.engine import Engine, Transition
 from pymc_circular.engine.runs import Keep, Key

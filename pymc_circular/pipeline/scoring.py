@@ -9,8 +9,8 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
+from pymc_circular.compiler.function import ModelFunction
 from pymc_circular.density.fingerprint import fingerprint
-from pymc_circular.density.function import ModelFunction
 from pymc_circular.density.points import Points
 from pymc_circular.density.reuse import live_data, reused, state_of
 from pymc_circular.density.target import Target

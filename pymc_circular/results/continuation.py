@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_circular._compat import group_names
-from pymc_circular.density.digest import digest
+from pymc_circular.compiler.digest import digest
 from pymc_circular.results.stored import DENSITY_GROUPS, Run, read_circles, read_group, read_run
 
 _VARIABLES = ("anchor_state", "tuning")

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_circular.compiler.function import LOOPS
 from pymc_circular.density.conditional import Conditional
-from pymc_circular.density.function import LOOPS
 from pymc_circular.density.graph import LiveData
 from pymc_circular.density.layout import Variable
 from pymc_circular.density.support import is_mixture, is_unordered

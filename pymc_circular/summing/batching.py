@@ -13,8 +13,8 @@ from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
 
+from pymc_circular.compiler.internals import READING_OPS, integer_indices
 from pymc_circular.density.graph import Expression, dependants
-from pymc_circular.density.internals import READING_OPS, integer_indices
 
 
 def _lookup(node: Any, batched: Mapping[Expression, Expression]) -> Expression | None:

@@ -12,9 +12,9 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
 
+from pymc_circular.compiler.interpreter import fixed_values
 from pymc_circular.density.dependence import Analysis, UnknownError
 from pymc_circular.density.graph import Expression, dependants
-from pymc_circular.density.interpreter import fixed_values
 
 _COMPARISONS = ps.LT, ps.LE, ps.GT, ps.GE
 _SHORTEST = 4  # times; fewer gain nothing

@@ -11,8 +11,8 @@ from functools import cache
 
 import numpy as np
 
+from pymc_circular.compiler.function import NUMBA
 from pymc_circular.density.dependence import UnknownError
-from pymc_circular.density.function import NUMBA
 from pymc_circular.density.layout import Variable, names_of
 from pymc_circular.density.support import has_falling_tail
 from pymc_circular.density.target import Target

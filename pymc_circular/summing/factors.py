@@ -14,10 +14,10 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot
 
+from pymc_circular.compiler.interpreter import interpret
 from pymc_circular.density.blankets import split_term
 from pymc_circular.density.dependence import Analysis, UnknownError
 from pymc_circular.density.graph import Expression, ModelGraph, dependants, penalty
-from pymc_circular.density.interpreter import interpret
 from pymc_circular.density.layout import Variable
 from pymc_circular.native import Floats, IntMatrix
 from pymc_circular.summing.change_points import by_running_totals

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_circular.density.function import LOOPS, NUMBA, ModelFunction
-from pymc_circular.density.linked import LinkedFunction
+from pymc_circular.compiler.function import LOOPS, NUMBA, ModelFunction
+from pymc_circular.compiler.linked import LinkedFunction
 from pymc_circular.kernels import summed_model
 from pymc_circular.kernels.elimination import Beliefs
 from pymc_circular.kernels.summed_model import Callee, SummedModel, Window

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_circular.density.function import ModelFunction
+from pymc_circular.compiler.function import ModelFunction
 from pymc_circular.density.layout import Layout, Variable, coordinates_of
 from pymc_circular.density.target import Target
 from pymc_circular.engine.engine import Engine

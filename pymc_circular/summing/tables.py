@@ -15,11 +15,11 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import clone_replace, graph_replace
 from scipy import sparse
 
+from pymc_circular.compiler.function import ModelFunction
+from pymc_circular.compiler.rewrites import with_stable_data
 from pymc_circular.density.blankets import colour_elements
-from pymc_circular.density.function import ModelFunction
 from pymc_circular.density.graph import Expression
 from pymc_circular.density.layout import Variable
-from pymc_circular.density.rewrites import with_stable_data
 from pymc_circular.density.sufficient import summed
 from pymc_circular.kernels.elimination import Elimination
 from pymc_circular.native import Floats, Ints, Matrix

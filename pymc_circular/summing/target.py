@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_circular.compiler.function import ModelFunction
 from pymc_circular.density.blankets import Neighbourhood
-from pymc_circular.density.function import ModelFunction
 from pymc_circular.density.layout import Variable
 from pymc_circular.density.target import Target
 from pymc_circular.engine.engine import Engine

@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.ops import wrap_py
 
+from pymc_circular.compiler.interpreter import interpret
 from pymc_circular.density import blankets
-from pymc_circular.density.interpreter import interpret
 from pymc_circular.density.target import Target
 
 SIZE = 4

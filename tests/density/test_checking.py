@@ -16,7 +16,8 @@ from pymc_circular import (
     run_coupled,
     sample_circular,
 )
-from pymc_circular.density import blankets, loop_code, scalar_lowering
+from pymc_circular.compiler import loop_code, scalar_lowering
+from pymc_circular.density import blankets
 from pymc_circular.density.checking import Check
 from pymc_circular.density.recorder import Recorder
 from pymc_circular.density.target import Target

@@ -4,7 +4,7 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.ops import wrap_py
 
-from pymc_circular.density.interpreter import interpret
+from pymc_circular.compiler.interpreter import interpret
 from pymc_circular.density.layout import coordinates_of
 from pymc_circular.density.target import Target
 from tests.density import zoo

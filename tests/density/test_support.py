@@ -2,7 +2,7 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from pymc_circular.density.interpreter import interpret
+from pymc_circular.compiler.interpreter import interpret
 from pymc_circular.density.target import Target
 
 DISTRIBUTIONS = {

@@ -1,6 +1,6 @@
 import numpy as np
 
-from pymc_circular.density.linked import LinkedFunction
+from pymc_circular.compiler.linked import LinkedFunction
 from pymc_circular.loops.array import FLOAT, argument
 from pymc_circular.loops.assembling import blank, write
 from pymc_circular.loops.emission import emit

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
-from pymc_circular.density.interpreter import interpret
+from pymc_circular.compiler.interpreter import interpret
 from pymc_circular.density.target import Target
 from pymc_circular.engine.chain import DENSITY
 from pymc_circular.engine.engine import Transition

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
-from pymc_circular.density.function import NUMBA
+from pymc_circular.compiler.function import NUMBA
 from pymc_circular.execution.scheduler import Job
 from pymc_circular.latent.field import LatentField
 from pymc_circular.latent.forms import TooLargeError

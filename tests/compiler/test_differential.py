@@ -8,8 +8,8 @@ from pytensor.scan.utils import until
 
 from benchmarks import generated, sweep
 from pymc_circular._compat import PYMC_6
-from pymc_circular.density.function import LOOPS, NUMBA, ModelFunction
-from pymc_circular.density.interpreter import interpret, interpreting
+from pymc_circular.compiler.function import LOOPS, NUMBA, ModelFunction
+from pymc_circular.compiler.interpreter import interpret, interpreting
 from pymc_circular.density.layout import coordinates_of
 from pymc_circular.density.target import Target
 from tests.density.test_checking import check_of

@@ -14,8 +14,8 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 
-from pymc_circular.density import failures, internals
-from pymc_circular.density.linked import LinkedFunction, Signature
+from pymc_circular.compiler import failures, internals
+from pymc_circular.compiler.linked import LinkedFunction, Signature
 from pymc_circular.native import Ints, digest_of, source_digest
 from pymc_circular.native.foreign import compile_foreign, failure_handler, foreign_scope
 

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from pymc_circular.density import internals
-from pymc_circular.density.linked import LinkedFunction, Signature
-from pymc_circular.density.lowering import Lowering
-from pymc_circular.density.rewrites import REWRITES
+from pymc_circular.compiler import internals
+from pymc_circular.compiler.linked import LinkedFunction, Signature
+from pymc_circular.compiler.lowering import Lowering
+from pymc_circular.compiler.rewrites import REWRITES
 from pymc_circular.loops.array import FLOAT, argument, variable
 from pymc_circular.loops.assembling import blank, write
 from pymc_circular.loops.emission import emit

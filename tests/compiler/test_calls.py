@@ -13,8 +13,8 @@ from pytensor.raise_op import Assert
 from pymc_circular.density.checking import Check, checked
 from pymc_circular.density.recorder import Recorder
 from pymc_circular.density.target import Target
-from tests.density.test_lowering import assert_as_in_python, compiled, normal
-from tests.density.test_scans import scan
+from tests.compiler.test_lowering import assert_as_in_python, compiled, normal
+from tests.compiler.test_scans import scan
 
 
 @wrap_py(itypes=[pt.dvector], otypes=[pt.dvector])

@@ -6,10 +6,10 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.ops import wrap_py
 
-from pymc_circular.density.interpreter import interpret
+from pymc_circular.compiler.interpreter import interpret
+from pymc_circular.compiler.vectorise import vectorise
 from pymc_circular.density.recorder import Recorder
 from pymc_circular.density.target import Target
-from pymc_circular.density.vectorise import vectorise
 from tests.pipeline.checks import assert_mean, draws_of, sample
 
 

@@ -12,8 +12,8 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle
 
-from pymc_circular.density.digest import digest
-from pymc_circular.density.interpreter import interpret
+from pymc_circular.compiler.digest import digest
+from pymc_circular.compiler.interpreter import interpret
 
 _LARGEST_SHAPE = 16  # entries of an integer array that may be a shape, an axis or a bound
 

@@ -15,13 +15,13 @@ from pytensor.scan.op import Scan
 from pytensor.tensor.basic import AllocEmpty
 from pytensor.tensor.blockwise import Blockwise
 
-from pymc_circular.density import internals, ragged
-from pymc_circular.density.calls import Calls
-from pymc_circular.density.evaluation import Evaluation, Failure
-from pymc_circular.density.interpreter import interpreting, perform
-from pymc_circular.density.op_lowering import Value, as_array, rule_for
-from pymc_circular.density.ragged import Ragged
-from pymc_circular.density.scan_lowering import lower_scan
+from pymc_circular.compiler import internals, ragged
+from pymc_circular.compiler.calls import Calls
+from pymc_circular.compiler.evaluation import Evaluation, Failure
+from pymc_circular.compiler.interpreter import interpreting, perform
+from pymc_circular.compiler.op_lowering import Value, as_array, rule_for
+from pymc_circular.compiler.ragged import Ragged
+from pymc_circular.compiler.scan_lowering import lower_scan
 from pymc_circular.loops.array import Array
 from pymc_circular.loops.nodes import NoRuleError, UnsupportedError
 from pymc_circular.loops.recursion import Recursion

@@ -14,9 +14,9 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce
 
-from pymc_circular.density import internals
-from pymc_circular.density.op_lowering import Value, as_array
-from pymc_circular.density.scalar_lowering import COMBINES
+from pymc_circular.compiler import internals
+from pymc_circular.compiler.op_lowering import Value, as_array
+from pymc_circular.compiler.scalar_lowering import COMBINES
 from pymc_circular.loops import functions, indexing
 from pymc_circular.loops.array import INTEGER, Array, constant, where
 from pymc_circular.loops.assembling import concatenate, folded, running_total, total

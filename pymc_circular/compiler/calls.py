@@ -12,13 +12,13 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.exceptions import ShapeError
 from pytensor.tensor.shape import SpecifyShape
 
-from pymc_circular.density import failures, internals
-from pymc_circular.density.digest import digest
-from pymc_circular.density.interpreter import fixed_values
-from pymc_circular.density.linked import LinkedFunction, Signature
-from pymc_circular.density.numba_code import NumbaCode
-from pymc_circular.density.op_lowering import Value, as_array
-from pymc_circular.density.rewrites import NAN_FOR_FAILURE
+from pymc_circular.compiler import failures, internals
+from pymc_circular.compiler.digest import digest
+from pymc_circular.compiler.interpreter import fixed_values
+from pymc_circular.compiler.linked import LinkedFunction, Signature
+from pymc_circular.compiler.numba_code import NumbaCode
+from pymc_circular.compiler.op_lowering import Value, as_array
+from pymc_circular.compiler.rewrites import NAN_FOR_FAILURE
 from pymc_circular.loops.array import INTEGER, Array, constant, variable, where
 from pymc_circular.loops.assembling import call, folded
 from pymc_circular.loops.nodes import Given, Shape, UnsupportedError

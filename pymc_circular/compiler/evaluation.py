@@ -18,7 +18,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_circular.density import internals
+from pymc_circular.compiler import internals
 
 _Step = Callable[..., Sequence[Any]]  # from a node's inputs to its outputs
 _OPERATORS = {ps.Add: operator.add, ps.Mul: operator.mul, ps.Sub: operator.sub}

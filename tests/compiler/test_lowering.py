@@ -9,9 +9,9 @@ from pytensor.ifelse import ifelse
 from pytensor.tensor.signal import convolve1d
 
 from pymc_circular._compat import PYMC_6
-from pymc_circular.density.function import ModelFunction
-from pymc_circular.density.interpreter import interpret
-from pymc_circular.density.loop_code import LoopCode
+from pymc_circular.compiler.function import ModelFunction
+from pymc_circular.compiler.interpreter import interpret
+from pymc_circular.compiler.loop_code import LoopCode
 from pymc_circular.density.target import Target
 
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 3.0, 1e-200, -800.0, 800.0, np.inf, -np.inf, np.nan]

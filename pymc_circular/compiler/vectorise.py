@@ -26,7 +26,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All, Dot, Sum
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
-from pymc_circular.density.internals import READING_OPS, joined_parts
+from pymc_circular.compiler.internals import READING_OPS, joined_parts
 from pymc_circular.native import Ints
 
 Expression = Any

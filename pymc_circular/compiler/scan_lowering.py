@@ -9,9 +9,9 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.subtensor import Subtensor
 
-from pymc_circular.density import internals
-from pymc_circular.density.op_lowering import Value, as_array
-from pymc_circular.density.ragged import Ragged, limit_of, padded, ragged
+from pymc_circular.compiler import internals
+from pymc_circular.compiler.op_lowering import Value, as_array
+from pymc_circular.compiler.ragged import Ragged, limit_of, padded, ragged
 from pymc_circular.loops.array import INTEGER, Array, constant
 from pymc_circular.loops.nodes import UnsupportedError
 from pymc_circular.loops.recursion import Recursion

@@ -10,8 +10,8 @@ from pytensor.scan.utils import until
 
 from pymc_circular._compat import PYMC_6
 from pymc_circular.density.target import Target
+from tests.compiler.test_lowering import assert_as_in_python, compiled, normal, with_gradient
 from tests.density.test_checking import check_of
-from tests.density.test_lowering import assert_as_in_python, compiled, normal, with_gradient
 
 
 def scan(*arguments, **options):

@@ -9,9 +9,9 @@ import pytensor.scalar as ps
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce
 
-from pymc_circular.density import internals
-from pymc_circular.density.interpreter import perform
-from pymc_circular.density.scalar_lowering import COMBINES, lower_scalar
+from pymc_circular.compiler import internals
+from pymc_circular.compiler.interpreter import perform
+from pymc_circular.compiler.scalar_lowering import COMBINES, lower_scalar
 from pymc_circular.loops import functions, indexing, linalg
 from pymc_circular.loops.array import Array, constant, where
 from pymc_circular.loops.assembling import blank, concatenate, running_total, total, write

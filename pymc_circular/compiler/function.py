@@ -9,12 +9,12 @@ import numpy as np
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import graph_inputs
 
-from pymc_circular.density.hoisting import Hoisted
-from pymc_circular.density.linked import LinkedFunction, Signature
-from pymc_circular.density.loop_code import LoopCode
-from pymc_circular.density.numba_code import NumbaCode
-from pymc_circular.density.rewrites import NAN_FOR_FAILURE, REWRITES, with_stable_data
-from pymc_circular.density.vectorise import vectorise
+from pymc_circular.compiler.hoisting import Hoisted
+from pymc_circular.compiler.linked import LinkedFunction, Signature
+from pymc_circular.compiler.loop_code import LoopCode
+from pymc_circular.compiler.numba_code import NumbaCode
+from pymc_circular.compiler.rewrites import NAN_FOR_FAILURE, REWRITES, with_stable_data
+from pymc_circular.compiler.vectorise import vectorise
 from pymc_circular.loops.nodes import UnsupportedError
 from pymc_circular.native import Ints
 

@@ -1,0 +1,1 @@
+"""PyTensor graphs as machine code that the kernels can call: fused loops, or else Numba."""
