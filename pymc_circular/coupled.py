@@ -25,9 +25,9 @@ from pymc_circular.execution.executors import open_executor
 from pymc_circular.execution.scheduler import Call, Job, drive
 from pymc_circular.execution.turns import taking_turns
 from pymc_circular.native import Floats
-from pymc_circular.pilot.dispersal import Dispersal
+from pymc_circular.pilot.initialiser import Initialiser
 from pymc_circular.pilot.pilot import run_pilot
-from pymc_circular.pilot.search_starts import search_starts
+from pymc_circular.pilot.search.starts import SearchStarts
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pipeline import arguments
 from pymc_circular.pipeline.resources import check_memory, usable_cores
@@ -103,7 +103,7 @@ def run_coupled(
     _check_starts(design, positions)
 
     with open_executor(target.engine, usable_cores(), blas_threads=1) as executor:
-        trials = Trials(seed, executor.share, None)
+        trials = Trials(seed, executor.share)
         tuning = _tune(design, points, positions, trials, iterations)
         (transition,) = drive(executor, [tuning], lambda: None)
         starts = [design.with_momentum(position, trials.rng) for position in positions]
@@ -166,11 +166,9 @@ def _tune(
 ) -> Job[Transition]:
     if not design.needs_tuning:
         return Transition(design.untuned)
-    dispersal = Dispersal(design.target, design.discrete_updates)
-    starts = search_starts(design.target, points, dispersal, positions[:4], trials.rng)
-    tuning = yield from run_pilot(
-        trials, design, dispersal, starts, list, iterations, 1, lambda phase: None
-    )
+    initialiser = Initialiser(design.target, design.discrete_updates)
+    starts = SearchStarts(design.target, points, initialiser, positions[:4], trials.rng)()
+    tuning = yield from run_pilot(trials, design, initialiser, starts, list, iterations, 1)
     return tuning.transition
 
 

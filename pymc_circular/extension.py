@@ -107,12 +107,12 @@ def extend(
             engine, clock = compiled.target.engine, Clock(None)
             with open_executor(engine, cores, request.blas_threads, client) as executor:
                 known = known_chains(old, request, compiled, tuning)
-                outlook = look_ahead(request, compiled, tuning, executor, clock, old.draws)
+                run_plan = look_ahead(request, compiled, tuning, executor, clock, old.draws)
                 circles = run_circles(
                     request,
                     compiled,
                     tuning,
-                    outlook.pace,
+                    run_plan.pace,
                     executor,
                     progress,
                     clock,
@@ -120,6 +120,6 @@ def extend(
                     known,
                 )
                 seconds, ending.has_draws = clock.elapsed(), True
-        result = build_result(request, compiled, tuning, outlook, circles, seconds, old)
+        result = build_result(request, compiled, tuning, run_plan, circles, seconds, old)
         announce(result, request, compiled, circles, seconds, ending)
     return result

@@ -4,6 +4,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -262,10 +263,11 @@ def sample_circular(
                 ) as progress,
                 compiled_for(request) as compiled,
                 resuming(request, compiled) as saved,
-                open_executor(
-                    compiled.target.engine, cores, request.blas_threads, client
-                ) as executor,
+                ExitStack() as workers,
             ):
+                engine = compiled.target.engine
+                hire = partial(open_executor, engine, cores, request.blas_threads, client)
+                executor = workers.enter_context(hire())
                 check_sums(request, compiled)
                 clock = Clock(request.time_limit, seconds)
                 if (plan := saved.recall_plan()) is None:
@@ -274,6 +276,11 @@ def sample_circular(
                     )
                 else:
                     tuning = plan[0]
+                if engine.is_stopped:  # with calls of the pilot's still under way
+                    workers.close()
+                    engine.reset()
+                    engine.attach(None)
+                    executor = workers.enter_context(hire())
                 if tuning.sums != compiled.design.sums:  # so compile again, and take up from here
                     request, seconds = replace(request, sums=tuning.sums), clock.elapsed()
                     continue
@@ -282,9 +289,9 @@ def sample_circular(
                     saved.keep_plan(*plan)
                 else:
                     plan = with_field(plan[0], compiled.target, executor), plan[1]
-                tuning, outlook = plan
-                planned, tuning = outlook.applied(request, tuning)
-                run = partial(run_circles, planned, compiled, tuning, outlook.pace)
+                tuning, run_plan = plan
+                planned, tuning = run_plan.applied(request, tuning)
+                run = partial(run_circles, planned, compiled, tuning, run_plan.pace)
                 circles = saved.circles(
                     executor, tuning, partial(run, progress=progress, clock=clock, ending=ending)
                 )
@@ -296,6 +303,6 @@ def sample_circular(
                     ending.cancel()
                 else:
                     ending.has_draws = True
-        result = build_result(request, compiled, tuning, outlook, circles, seconds)
+        result = build_result(request, compiled, tuning, run_plan, circles, seconds)
         announce(result, request, compiled, circles, seconds, ending)
     return result

@@ -17,8 +17,8 @@ from pymc_circular.kernels.region_jump import RegionJump
 from pymc_circular.kernels.wrap_angles import TURN, WrapAngles
 from pymc_circular.latent.field import LatentField
 from pymc_circular.native import Ints, Matrix
-from pymc_circular.pilot.reparameterise import map_groups
 from pymc_circular.pilot.tuning import Tuning
+from pymc_circular.pilot.warmup.reparameterise import map_groups
 
 _RIDGE = 1e-12
 

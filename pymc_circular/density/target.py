@@ -16,13 +16,16 @@ from pymc_circular.compiler.rewrites import with_stable_data
 from pymc_circular.compiler.vectorise import vectorise
 from pymc_circular.density import screening
 from pymc_circular.density.blankets import Neighbourhood, find_neighbourhood
-from pymc_circular.density.cost import is_cheap
+from pymc_circular.density.cost import is_cheap, is_dear
 from pymc_circular.density.graph import Expression, LiveData, ModelGraph
 from pymc_circular.density.layout import Layout, Variable, coordinates_of
 from pymc_circular.density.sufficient import summed
 from pymc_circular.engine.chain import DENSITY
 from pymc_circular.engine.engine import Engine, Function
 from pymc_circular.native import Ints
+
+_VALUE_PRICE = 1 / 3  # reverse differentiation takes a second pass, of about twice the work
+_ROUNDING = 1e-6  # between two compilations of one graph, which may be in single precision
 
 
 class _Density(NamedTuple):
@@ -82,7 +85,7 @@ class Target:
         wanted = self.continuous if with_gradient else []
         merged = None if is_plain else self._merged(lp, wanted)
         inputs, lp, gradients = merged or self._by_variable(lp, wanted)
-        self.is_cheap = is_cheap(lp, inputs)
+        self.is_cheap, self._density = is_cheap(lp, inputs), _Density(inputs, lp, [])
         covered = np.zeros(self.layout.size, dtype=bool)
         for span, _ in gradients:
             covered[span] = True
@@ -123,6 +126,29 @@ class Target:
             [v for v in wanted if differentiate([v])]
         )
         return _Density(self.graph.inputs, lp, gradients)
+
+    def add_value_function(self) -> None:
+        """The density without its gradient, if that is dear enough to be worth compiling twice."""
+        (inputs, lp, _), size = self._density, self.layout.size
+        if self.gradient_free or self.route != LOOPS or not is_dear(lp, inputs):
+            return
+        outputs, spans = [pt.zeros(size), lp], [slice(0, size), slice(size, size + 1)]
+        function = ModelFunction(inputs, outputs, spans, self.model.check_bounds, merge_alike=False)
+        self.engine.value = self.add_function(function)
+
+    @property
+    def value_price(self) -> float:
+        """Of the density's value alone, in gradients."""
+        if self.engine.value != DENSITY:
+            return _VALUE_PRICE
+        return 1 / (1 + len(self.engine.differenced))
+
+    def value_agrees(self, positions: np.ndarray) -> bool:
+        """Whether the density without its gradient is the one that has been checked."""
+        value, checked = (
+            self.engine.call_rows(k, positions)[:, -1] for k in (self.engine.value, DENSITY)
+        )
+        return bool(np.allclose(value, checked, rtol=_ROUNDING, atol=_ROUNDING, equal_nan=True))
 
     def read_data(self) -> bool:
         """Take in the live data as they are now; False if they need another target."""

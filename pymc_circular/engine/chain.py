@@ -26,6 +26,7 @@ STATUS = np.dtype(
         ("gradient_is_current", "i8"),
         ("adaptation_rate", "f8"),  # zero in a circle
         ("evaluations", "i8"),
+        ("density", "i8"),  # the number of the function that gives it
         ("drawn_lp", "f8"),  # of the summed-out values in the last draw, given the state
         # Addresses, all zero unless the state is mapped to the model's position by a transport.
         ("transport", "i8"),
@@ -92,7 +93,7 @@ def call_model(chain: Chain, function: int, argument: Floats, out: Floats) -> No
         address = address_of(chain.mapped)
     # Only a function that draws summed-out values takes the last argument, to find the stream.
     call(entry.address, (address, address_of(out), entry.context, status.address))
-    if status.transport and function == DENSITY:
+    if status.transport and function == status.density:
         call(status.pull_back_gradient, (status.address, address_of(out)))
 
 
@@ -105,7 +106,7 @@ def density(chain: Chain, position: Floats, gradient: Floats) -> float:
     if chain.status.is_standardised:
         call_field(chain, np.int64(STANDARD_DENSITY), position, gradient)
     else:
-        call_model(chain, np.int64(DENSITY), position, gradient)
+        call_model(chain, chain.status.density, position, gradient)
     lp = gradient[len(gradient) - 1]
     return lp if math.isfinite(lp) else -math.inf
 

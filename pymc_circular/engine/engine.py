@@ -15,7 +15,7 @@ from pymc_circular.engine.chain import DENSITY, FUNCTION, SIGNALS, STATUS, TALLY
 from pymc_circular.engine.loop import Loop, run_loop
 from pymc_circular.engine.placing import new_tape
 from pymc_circular.engine.rows import Callee, Rows, call_on_rows
-from pymc_circular.engine.runs import KEEP_NOTHING, Keep, Key, Ledger, Leg, Run
+from pymc_circular.engine.runs import KEEP_NOTHING, Buffers, Keep, Key, Leg, Run
 from pymc_circular.engine.schedule import Schedule, is_tunable
 from pymc_circular.engine.standardising import standardise
 from pymc_circular.engine.transport import Transport, attachment
@@ -102,6 +102,10 @@ class Transition:
         schedule = Packed(self.schedule)
         return schedule, self.schedule.scratch_size(), attachment(self.transport, schedule)
 
+    @cached_property
+    def needs_no_gradient(self) -> bool:
+        return any(getattr(update, "normal_force", False) for update in self.schedule.leaves())
+
     def __reduce__(self) -> tuple[Any, ...]:
         # Addresses do not travel.
         return Transition, (self.schedule, self.difference_steps, self.transport, self.sites)
@@ -122,10 +126,16 @@ class Engine:
     """A model's functions, linked in this process. A pickled engine links again when used."""
 
     def __init__(
-        self, functions: list[Function], size: int, differenced: Ints, field: Field | None = None
+        self,
+        functions: list[Function],
+        size: int,
+        differenced: Ints,
+        field: Field | None = None,
+        value: int = DENSITY,
     ) -> None:
         self.functions, self.size, self.differenced = functions, size, differenced
         self.field = field
+        self.value = value  # the function that gives the density where no gradient is needed
         self.signals = isolated(1, SIGNALS).reshape(())
         self.was_abandoned = False  # by an executor, while a call was still running
         self._errors: list[BaseException] = []
@@ -135,7 +145,7 @@ class Engine:
         self._idle: list[tuple[Chain, Packed]] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Engine, (self.functions, self.size, self.differenced, self.field)
+        return Engine, (self.functions, self.size, self.differenced, self.field, self.value)
 
     def link(self) -> None:
         """Compile whichever functions are new."""
@@ -174,6 +184,10 @@ class Engine:
     def stop(self) -> None:
         self.signals["stop"] = True
 
+    @property
+    def is_stopped(self) -> bool:
+        return bool(self.signals["stop"])
+
     def reset(self) -> None:
         self._errors.clear()
         self.signals[()] = 0
@@ -181,7 +195,7 @@ class Engine:
     def raise_if_stopped(self) -> None:
         if self._errors:
             raise self._errors[0]
-        if self.signals["stop"]:
+        if self.is_stopped:
             raise StoppedError
 
     def call(self, function: int, argument: Floats) -> Floats:
@@ -289,6 +303,8 @@ class Engine:
         ]
         for status in (chain.status for chain, _ in borrowed if transition.transport):
             status["transport"], status["place_position"], status["pull_back_gradient"] = transport
+        for status in (chain.status for chain, _ in borrowed if transition.needs_no_gradient):
+            status["density"] = self.value
         if transition.sites:
             assert self.field is not None
             approximation = self.field.approximation(transition.sites)  # alive until the run ends
@@ -296,22 +312,22 @@ class Engine:
                 status["approximation"] = approximation.address
                 status["standardise"] = standardise.load().address
         draw_size = 0 if keep.recorder is None else self.functions[keep.recorder].size
-        ledger = Ledger(legs, keep, self.size, draw_size)
+        buffers = Buffers(legs, keep, self.size, draw_size)
         loop = Loop(
             schedule_function=schedules.load(Schedule),
             schedule_settings=schedule.address,
             partner=borrowed[-1][1].address,
             adaptation_rate=adaptation_rate,
-            legs=ledger.table,
-            states=ledger.states,
+            legs=buffers.table,
+            states=buffers.states,
             live_scales=live,
             scales=np.array([live] * len(legs)),
-            records=ledger.records,
-            trail=ledger.trail,
+            records=buffers.records,
+            trail=buffers.trail,
         )
         packed, began = Packed(loop), time.perf_counter()
         run_loop(packed, borrowed[0][1])
         took(time.perf_counter() - began)
         self.raise_if_stopped()
         self.give_back(*borrowed)
-        return ledger.runs(loop.scales, spans)
+        return buffers.runs(loop.scales, spans)

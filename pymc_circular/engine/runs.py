@@ -73,7 +73,7 @@ def _trail_offsets(elapsed: int, transitions: int) -> Ints:
     return _TRAIL_OFFSETS[first:stop] - elapsed
 
 
-class Ledger:
+class Buffers:
     """Room for all that some legs will record, in a few arrays of which each run gets a part."""
 
     def __init__(self, legs: Sequence[Leg], keep: Keep, size: int, draw_size: int) -> None:

@@ -29,7 +29,7 @@ class _Terms(NamedTuple):
 
 
 class Transport(_Terms):
-    """Coordinates that are not among `elements` are the same in the state and the position."""
+    """Component that are not among `elements` are the same in the state and the position."""
 
     def __getstate__(self) -> None:
         """Addresses do not travel."""

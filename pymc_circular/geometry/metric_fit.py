@@ -31,7 +31,7 @@ _LEAST_RIDGE, _RELATIVE_RIDGE = 1e-10, 1e-13  # keep an exact fit's covariances 
 _SUBSPACE_ITERATIONS = 3  # the later eigendecomposition needs only a rough span
 
 
-def mismatch(metric: Metric, states: Matrix, gradients: Matrix) -> float:
+def fisher_divergence(metric: Metric, states: Matrix, gradients: Matrix) -> float:
     """The Fisher divergence from a standard normal, for each dimension; 0 is a perfect fit.
 
     It is 1 if it cannot be told.
@@ -76,7 +76,7 @@ def fit_metric(previous: Metric, states: Matrix, gradients: Matrix) -> Metric:
     return min(
         candidates,
         key=lambda m: (
-            mismatch(m, states, gradients) * (1 + _DIRECTION_COST * len(m.lengths) / size)
+            fisher_divergence(m, states, gradients) * (1 + _DIRECTION_COST * len(m.lengths) / size)
         ),
     )
 

@@ -70,7 +70,7 @@ class _Peeling:
         self._positions, self._gradients = self._positions[kept], gradients[kept]
 
     def result(self) -> Fitted:
-        return Fitted(_joined(self._transports[::-1]), self._layers, self._spread)
+        return Fitted(joined(self._transports[::-1]), self._layers, self._spread)
 
     @property
     def is_empty(self) -> bool:
@@ -195,7 +195,7 @@ def _as_transport(fit: Fit, layer: Layer, centre: Floats, spread: Floats) -> Tra
     )
 
 
-def _joined(layers: list[Transport]) -> Transport:
+def joined(layers: list[Transport]) -> Transport:
     whole = Transport(*(np.concatenate(part) for part in zip(*layers, strict=True)))
     counts = np.concatenate([[0], *(np.diff(layer.bounds) for layer in layers)])
     return whole._replace(bounds=counts.cumsum(), centre=layers[0].centre)

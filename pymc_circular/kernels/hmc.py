@@ -26,6 +26,8 @@ from pymc_circular.engine.chain import (
     Chain,
     acceptance,
     adapted,
+    current_density,
+    density,
     density_and_gradient,
     move_to_proposal,
     update_gradient,
@@ -59,6 +61,7 @@ class HMC(NamedTuple):
     divergent_energy: float = DIVERGENT_ENERGY
     retries: bool = False  # whether a trajectory that fails is tried again with finer steps
     refinement: int = 4  # how many times finer, at each try
+    normal_force: bool = False  # that of the metric's normal law, so that no gradient is needed
 
     @property
     def joins_chains(self) -> bool:
@@ -149,6 +152,21 @@ def _integrate(metric: Metric, chain: Chain, path: _Path, gradient: Floats, lp: 
 
 
 @compiled
+def _rotate(metric: Metric, chain: Chain, angle: float) -> _Ending:
+    """The exact trajectory of the metric's normal law, which turns position and momentum."""
+    work = as_matrix(chain.scratch, 3, len(metric.coordinates))
+    momentum, z, cosine, sine = work[0], work[1], math.cos(angle), math.sin(angle)
+    energy = dot(momentum, momentum) / 2 - chain.status.lp
+    whiten(metric, chain.proposal, z)
+    for i in range(len(z)):
+        z[i], momentum[i] = cosine * z[i] + sine * momentum[i], cosine * momentum[i] - sine * z[i]
+    place(metric, chain.proposal, z)
+    lp = density(chain, chain.proposal, chain.proposal_gradient)
+    chain.tally.n_steps += 1
+    return _Ending(lp, dot(momentum, momentum) / 2 - lp - energy, 0.0)
+
+
+@compiled
 def _set_out(hmc: HMC, chain: Chain, path: _Path) -> _Ending:
     fill_normal(chain.status, _MOMENTUM, chain.scratch[: len(hmc.metric.coordinates)])
     copy(chain.proposal, chain.state)
@@ -223,17 +241,23 @@ def _apply(settings: int, chain_address: int) -> None:
     accept, kind, accept_retry, _ = uniforms(chain.status, CHOICES, 0)
     careful, tally = kind < hmc.careful_share, chain.tally
     path = _choose_path(hmc, chain, careful)
-    update_gradient(chain)
+    if hmc.normal_force:
+        current_density(chain)
+    else:
+        update_gradient(chain)
     momentum = chain.scratch[: len(hmc.metric.coordinates)]
     fill_normal(chain.status, _MOMENTUM, momentum)
     if not tally.trajectories:
         tally.energy = dot(momentum, momentum) / 2 - chain.status.lp
     copy(chain.proposal, chain.state)
-    ending = _integrate(hmc.metric, chain, path, chain.gradient, chain.status.lp)
+    if hmc.normal_force:
+        ending = _rotate(hmc.metric, chain, path.steps * path.step_size)
+    else:
+        ending = _integrate(hmc.metric, chain, path, chain.gradient, chain.status.lp)
     probability, worst = acceptance(-ending.error), ending.worst
     if accept < probability:
         move_to_proposal(chain, ending.lp)
-        chain.status.gradient_is_current = True
+        chain.status.gradient_is_current = not hmc.normal_force
         worst = 0.0 if hmc.retries else worst
     elif hmc.retries and worst > _FAILED:
         worst = _retry(hmc, chain, path, ending, accept_retry)

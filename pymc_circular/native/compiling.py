@@ -37,6 +37,13 @@ _compile_lock = threading.RLock()
 _compile_times: list[float] = []
 
 
+def is_compiling() -> bool:
+    """On another thread, whose seconds are then yet to be counted."""
+    if is_free := _compile_lock.acquire(blocking=False):
+        _compile_lock.release()
+    return not is_free
+
+
 def seconds_compiling() -> float:
     """Spent on entry points, in this process so far."""
     return sum(_compile_times)

@@ -7,11 +7,22 @@ import numpy as np
 from pymc_circular.density.layout import Variable, names_of
 from pymc_circular.density.target import Target
 from pymc_circular.native import Floats, Matrix
+from pymc_circular.pilot.component import Component
 from pymc_circular.pilot.trials import Trials
+from pymc_circular.steps.design import Design
 
+_HARDLY_MIXING = 100  # a correlation time with which no default run would pass
 _ABSURD = 1e15  # beside which a float no longer holds a difference of 1
 _LONGEST_AXIS, _MOST_TURNED = 10, 6  # factors are few, and so are the variables that hold them
 _ANGLE, _UNCHANGED = 0.7, 1e-6  # in radians, and in nats
+
+
+def cause_of_failure(trials: Trials, design: Design, main: Component) -> str:
+    """If the chains hardly mix, for a reason that no further tuning would remove."""
+    if main.draws.correlation_time <= _HARDLY_MIXING:
+        return ""
+    target, positions = design.target, main.positions
+    return absurd_values(target, positions) or free_rotation(trials, target, positions)
 
 
 def absurd_values(target: Target, positions: Matrix) -> str:

@@ -1,4 +1,4 @@
-"""Within stage 4: find the relabellings and sign flips under which the density is about the same.
+"""Find the relabellings and sign flips under which the density is about the same.
 
 Relabellings are proposed by the model's layout, and sign flips by the regions that were found.
 The density decides, and the kernels stay exact if it was misread.
@@ -16,9 +16,7 @@ from pymc_circular.engine.symmetry import Symmetry
 from pymc_circular.execution.scheduler import Call, Job
 from pymc_circular.kernels.relabel import Relabel
 from pymc_circular.native import IntMatrix, Ints, Matrix
-from pymc_circular.pilot.coordinates import Coordinates, Points, evaluate_at
-from pymc_circular.pilot.regions import are_separate
-from pymc_circular.pilot.sampler import geometry_of
+from pymc_circular.pilot.component import Component, Points, evaluate_at, evaluated
 from pymc_circular.pilot.trials import Trials
 
 _POINTS = 16  # draws at which a candidate is judged
@@ -39,11 +37,11 @@ class _Verdict(NamedTuple):
 
 
 def find_symmetries(
-    trials: Trials, target: Target, main: Coordinates, centres: Matrix
+    trials: Trials, target: Target, main: Component, centres: Matrix
 ) -> Job[list[Relabel]]:
     """`main` is in the model's coordinates, as are the `centres` of the other regions."""
     rows = np.linspace(0, len(main.draws.lp) - 1, _POINTS).astype(np.int64)
-    points, size = Points.of(main.draws).at(rows), target.layout.size
+    points, size = (yield from main.points(trials)).at(rows), target.layout.size
     by_count, balances = candidate_parts(target)
     candidates = [
         _joined(subset, balances, size) for parts in by_count.values() for subset in _subsets(parts)
@@ -91,7 +89,7 @@ def _sign_flip(coordinates: Ints, size: int) -> Symmetry:
 
 
 def _judge(
-    trials: Trials, main: Coordinates, points: Points, candidates: list[Symmetry]
+    trials: Trials, main: Component, points: Points, candidates: list[Symmetry]
 ) -> Job[list[_Verdict]]:
     """Those that carry the draws elsewhere at much the same density, the most exact first."""
 
@@ -103,14 +101,13 @@ def _judge(
         found = yield from trials.gather([Call(evaluate_at, (image,)) for image in images])
         return [f.gradients[:, -1].reshape(2, -1) - points.gradients[:, -1] for f in found]
 
-    states, geometry = main.draws.states, geometry_of(*main)
-    discrete = np.delete(np.arange(states.shape[1]), geometry.metric.coordinates)
+    states = main.draws.states
     first = yield from changes(candidates, points.at(np.arange(1)))
     candidates = [
         s
         for s, change in zip(candidates, first, strict=True)
         if np.abs(change).max() < _FAR_LIGHTER
-        and are_separate(states, s.reordered(states, _generators(s)[0]), geometry, discrete)
+        and not main.holds(s.reordered(states, _generators(s)[0]))
     ]
     with np.errstate(invalid="ignore"):
         verdicts = [
@@ -136,7 +133,7 @@ def _disjoint(verdicts: list[_Verdict], is_free: np.ndarray) -> list[_Verdict]:
     return kept
 
 
-def _sign_sets(main: Coordinates, centres: Matrix, is_free: np.ndarray) -> Iterator[np.ndarray]:
+def _sign_sets(main: Component, centres: Matrix, is_free: np.ndarray) -> Iterator[np.ndarray]:
     """Masks of the coordinates whose signs change together from one region to another."""
     centre, continuous = main.draws.states.mean(axis=0), main.sampler.hmc.metric.coordinates
     is_clear = is_free & (np.abs(centre) > _CLEAR_SIGN * main.draws.spread)
@@ -150,7 +147,7 @@ def _sign_sets(main: Coordinates, centres: Matrix, is_free: np.ndarray) -> Itera
 
 
 def _mended(
-    trials: Trials, main: Coordinates, points: Points, flipped: np.ndarray, is_free: np.ndarray
+    trials: Trials, main: Component, points: Points, flipped: np.ndarray, is_free: np.ndarray
 ) -> Job[Symmetry]:
     """Add the coordinates too near zero to show their sign, which the gradient points out."""
     metric = main.sampler.hmc.metric
@@ -160,23 +157,23 @@ def _mended(
     # Given the other coordinates. Near zero, a few draws would not show even its sign.
     expected = points.positions + points.gradients[:, :-1] * scales**2
 
-    def misfit(mask: np.ndarray) -> Job[tuple[float, np.ndarray]]:
+    def asymmetry(mask: np.ndarray) -> Job[tuple[float, np.ndarray]]:
         signs = np.where(mask, -1.0, 1.0)
-        (image,) = yield from trials.gather([Call(evaluate_at, (points.positions * signs,))])
+        image = yield from evaluated(trials, points.positions * signs)
         with np.errstate(all="ignore"):
             excess = np.nan_to_num(image.gradients[:, :-1] * signs - points.gradients[:, :-1])
             # A coordinate on the wrong side of zero is pulled towards it harder than it was.
             pull = -(excess * expected).mean(axis=0) * (scales > 0)
             return float(np.square(excess * scales).mean()), pull
 
-    least, pull = yield from misfit(flipped)
+    least, pull = yield from asymmetry(flipped)
     is_sure = flipped
     for _ in range(_MOST_MENDINGS):
         pull[is_sure] = 0.0
         if not (least > _EXACT**2 and pull.max() > 0):
             break
         for toggled in (pull > pull.max() / 8, pull == pull.max()):
-            found, new_pull = yield from misfit(flipped ^ toggled)
+            found, new_pull = yield from asymmetry(flipped ^ toggled)
             if found < least:
                 flipped, least, pull = flipped ^ toggled, found, new_pull
                 break
@@ -185,7 +182,7 @@ def _mended(
     return _sign_flip(np.flatnonzero(flipped), len(flipped))
 
 
-def _fitted(symmetry: Symmetry, main: Coordinates) -> Symmetry:
+def _fitted(symmetry: Symmetry, main: Component) -> Symmetry:
     """Take the reference from the draws, which may themselves have changed order on the way."""
     states, rows = main.draws.states, symmetry.table[: len(symmetry.centre)]
 

@@ -6,7 +6,7 @@ from pymc_circular.engine.engine import Sites, Transition
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.engine.transport import Transport
 from pymc_circular.native import Floats
-from pymc_circular.pilot.regions import StartDistribution
+from pymc_circular.pilot.start_distribution import StartDistribution
 from pymc_circular.summing.summation import Sums
 
 
@@ -31,6 +31,11 @@ class Tuning(NamedTuple):
     field_names: tuple[str, ...] = ()  # of the variables that form it
     sums: Sums = ()  # its positions lack the variables that these sum out
     finding: str = ""  # sentences on why the run may fail, if the pilot can tell
+
+    @classmethod
+    def of(cls, transition: Transition, starts: StartDistribution | None, thin: int) -> "Tuning":
+        parts = transition.schedule, transition.difference_steps, transition.transport
+        return cls(*parts, thin, starts, sites=transition.sites)
 
     @property
     def transition(self) -> Transition:

@@ -1,6 +1,6 @@
 """A short pilot that checks and adjusts an earlier tuning, and gives up if it no longer serves.
 
-Three things must hold: the posterior is near where it was, fresh climbs find no other region, and
+Three things must hold: the posterior is near where it was, a fresh search finds no other region, and
 dispersed starts still meet about as soon.
 """
 
@@ -19,18 +19,21 @@ from pymc_circular.kernels.indicator_gibbs import IndicatorGibbs
 from pymc_circular.kernels.region_jump import RegionJump
 from pymc_circular.latent.field import LatentField
 from pymc_circular.native import Floats
-from pymc_circular.pilot.coupling import meeting_times
-from pymc_circular.pilot.dispersal import Dispersal
-from pymc_circular.pilot.meetings import with_independence
-from pymc_circular.pilot.mode_search import find_peaks
-from pymc_circular.pilot.region_search import find_regions
-from pymc_circular.pilot.regions import Region, StartDistribution
-from pymc_circular.pilot.sampler import Draws, Sampler, observe
-from pymc_circular.pilot.thinning import MEETINGS_PER_CIRCLE
-from pymc_circular.pilot.trials import STAGE_SHARE, Trials
+from pymc_circular.pilot.budget import STAGE_SHARE
+from pymc_circular.pilot.component import Component, observe
+from pymc_circular.pilot.coupling.contraction import meeting_times
+from pymc_circular.pilot.coupling.thinning import MEETINGS_PER_CIRCLE
+from pymc_circular.pilot.coupling.variants import with_independence, with_sweeps, without_gradient
+from pymc_circular.pilot.initialiser import Initialiser
+from pymc_circular.pilot.mixture import Mixture
+from pymc_circular.pilot.sampler import Sampler
+from pymc_circular.pilot.search.modes import Mode, find_modes
+from pymc_circular.pilot.start_distribution import StartDistribution
+from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pilot.warm_field import settle_field
-from pymc_circular.pilot.warmup import around_metric
+from pymc_circular.pilot.warmup.verification import FRESH_STEP
+from pymc_circular.pilot.warmup.windows import around_metric
 from pymc_circular.steps.automatic import tuned_hmc
 from pymc_circular.steps.design import Design
 
@@ -44,7 +47,7 @@ _FARTHEST, _MOST_RESCALED = 3.0, math.log(2)
 _ARRIVED = 1.0  # a shift within which the first window's draws are already typical
 _RESCALED, _MUCH_RESCALED = 0.3, 0.7  # log widths: beyond a window's noise, and worth another
 # The search is as thorough as a cold one if the model is so small that separate modes are common,
-# or if the last one saw a mode that new data might raise. Otherwise it climbs from a few starts at
+# or if the last one saw a mode that new data might raise. Otherwise it optimises from a few starts at
 # a time until so many evaluations are spent, which is a small share of a dear pilot.
 _SMALL, _WITHIN_REACH, _AT_ONCE, _SEARCH_EVALUATIONS = 8, 1e-15, 2, 500
 _PAIRS, _OLD_PAIRS = 3, 8  # the weights of the new mean meeting time and of the old
@@ -60,7 +63,7 @@ class WarmStart(NamedTuple):
     digest: str  # of the tuning, by which a checkpoint knows it
 
     def positions(self, size: int) -> list[Floats]:
-        """One in each old region, from which a fresh search should climb too."""
+        """One in each old region, from which a fresh search should begin too."""
         if (p0 := self.tuning.starts) is None or len(p0.spread) != size:
             return []
         main, *others = (region.draws[-1] for region in p0.regions)
@@ -76,7 +79,7 @@ class WarmStart(NamedTuple):
             not (old.thin_needed or old.was_hurried)
             and not any(isinstance(x, RegionJump | IndicatorGibbs) for x in old.schedule.leaves())
             and (design.may_reparameterise or not (old.transport or old.sites))
-            and not (old.sites and len(p0.regions) > 1)
+            and len(p0.regions) == 1
             and len(main.centre) == target.layout.size
             and np.array_equal(main.metric.coordinates, coordinates_of(target.continuous))
         )
@@ -85,7 +88,7 @@ class WarmStart(NamedTuple):
 def warm_pilot(
     trials: Trials,
     design: Design,
-    dispersal: Dispersal,
+    initialiser: Initialiser,
     warm: WarmStart,
     starts: Sequence[Floats],
     may_spare: bool,
@@ -111,8 +114,10 @@ def warm_pilot(
         return None
     if len(target.layout.discrete) and tuning.starts:
         seen = tuning.starts.regions[0].draws
-        dispersal.refuse_frozen(old.transport.to_model(seen) if old.transport else seen, trials.rng)
-    return (yield from _if_starts_meet(trials, dispersal, tuning, warm.length, draws))
+        initialiser.refuse_frozen(
+            old.transport.to_model(seen) if old.transport else seen, trials.rng
+        )
+    return (yield from _if_starts_meet(trials, initialiser, tuning, warm.length, draws))
 
 
 def _adjusted(
@@ -123,28 +128,28 @@ def _adjusted(
     starts: Sequence[Floats],
     may_spare: bool,
 ) -> Job[Tuning | None]:
-    if not (settled := (yield from _settle(trials, design, old, discrete))):
+    if not (main := (yield from _settle(trials, design, old, discrete))):
         return None
-    target = design.target
-    (sampler, seen), main = settled, Region.of(*settled)
-    home = main.peak()._replace(position=sampler.to_model(seen.ends[0]))
-    regions, dropped = [main], old.dropped_mass
+    mixture, sampler, region = Mixture(trials, design, None, main), main.sampler, main.region
+    scale = region.metric.conditional_scales(region.metric.coordinates)
+    # The mass that an optimisation would give it, were it normal.
+    home = Mode(main.ends[0], scale, region.log_mass + sampler.size / 2, False, 0)
     for some in _search_batches(trials, old, starts, may_spare):
-        peaks = yield from find_peaks(trials, target, design.discrete_updates, some)
-        found = yield from find_regions(trials, *settled, [home, *peaks], target.layout.discrete)
-        regions, dropped = regions + found.regions[1:], max(dropped, found.dropped_mass)
-    # If the old run passed with such regions and no jumps, they are necks, which starts must leave.
-    if len(regions) > 1 and old.starts and len(old.starts.regions) == 1:
-        return None
+        modes = yield from find_modes(trials, design.target, design.discrete_updates, some)
+        if (yield from mixture.absorb(modes, home)):
+            return None
     transition = sampler.transition()
-    if any(isinstance(update, Independence) for update in old.schedule.leaves()):
+    if old.transition.needs_no_gradient:
+        transition = without_gradient(main)
+    elif any(isinstance(update, Independence) for update in old.schedule.leaves()):
         transition = with_independence(transition, sampler)
-    p0 = StartDistribution(tuple(regions), seen.spread, sampler.transport)
+    elif isinstance(last := old.schedule.updates[-1], Schedule) and last.probability < 1:
+        transition = with_sweeps(transition, sampler, last.probability)
     return old._replace(
         schedule=transition.schedule,
         difference_steps=transition.difference_steps,
-        starts=p0,
-        dropped_mass=dropped,
+        starts=StartDistribution((region,), main.draws.spread, sampler.transport),
+        dropped_mass=max(old.dropped_mass, mixture.dropped_mass),
     )
 
 
@@ -169,25 +174,27 @@ def _with_old_scales(discrete: Schedule, old: Schedule) -> Schedule:
 
 def _settle(
     trials: Trials, design: Design, old: Tuning, discrete: Schedule
-) -> Job[tuple[Sampler, Draws] | None]:
+) -> Job[Component | None]:
     """Run chains from the old draws, and move and stretch the metric to where they go."""
     assert old.starts is not None
     before, target = old.starts.regions[0], design.target
     hmc = next(update for update in old.schedule.leaves() if isinstance(update, HMC))
-    accept = tuned_hmc(hmc.metric, design.target_accept).target_accept
+    fresh = tuned_hmc(hmc.metric, design.target_accept)
+    hmc = fresh._replace(scale=np.array([FRESH_STEP])) if hmc.normal_force else hmc
     sampler = Sampler(
         discrete,
-        hmc._replace(target_accept=accept, max_steps=trials.most_steps),
+        hmc._replace(target_accept=fresh.target_accept, max_steps=trials.budget.most_steps),
         transport=old.transport,
     )
     ends = list(before.draws[np.linspace(0, len(before.draws) - 1, _CHAINS).astype(int)])
     length, centre = int(np.clip(2 * old.thin, _SHORTEST_WINDOW, _LONGEST_WINDOW)), before.centre
     for _ in range(_WINDOWS):
-        if trials.allow(length, STAGE_SHARE) < length:
+        if trials.budget.allow(length, STAGE_SHARE) < length:
             return None
         sampler = around_metric(target, sampler)
-        sampler, seen = yield from observe(trials, sampler, ends, length, _ADAPTATION, _APPROACH)
-        metric, ends, now = sampler.hmc.metric, seen.ends, Region.of(sampler, seen)
+        seen = yield from observe(trials, sampler, ends, length, _ADAPTATION, _APPROACH)
+        sampler, ends, now = seen.sampler, seen.draws.ends, seen.region
+        metric = sampler.hmc.metric
         shift, whole_shift = (
             _size(metric.whitened(now.centre) - metric.whitened(x)) for x in (centre, before.centre)
         )
@@ -200,7 +207,7 @@ def _settle(
         moved = metric._replace(centre=centre[metric.coordinates], scale=scale)
         sampler = sampler.with_hmc(metric=moved)
         if shift < _ARRIVED and abs(logs).max() < _MUCH_RESCALED:
-            return around_metric(target, sampler), seen
+            return Component(around_metric(target, sampler), seen.draws)
     return None
 
 
@@ -209,18 +216,18 @@ def _size(values: Floats) -> float:
 
 
 def _if_starts_meet(
-    trials: Trials, dispersal: Dispersal, tuning: Tuning, length: int, draws: int
+    trials: Trials, initialiser: Initialiser, tuning: Tuning, length: int, draws: int
 ) -> Job[Tuning | None]:
     """`tuning` still has the old meeting time and `thin`, for circles of that `length`."""
     transition, p0, rng = tuning.transition, tuning.starts, trials.rng
     assert p0 is not None
-    homes = np.array([0] * _PAIRS + list(range(1, len(p0.regions))))
-    starts = transition.state_at(p0.around(homes, dispersal, rng))
+    homes = np.zeros(_PAIRS, dtype=int)
+    starts = transition.state_at(p0.around(homes, initialiser, rng))
     pairs = list(zip(starts, rng.choice(p0.regions[0].draws, len(homes)), strict=True))
     before = tuning.meeting_time or _UNMEASURED_MEETING
     allowed = math.ceil(_PAIRS * (_SLOWER * before + _SLACK))
-    times = yield from meeting_times(trials, transition, pairs, trials.allow(allowed))
-    if None in times or (total := sum(filter(None, times[:_PAIRS]))) >= allowed:
+    times = yield from meeting_times(trials, transition, pairs, trials.budget.allow(allowed))
+    if None in times or (total := sum(filter(None, times))) >= allowed:
         return None
     mean = (total + _OLD_PAIRS * tuning.meeting_time) / (
         _PAIRS + _OLD_PAIRS * bool(tuning.meeting_time)
@@ -229,9 +236,5 @@ def _if_starts_meet(
     return tuning._replace(
         thin=max(thin, math.ceil(MEETINGS_PER_CIRCLE * mean / draws)),
         meeting_time=mean,
-        iterations=trials.iterations,
-        evaluations=trials.evaluations + dispersal.evaluations,
-        budget=trials.budget or 0,
-        was_hurried=trials.was_hurried,
         is_warm=True,
     )

@@ -15,9 +15,10 @@ from pymc_circular.latent.checking import field_mismatch
 from pymc_circular.latent.field import LatentField
 from pymc_circular.latent.sites import fit_sites, with_mean_correction
 from pymc_circular.native import Floats, Matrix
+from pymc_circular.pilot.budget import STAGE_SHARE
+from pymc_circular.pilot.draws import Draws
 from pymc_circular.pilot.fields.modes import ModeSearch
-from pymc_circular.pilot.sampler import Draws
-from pymc_circular.pilot.trials import STAGE_SHARE, Trials
+from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.steps.design import Design
 
@@ -68,7 +69,7 @@ def settle_field(
         return Transition(Schedule((*discrete.updates, moves)), sites=sites)
 
     for _ in range(_WINDOWS):
-        if trials.allow(_WINDOW, STAGE_SHARE) < _WINDOW:
+        if trials.budget.allow(_WINDOW, STAGE_SHARE) < _WINDOW:
             return None
         runs = yield from trials.run_chains(transition(), ends, _WINDOW, Keep(states=True))
         seen = Draws(runs, 1, _APPROACH)

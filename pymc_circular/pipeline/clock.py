@@ -1,9 +1,14 @@
 """The time that a run has left."""
 
 import math
+import threading
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
-from pymc_circular.native import seconds_compiling
+from pymc_circular.native import is_compiling, seconds_compiling
+
+_LOOK_SECONDS = 0.05  # between an alarm's looks at a clock that may stand still
 
 
 class Clock:
@@ -18,3 +23,24 @@ class Clock:
 
     def left(self) -> float:
         return self.limit - self.elapsed()
+
+    @contextmanager
+    def alarm(self, share: float, ring: Callable[[], None]) -> Iterator[None]:
+        """Call `ring`, on another thread, if this block outlasts that share of the limit."""
+        has_ended = threading.Event()
+
+        def watch() -> None:
+            while not has_ended.wait(max(share * self.limit - self.elapsed(), _LOOK_SECONDS)):
+                if self.elapsed() >= share * self.limit and not is_compiling():
+                    ring()
+                    return
+
+        watcher = threading.Thread(target=watch, name="pymc_circular", daemon=True)
+        if self.limit < threading.TIMEOUT_MAX:
+            watcher.start()
+        try:
+            yield
+        finally:
+            has_ended.set()
+            if watcher.is_alive():
+                watcher.join()

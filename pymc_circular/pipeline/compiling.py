@@ -20,13 +20,13 @@ from pymc_circular.engine.schedule import Schedule, entry_of
 from pymc_circular.geometry.conditional_fit import solve_elements
 from pymc_circular.kernels.hmc import HMC
 from pymc_circular.native import Floats, compile_aside
-from pymc_circular.pilot.dispersal import Dispersal
-from pymc_circular.pilot.lbfgs import ascend
+from pymc_circular.pilot.initialiser import Initialiser
 from pymc_circular.pilot.sampler import Sampler
+from pymc_circular.pilot.search.lbfgs import ascend
 from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.resources import check_memory
 from pymc_circular.results import convert
-from pymc_circular.steps.automatic import tuned_hmc
+from pymc_circular.steps.automatic import LARGEST_INDEPENDENT, tuned_hmc
 from pymc_circular.steps.design import Design
 from pymc_circular.summing.checking import SummedCheck
 from pymc_circular.summing.target import SummedTarget
@@ -48,9 +48,9 @@ class CompiledModel(NamedTuple):
     def target(self) -> Target:
         return self.design.target
 
-    def new_dispersal(self) -> Dispersal:
+    def new_initialiser(self) -> Initialiser:
         design = self.design
-        return Dispersal(
+        return Initialiser(
             self.target, design.discrete_updates if self.needs_pilot else design.untuned
         )
 
@@ -118,6 +118,10 @@ def _compile(request: Request, backend: str) -> CompiledModel:
     if isinstance(target, SummedTarget):
         number = target.add_recorder(record)
     traced = convert.traced_entries(recorder, request.chains, request.starts)
+
+    is_small = target.layout.size <= LARGEST_INDEPENDENT and not len(whole.layout.discrete)
+    if design.automatic and is_small:
+        target.add_value_function()
 
     target.engine.link()
     if needs_pilot and not request.is_extension:

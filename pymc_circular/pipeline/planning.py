@@ -14,7 +14,7 @@ from pymc_circular.engine.engine import Engine, Transition
 from pymc_circular.engine.runs import Keep, Key, Leg
 from pymc_circular.execution.scheduler import Call, Executor, run_calls
 from pymc_circular.native import Floats, Ints, Matrix
-from pymc_circular.pilot.thinning import MEETINGS_PER_CIRCLE, USUAL_DRAWS
+from pymc_circular.pilot.coupling.thinning import MEETINGS_PER_CIRCLE, USUAL_DRAWS
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.clock import Clock
 from pymc_circular.pipeline.compiling import CompiledModel
@@ -37,7 +37,7 @@ _USABLE = 0.75  # of the time left; the rest allows for a machine that slows dow
 _RUNS_PER_MEETING = 3  # a start's two chains until they meet, and about one rerun
 
 
-class Outlook(NamedTuple):
+class RunPlan(NamedTuple):
     draws: int
     thin: int
     parallel: bool
@@ -79,7 +79,7 @@ def look_ahead(
     executor: Executor,
     clock: Clock,
     known_draws: int = 0,
-) -> Outlook:
+) -> RunPlan:
     """`known_draws` of each chain need not be run again."""
     (transition := tuning.transition).load()
     shared, states = (
@@ -137,25 +137,25 @@ def look_ahead(
         draws = max(draws, _FEWEST_DRAWS, math.ceil(to_meet / tuning.thin))
         check_memory(request.chains, draws, compiled.recorder.size)
 
-    outlook = Outlook(draws, tuning.thin, request.parallel, Pace(), sum(spent))
+    run_plan = RunPlan(draws, tuning.thin, request.parallel, Pace(), sum(spent))
     if request.time_limit:
-        outlook = _within(
-            outlook, request, compiled, tuning, _USABLE * clock.left() * rate / request.chains
+        run_plan = _within(
+            run_plan, request, compiled, tuning, _USABLE * clock.left() * rate / request.chains
         )
-    length = outlook.draws * outlook.thin
+    length = run_plan.draws * run_plan.thin
     transitions = request.chains * (
-        length - known_draws * outlook.thin + _checking(request, tuning, length)
+        length - known_draws * run_plan.thin + _checking(request, tuning, length)
     )
     seconds = min(transitions / rate, max(clock.left(), 0))
     if seconds > WORTH_SAYING and not request.quiet:
         evaluations = max(timed.evaluations, 1)
         _log.info(
             f"This run will take about {as_duration(seconds)}: {transitions:,.0f} transitions "
-            f"(thin={outlook.thin}) of {evaluations * each / timed.seconds:.3g} evaluations, at "
+            f"(thin={run_plan.thin}) of {evaluations * each / timed.seconds:.3g} evaluations, at "
             f"{1000 * timed.seconds / evaluations:.3g} ms each, {executor.workers} at a time."
         )
-    pace = _pace(request, executor.workers, each * outlook.thin, seconds)
-    return outlook._replace(
+    pace = _pace(request, executor.workers, each * run_plan.thin, seconds)
+    return run_plan._replace(
         pace=pace._replace(transition_seconds=each, meeting_time=tuning.meeting_time or math.inf)
     )
 
@@ -166,13 +166,13 @@ def _checking(request: Request, tuning: Tuning, length: float) -> float:
 
 
 def _within(
-    outlook: Outlook, request: Request, compiled: CompiledModel, tuning: Tuning, affordable: float
-) -> Outlook:
+    run_plan: RunPlan, request: Request, compiled: CompiledModel, tuning: Tuning, affordable: float
+) -> RunPlan:
     """Shorten each circle to what is `affordable`, in transitions, if it could then still close."""
-    wanted = outlook.draws * outlook.thin
+    wanted = run_plan.draws * run_plan.thin
     length = affordable - _checking(request, tuning, wanted)
     if length >= wanted:
-        return outlook
+        return run_plan
     least = max(
         request.starts,
         2 * (request.max_coalescence or 0) + 1,
@@ -181,17 +181,17 @@ def _within(
     # The pilot of a user's own steps looks at `draws`, so fewer would not replay.
     can_close = length >= least and not (request.steps and compiled.design.needs_closing)
     thin = request.thin or int(
-        np.clip((length if can_close else affordable) // _FEWEST_DRAWS, 1, outlook.thin)
+        np.clip((length if can_close else affordable) // _FEWEST_DRAWS, 1, run_plan.thin)
     )
     if not can_close:  # an ordinary chain makes the most of the time
-        return outlook._replace(
-            thin=max(thin, math.ceil(request.starts / outlook.draws)), parallel=False
+        return run_plan._replace(
+            thin=max(thin, math.ceil(request.starts / run_plan.draws)), parallel=False
         )
-    draws = min(outlook.draws, math.ceil(length / thin))
-    return outlook._replace(
+    draws = min(run_plan.draws, math.ceil(length / thin))
+    return run_plan._replace(
         draws=draws,
         thin=thin,
-        is_shortened=draws < min(outlook.draws, USUAL_DRAWS) or thin < outlook.thin,
+        is_shortened=draws < min(run_plan.draws, USUAL_DRAWS) or thin < run_plan.thin,
     )
 
 

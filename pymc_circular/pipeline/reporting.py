@@ -13,11 +13,11 @@ from pymc_circular.density.layout import Layout, names_of
 from pymc_circular.execution.archive import to_bytes
 from pymc_circular.kernels.region_jump import RegionJump
 from pymc_circular.latent.checking import field_mismatch
-from pymc_circular.pilot.thinning import USUAL_DRAWS
+from pymc_circular.pilot.coupling.thinning import USUAL_DRAWS
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.compiling import CompiledModel
 from pymc_circular.pipeline.ending import Ending
-from pymc_circular.pipeline.planning import Outlook
+from pymc_circular.pipeline.planning import RunPlan
 from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.running import Circles
 from pymc_circular.pipeline.schema import SCHEMA
@@ -27,13 +27,14 @@ from pymc_circular.results.regions import add_region_summary
 from pymc_circular.results.stored import DENSITY_GROUPS
 
 _log = logging.getLogger("pymc.circular")
+_COMPARED = 4  # draws, at which two forms of a dear density are compared
 
 
 def build_result(
     request: Request,
     compiled: CompiledModel,
     tuning: Tuning,
-    outlook: Outlook,
+    run_plan: RunPlan,
     circles: Circles,
     seconds: float,
     old: Continuation | None = None,
@@ -43,7 +44,7 @@ def build_result(
     if old:
         _keep_old_draws(old, old.posterior, circles, posterior)
     try:
-        return _whole_result(request, compiled, tuning, outlook, circles, seconds, old, posterior)
+        return _whole_result(request, compiled, tuning, run_plan, circles, seconds, old, posterior)
     except (Exception, KeyboardInterrupt) as error:
         warnings.warn(
             f"The result holds only the draws, with no labels or diagnostics, after {error!r}",
@@ -57,7 +58,7 @@ def _whole_result(
     request: Request,
     compiled: CompiledModel,
     tuning: Tuning,
-    outlook: Outlook,
+    run_plan: RunPlan,
     circles: Circles,
     seconds: float,
     old: Continuation | None,
@@ -98,7 +99,7 @@ def _whole_result(
         "backend": compiled.target.route,
         "compile_time": compiled.seconds,
         "sampling_time": seconds,
-        "gradient_evaluations": outlook.evaluations
+        "gradient_evaluations": run_plan.evaluations
         + circles.evaluations
         + (0 if old else tuning.evaluations),
     }
@@ -110,12 +111,12 @@ def _whole_result(
         "pilot_was_hurried": int(tuning.was_hurried),
         "pilot_was_warm": int(tuning.is_warm),
         "was_shortened": int(
-            outlook.is_shortened or bool(old and old.run.was_shortened and count < USUAL_DRAWS)
+            run_plan.is_shortened or bool(old and old.run.was_shortened and count < USUAL_DRAWS)
         ),
         "dropped_region_mass": tuning.dropped_mass,
         "extensions": old and 1 + int(old.stats.attrs.get("extensions", 0)),
         "index_origin": origin,
-        "transition_time": np.nan_to_num(outlook.pace.transition_seconds, posinf=0.0),
+        "transition_time": np.nan_to_num(run_plan.pace.transition_seconds, posinf=0.0),
         "pilot_finding": tuning.finding,
         "latent_field": ", ".join(tuning.field_names),
         "marginalized": summation and ", ".join(variable.name for variable in summation.variables),
@@ -145,7 +146,11 @@ def _mismatch_at_draws(compiled: CompiledModel, circles: Circles) -> str:
         return f"the sum over {names_of(compiled.design.summation.variables)} left out large values"
     size, transport = compiled.target.layout.size, circles.plan.transition.transport
     states = _anchors(circles)[..., :size].reshape(-1, size)
-    mismatch = compiled.check.at_draws(transport.to_model(states) if transport else states)
+    positions = transport.to_model(states) if transport else states
+    mismatch = compiled.check.at_draws(positions)
+    some = positions[:: -(-len(positions) // _COMPARED)]
+    if circles.plan.transition.needs_no_gradient and not compiled.target.value_agrees(some):
+        return "the log density differs when it is computed without its gradient"
     if (sites := circles.plan.transition.sites) and not mismatch:
         return field_mismatch(compiled.target.engine, sites, states)
     return mismatch

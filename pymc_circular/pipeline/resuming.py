@@ -24,7 +24,7 @@ from pymc_circular.native import digest_of
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.compiling import CompiledModel
 from pymc_circular.pipeline.continuing import is_same_density
-from pymc_circular.pipeline.planning import Outlook
+from pymc_circular.pipeline.planning import RunPlan
 from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.running import Circles
 from pymc_circular.pipeline.schema import SCHEMA
@@ -78,13 +78,13 @@ class Resumption:
     ) -> None:
         self._checkpoint, self._request, self._compiled = checkpoint, request, compiled
 
-    def recall_plan(self) -> tuple[Tuning, Outlook] | None:
+    def recall_plan(self) -> tuple[Tuning, RunPlan] | None:
         return self._checkpoint.recall(_PLAN) if self._checkpoint else None
 
-    def keep_plan(self, tuning: Tuning, outlook: Outlook) -> None:
+    def keep_plan(self, tuning: Tuning, run_plan: RunPlan) -> None:
         if self._checkpoint:
             self._checkpoint.begin(_PLAN, SCHEMA)
-            self._checkpoint.remember(_PLAN, (tuning, outlook))
+            self._checkpoint.remember(_PLAN, (tuning, run_plan))
             if self._checkpoint.flush():
                 self._checkpoint.forget(_PILOT)
 

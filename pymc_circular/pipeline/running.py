@@ -155,9 +155,9 @@ def _start_states(
     request: Request, compiled: CompiledModel, tuning: Tuning, plan: Plan, chain: int
 ) -> tuple[Matrix, int]:
     """With the evaluations that they took."""
-    dispersal = compiled.new_dispersal()
-    starts = draw_starts(request, compiled, tuning.starts, dispersal, chain)
-    return plan.transition.state_at(starts), dispersal.evaluations
+    initialiser = compiled.new_initialiser()
+    starts = draw_starts(request, compiled, tuning.starts, initialiser, chain)
+    return plan.transition.state_at(starts), initialiser.evaluations
 
 
 def _most_draws(circles: list[Circle], draws: np.ndarray) -> tuple[list[Circle], np.ndarray]:

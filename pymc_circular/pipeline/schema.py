@@ -32,9 +32,10 @@ from pymc_circular.kernels.relabel import Relabel
 from pymc_circular.kernels.standardised import Standardised
 from pymc_circular.kernels.within_region import WithinRegion
 from pymc_circular.kernels.wrap_angles import WrapAngles
-from pymc_circular.pilot.regions import Region, StartDistribution
+from pymc_circular.pilot.regions import Region
+from pymc_circular.pilot.start_distribution import StartDistribution
 from pymc_circular.pilot.tuning import Tuning
-from pymc_circular.pipeline.planning import Outlook
+from pymc_circular.pipeline.planning import RunPlan
 
 SCHEMA = Schema(
     {
@@ -52,7 +53,7 @@ SCHEMA = Schema(
         "HMC": (
             HMC,
             "metric scale path_length target_accept max_steps force_cap matched careful_share "
-            "varied grid_share w divergent_energy retries refinement",
+            "varied grid_share w divergent_energy retries refinement normal_force",
         ),
         "Independence": (Independence, "metric"),
         "IndicatorGibbs": (IndicatorGibbs, "coordinates lower"),
@@ -88,7 +89,7 @@ SCHEMA = Schema(
             "elements bounds predictors first_parents second_parents coefficients centre",
         ),
         # In checkpoints alone.
-        "Outlook": (Outlook, "draws thin parallel pace evaluations is_shortened"),
+        "Outlook": (RunPlan, "draws thin parallel pace evaluations is_shortened"),
         "Pace": (Pace, "segments draws seconds transition_seconds meeting_time"),
         "Run": (
             Run,

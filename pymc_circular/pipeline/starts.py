@@ -7,8 +7,8 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_circular.native import Floats, Matrix
-from pymc_circular.pilot.dispersal import Dispersal
-from pymc_circular.pilot.regions import StartDistribution
+from pymc_circular.pilot.initialiser import Initialiser
+from pymc_circular.pilot.start_distribution import StartDistribution
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.compiling import CompiledModel
 from pymc_circular.pipeline.request import Request
@@ -18,45 +18,47 @@ _ATTEMPTS = 1000
 _CHECKED = 3  # positions, and calls at one position
 
 
-def check_density(compiled: CompiledModel, dispersal: Dispersal, starts: Sequence[Floats]) -> None:
+def check_density(
+    compiled: CompiledModel, initialiser: Initialiser, starts: Sequence[Floats]
+) -> None:
     """Raise for what shows only when the density is evaluated."""
     target, positions = compiled.target, starts[:_CHECKED]
     if target.engine.calls_python:
-        dispersal.evaluations += _CHECKED
+        initialiser.evaluations += _CHECKED
         if len({target.density(positions[0]) for _ in range(_CHECKED)}) > 1:
             raise ValueError(
                 "The log density is random: it differs between calls at the same point, so "
                 "coupled chains could never meet. Make the model's Python Op deterministic, "
                 "for instance by seeding its simulator afresh in every call."
             )
-    dispersal.refuse_pinned(np.array(positions))
+    initialiser.refuse_pinned(np.array(positions))
     compiled.design.check_conditionals(positions)
 
 
-def check_start_from(request: Request, compiled: CompiledModel, dispersal: Dispersal) -> None:
+def check_start_from(request: Request, compiled: CompiledModel, initialiser: Initialiser) -> None:
     """A faulty callable should not have to wait for the pilot."""
     if request.start_from != "pilot":
         rng = np.random.default_rng([request.seed, _START_PURPOSE])
-        _draw_requested(request, compiled, dispersal, rng)
+        _draw_requested(request, compiled, initialiser, rng)
 
 
 def draw_starts(
     request: Request,
     compiled: CompiledModel,
     p0: StartDistribution | None,
-    dispersal: Dispersal,
+    initialiser: Initialiser,
     chain: int,
 ) -> Matrix:
     rng = np.random.default_rng([request.seed, _START_PURPOSE, chain + 1])
     if p0 is not None and request.start_from == "pilot":
-        positions = list(itertools.islice(p0.draws(dispersal, rng), request.starts))
+        positions = list(itertools.islice(p0.draws(initialiser, rng), request.starts))
     else:
         positions = [
-            _draw_requested(request, compiled, dispersal, rng) for _ in range(request.starts)
+            _draw_requested(request, compiled, initialiser, rng) for _ in range(request.starts)
         ]
     if chain == 0 and p0 is None:  # no pilot has made these checks
-        check_density(compiled, dispersal, positions)
-        dispersal.refuse_frozen(np.array(positions[:1]), rng)
+        check_density(compiled, initialiser, positions)
+        initialiser.refuse_frozen(np.array(positions[:1]), rng)
     return compiled.design.with_momentum(np.array(positions), rng)
 
 
@@ -64,9 +66,9 @@ def typical_states(request: Request, compiled: CompiledModel, tuning: Tuning, co
     """The pilot's own draws, for trials of the tuned transition; or starts, if no pilot ran."""
     rng, p0 = np.random.default_rng([request.seed, _TRIAL_PURPOSE]), tuning.starts
     if p0 is None:
-        dispersal = compiled.new_dispersal()
+        initialiser = compiled.new_initialiser()
         positions = np.array(
-            [_draw_requested(request, compiled, dispersal, rng) for _ in range(count)]
+            [_draw_requested(request, compiled, initialiser, rng) for _ in range(count)]
         )
     else:
         positions = rng.choice(p0.regions[0].draws, count)
@@ -77,7 +79,7 @@ def typical_states(request: Request, compiled: CompiledModel, tuning: Tuning, co
 
 
 def _draw_requested(
-    request: Request, compiled: CompiledModel, dispersal: Dispersal, rng: np.random.Generator
+    request: Request, compiled: CompiledModel, initialiser: Initialiser, rng: np.random.Generator
 ) -> Floats:
     target, points = compiled.target, compiled.points
     for _ in range(_ATTEMPTS):
@@ -85,7 +87,7 @@ def _draw_requested(
             position = points.from_prior(rng)
         else:
             position = points.from_constrained(request.start_from(rng), "`start_from`")
-        if dispersal.is_possible(position := position[target.kept]):
+        if initialiser.is_possible(position := position[target.kept]):
             return position + 0.0
     terms = target.graph.impossible_terms(position) if target.in_bounds(position) else []
     raise SamplingError(

@@ -3,18 +3,22 @@
 import logging
 import math
 import time
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from pymc_circular.engine.chain import DENSITY
-from pymc_circular.engine.engine import Engine
+from pymc_circular.engine.engine import Engine, StoppedError
 from pymc_circular.execution.scheduler import Call, Executor, drive
-from pymc_circular.native import Matrix
-from pymc_circular.pilot.coordinates import evaluate_at
+from pymc_circular.native import Floats, Matrix
+from pymc_circular.pilot.budget import Budget
+from pymc_circular.pilot.component import evaluate_at
+from pymc_circular.pilot.fallback import Fallback
 from pymc_circular.pilot.fields.choice import best_pilot, may_have_field
+from pymc_circular.pilot.initialiser import Initialiser
 from pymc_circular.pilot.pilot import run_pilot
-from pymc_circular.pilot.search_starts import search_starts
+from pymc_circular.pilot.search.starts import SearchStarts
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pilot.warm import warm_pilot
@@ -30,7 +34,7 @@ from pymc_circular.summing.summation import Sums
 from pymc_circular.summing.target import SummedTarget
 
 _log = logging.getLogger("pymc.circular")
-_PILOT_SHARE = 0.4  # of a time limit
+_PILOT_SHARE, _LATEST_PILOT = 0.4, 0.7  # of a time limit: its aim, and when it is stopped
 _BUSY_WORKERS = 4  # the pilot's chains
 _TIMINGS, _TIMED_SECONDS = 3, 2e-4  # the first call may find cold caches
 _SECONDS_PER_COORDINATE = 3e-8  # in the kernel itself
@@ -41,39 +45,75 @@ _PROBED = 8  # positions at which the workers' arithmetic is compared
 def tune_sampler(
     request: Request, compiled: CompiledModel, executor: Executor, progress: Progress, clock: Clock
 ) -> Tuning:
-    design, dispersal = compiled.design, compiled.new_dispersal()
-    check_start_from(request, compiled, dispersal)
+    """If the time limit stops the pilot, the engine is left stopped, and the executor spoilt."""
+    design, initialiser = compiled.design, compiled.new_initialiser()
+    check_start_from(request, compiled, initialiser)
     check_variables(request.warm_start, compiled.fingerprint)
     if not compiled.needs_pilot:
         assert request.thin is not None
-        untuned = Tuning(design.untuned, None, None, request.thin, None, 0, dispersal.evaluations)
+        untuned = Tuning(design.untuned, None, None, request.thin, None, 0, initialiser.evaluations)
         return untuned._replace(sums=design.sums)
 
     trials = _trials(request, compiled, executor, clock)
     given = [position[compiled.target.kept] for position in compiled.initial_positions]
-    search = partial(search_starts, compiled.target, compiled.points, dispersal, given, trials.rng)
-    starts = search()
-    check_density(compiled, dispersal, starts)
+    more_starts = SearchStarts(compiled.target, compiled.points, initialiser, given, trials.rng)
+    fallback = Fallback(design, more_starts.anchor)
+    engine, run = compiled.target.engine, partial(_run, request, compiled, executor, progress)
+    try:
+        with clock.alarm(_LATEST_PILOT, engine.stop):
+            tuning = run(trials, initialiser, more_starts, fallback)
+        sums = _sums_needed(compiled, tuning)
+    except StoppedError:
+        tuning, sums, trials.budget.was_hurried = fallback.tuning(), design.sums, True
+    least = max(request.starts, 2 * (request.max_coalescence or 0) + 1)
+    return tuning._replace(
+        thin=request.thin or max(tuning.thin, math.ceil(least / request.draws)),
+        thin_needed=0 if request.thin else tuning.thin_needed,
+        iterations=trials.budget.spent,
+        evaluations=trials.evaluations + initialiser.evaluations,
+        budget=trials.budget.limit or 0,
+        was_hurried=trials.budget.was_hurried,
+        sums=sums,
+    )
+
+
+def _run(
+    request: Request,
+    compiled: CompiledModel,
+    executor: Executor,
+    progress: Progress,
+    trials: Trials,
+    initialiser: Initialiser,
+    more_starts: Callable[[], list[Floats]],
+    fallback: Fallback,
+) -> Tuning:
+    """The warm pilot if it serves, or else the better of the usual one and that for a field."""
+    design, starts, draws = compiled.design, more_starts(), request.draws
+
+    def tick() -> None:
+        compiled.target.engine.raise_if_stopped()  # a cluster's workers do not hear the alarm
+        progress.tick()
+
+    check_density(compiled, initialiser, starts)
     executor.require(Call(_densities, (np.array(starts[:_PROBED]),)))
-    tuning = None
-    if (warm := request.warm_start) and is_ready(warm, design, executor):
-        progress.phase("Pilot: checking the old tuning")
-        short = warm_pilot(trials, design, dispersal, warm, starts, not given, request.draws)
-        (tuning,) = drive(executor, [short], progress.tick)
-    if warm and not tuning:
+    if warm := request.warm_start:
+        if is_ready(warm, design, executor):
+            progress.phase("Pilot: checking the old tuning")
+            may_spare = not compiled.initial_positions
+            short = warm_pilot(trials, design, initialiser, warm, starts, may_spare, draws)
+            if tuning := drive(executor, [short], tick)[0]:
+                return tuning
         compiled.target.engine.attach(None)
-        starts += filter(dispersal.is_possible, warm.positions(compiled.target.layout.size))
+        starts += filter(initialiser.is_possible, warm.positions(compiled.target.layout.size))
     # Where there is a choice of pilot, giving the `thin` that a run chose must not change it.
     thin = None if (has_choice := may_have_field(design)) else request.thin
-    job = run_pilot(trials, design, dispersal, starts, search, request.draws, thin, progress.phase)
+    job = run_pilot(
+        trials, design, initialiser, starts, more_starts, draws, thin, progress.phase, fallback
+    )
     if has_choice:
         attach = partial(attach_field, compiled.target.engine, executor)
-        job = best_pilot(trials, design, job, dispersal, starts, request.draws, attach)
-    tuning = tuning or drive(executor, [job], progress.tick)[0]
-    tuning = tuning._replace(thin_needed=0) if request.thin else tuning
-    least = max(request.starts, 2 * (request.max_coalescence or 0) + 1)
-    thin = request.thin or max(tuning.thin, math.ceil(least / request.draws))
-    return tuning._replace(thin=thin, sums=_sums_needed(compiled, tuning))
+        job = best_pilot(trials, design, job, initialiser, starts, draws, attach)
+    return drive(executor, [job], tick)[0]
 
 
 def _sums_needed(compiled: CompiledModel, tuning: Tuning) -> Sums:
@@ -92,18 +132,12 @@ def _trials(request: Request, compiled: CompiledModel, executor: Executor, clock
         _log.info(
             f"This run will take minutes: each evaluation of the model takes {1000 * each:.3g} ms."
         )
-    if not request.time_limit:
-        return Trials(request.seed, executor.share, request.tune, evaluation_seconds=each)
-    seconds = _PILOT_SHARE * clock.limit
-    affordable = seconds * min(executor.workers, _BUSY_WORKERS) / each
-    return Trials(
-        request.seed,
-        executor.share,
-        request.tune,
-        lambda: seconds - clock.elapsed(),
-        affordable,
-        each,
-    )
+    budget = Budget(request.tune)
+    if request.time_limit:
+        seconds = _PILOT_SHARE * clock.limit
+        affordable = seconds * min(executor.workers, _BUSY_WORKERS) / each
+        budget = Budget(request.tune, lambda: seconds - clock.elapsed(), affordable)
+    return Trials(request.seed, executor.share, budget, each)
 
 
 def _evaluation_seconds(compiled: CompiledModel) -> float:

@@ -10,7 +10,7 @@ from pymc_circular import coalescence_summary
 from pymc_circular.density.target import Target
 from pymc_circular.pilot import screening
 from pymc_circular.pilot.findings import absurd_values
-from pymc_circular.pilot.mode_search import _is_rounding_error
+from pymc_circular.pilot.search.modes import _is_rounding_error
 from tests.pipeline.checks import assert_mean, sample
 
 

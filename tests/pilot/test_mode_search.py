@@ -4,12 +4,12 @@ import pytensor.tensor as pt
 
 from pymc_circular.density.target import Target
 from pymc_circular.engine.runs import Key
-from pymc_circular.pilot.mode_search import Effort, climb
+from pymc_circular.pilot.search.modes import Effort, optimise
 
 
 def peak_from(model, start):
     engine, continuous = Target(model).engine, np.arange(len(start))
-    return climb(engine, Key(0, 0), np.array(start), continuous, None, Effort(24, -np.inf, True))
+    return optimise(engine, Key(0, 0), np.array(start), continuous, None, Effort(24, -np.inf, True))
 
 
 def test_a_peak_made_of_rounding_error_has_no_mass():
@@ -27,7 +27,7 @@ def test_a_narrow_mode_that_floats_resolve_keeps_its_mass():
     assert abs(found.log_mass) < 5
 
 
-def test_a_climb_that_ends_at_a_step_in_the_density_keeps_its_mass():
+def test_a_optimise_that_ends_at_a_step_in_the_density_keeps_its_mass():
     with pm.Model() as model:
         x = pm.Normal("x", 1001, 0.01)
         pm.Potential("cliff", pt.switch(x > 1000, -1e6, 0))

@@ -8,10 +8,10 @@ from pymc_circular.engine.schedule import Schedule
 from pymc_circular.engine.transport import NO_PARENT, Transport
 from pymc_circular.execution.executors import open_executor
 from pymc_circular.execution.scheduler import drive
-from pymc_circular.pilot.coordinates import evaluate_at
-from pymc_circular.pilot.probes import probe
+from pymc_circular.pilot.component import evaluate_at
 from pymc_circular.pilot.sampler import Sampler
 from pymc_circular.pilot.trials import Trials
+from pymc_circular.pilot.warmup.probes import probe
 from pymc_circular.steps.automatic import tuned_hmc
 
 

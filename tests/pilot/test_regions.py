@@ -8,8 +8,9 @@ from pymc_circular.engine.conditional import LOG_FIRST, LOG_SECOND, MEAN
 from pymc_circular.engine.metric import Metric
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.engine.transport import NO_PARENT, Transport
-from pymc_circular.pilot.dispersal import Dispersal
-from pymc_circular.pilot.regions import Region, StartDistribution
+from pymc_circular.pilot.initialiser import Initialiser
+from pymc_circular.pilot.regions import Region
+from pymc_circular.pilot.start_distribution import StartDistribution
 
 
 def region(rng, weight, scale, chance, draws, labels=300):
@@ -71,10 +72,10 @@ def test_a_start_is_not_left_where_a_map_is_extrapolated():
     rng = np.random.default_rng(0)
     z = rng.normal(size=(64, 3)).clip(-1.5, 1.5)
     main = Region.around(z, -z, np.zeros(64), Metric.identity(np.arange(3)))
-    p0, dispersal = (
+    p0, initialiser = (
         StartDistribution((main,), np.ones(3), transport),
-        Dispersal(Target(model), Schedule(())),
+        Initialiser(Target(model), Schedule(())),
     )
-    states = transport.to_state(p0.around(np.zeros(500, int), dispersal, rng))
+    states = transport.to_state(p0.around(np.zeros(500, int), initialiser, rng))
     assert np.abs(states[:, 1]).max() < 12
     assert (states.std(axis=0) > 2).all()

@@ -3,9 +3,9 @@ import pytest
 
 from pymc_circular.engine.metric import Metric
 from pymc_circular.engine.schedule import Schedule
-from pymc_circular.pilot.meetings import Meetings
+from pymc_circular.pilot.coupling.choice import Meetings
+from pymc_circular.pilot.coupling.thinning import Length, choose_thin
 from pymc_circular.pilot.sampler import Sampler
-from pymc_circular.pilot.thinning import Length, choose_thin
 from pymc_circular.steps.automatic import tuned_hmc
 
 

@@ -16,9 +16,9 @@ from pymc_circular.latent.field import LatentField
 from pymc_circular.latent.forms import TooLargeError
 from pymc_circular.latent.selection import candidates
 from pymc_circular.native import Floats
-from pymc_circular.pilot.dispersal import Dispersal
 from pymc_circular.pilot.fields.costs import Costs, thin_to_meet
 from pymc_circular.pilot.fields.tuning import tune_field
+from pymc_circular.pilot.initialiser import Initialiser
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.steps.design import Design
@@ -109,7 +109,7 @@ def best_pilot(
     trials: Trials,
     design: Design,
     usual_pilot: Job[Tuning],
-    dispersal: Dispersal,
+    initialiser: Initialiser,
     starts: Sequence[Floats],
     draws: int,
     attach: Callable[[LatentField], None],
@@ -126,16 +126,11 @@ def best_pilot(
         if not (yield from usual.beats(least, patience)):
             _guarded(partial(attach, field))
         if target.engine.field:
-            found = yield from tune_field(trials, design, field, dispersal, starts, costs, draws)
+            found = yield from tune_field(trials, design, field, initialiser, starts, costs, draws)
             patience = _PATIENCE if found and found.correlation_time > _SLOW_MIXING else 1.0
             if found and not (yield from usual.beats(found.work / _BENEFIT_OF_DOUBT, patience)):
                 chosen = found.tuning
     if chosen is None:
         target.engine.attach(None)
         chosen = yield from usual.finish()
-    return chosen._replace(
-        iterations=trials.iterations,
-        evaluations=trials.evaluations + dispersal.evaluations,
-        budget=trials.budget or 0,
-        was_hurried=trials.was_hurried,
-    )
+    return chosen

@@ -6,8 +6,8 @@ from pymc_circular.density.cost import evaluation_work
 from pymc_circular.density.sufficient import summed
 from pymc_circular.density.target import Target
 from pymc_circular.latent.field import LatentField
+from pymc_circular.pilot.coupling.thinning import MEETINGS_PER_CIRCLE, USUAL_DRAWS
 from pymc_circular.pilot.fields.proposal import block_count
-from pymc_circular.pilot.thinning import MEETINGS_PER_CIRCLE, USUAL_DRAWS
 
 _USUAL_CHAINS = 4  # whatever was asked for, so that a longer run begins as a shorter one does
 _WORK_PER_COORDINATE = 15  # in the kernel itself, for each step

@@ -31,7 +31,7 @@ _SWEEPS = 3  # of the discrete updates in each round
 _PENALTY = 100.0  # nats; a line search cannot step back from a far greater loss
 
 
-class Mode(NamedTuple):
+class FieldMode(NamedTuple):
     standardiser: Standardiser
     state: Floats  # with the field in its standard coordinates
     height: float
@@ -84,7 +84,7 @@ class ModeSearch:
         states[:, self.hyperparameters] += offsets
         return self._densities(standardiser, states)[0]
 
-    def _climb_field(self, standardiser: Standardiser, state: Floats) -> tuple[Floats, float]:
+    def _optimise_field(self, standardiser: Standardiser, state: Floats) -> tuple[Floats, float]:
         state, coordinates = state.copy(), self._field.coordinates
 
         def density(u: Floats) -> tuple[float, Floats]:
@@ -95,7 +95,7 @@ class ModeSearch:
         state[coordinates], height = _maximise(density, state[coordinates])
         return state, height
 
-    def _climb_hyperparameters(
+    def _optimise_hyperparameters(
         self, standardiser: Standardiser, state: Floats
     ) -> tuple[Floats, float]:
         state, coordinates = state.copy(), self.hyperparameters
@@ -121,23 +121,23 @@ class ModeSearch:
         found = new.to_state(positions[0])
         return (new, found) if np.isfinite(found).all() else (standardiser, state)
 
-    def _polished(self, standardiser: Standardiser, state: Floats) -> Mode | None:
+    def _polished(self, standardiser: Standardiser, state: Floats) -> FieldMode | None:
         """The hyperparameters move only once the field has settled, since its sites are local."""
-        for _ in range(self._trials.climbing_rounds):
+        for _ in range(self._trials.budget.optimiser_rounds):
             if self._discrete.schedule.updates:
                 position, key = standardiser.to_model(state), self._trials.key()
                 run = self._engine.run(self._discrete, key, position, range(_SWEEPS))
                 state = standardiser.to_state(run.end)
             standardiser, state = self._refitted(standardiser, state)
             before = self._densities(standardiser, state[None])[0][0]
-            state, height = self._climb_field(standardiser, state)
+            state, height = self._optimise_field(standardiser, state)
             if height - before < _SETTLED * math.sqrt(len(self._field.coordinates)):
-                state, height = self._climb_hyperparameters(standardiser, state)
+                state, height = self._optimise_hyperparameters(standardiser, state)
             if not height - before > _SETTLED:
                 break
         if not (math.isfinite(height) and self._is_sound(standardiser, state, height)):
             return None
-        return Mode(standardiser, state, height, self._spread(standardiser, state, height))
+        return FieldMode(standardiser, state, height, self._spread(standardiser, state, height))
 
     def _is_sound(self, standardiser: Standardiser, state: Floats, height: float) -> bool:
         """Whether draws from the approximation lie about as far below the mode as they should."""
@@ -168,7 +168,9 @@ class ModeSearch:
             vectors / abs(values).clip(_FLATTEST) @ vectors.T
         )
 
-    def _is_new(self, standardiser: Standardiser, state: Floats, modes: Sequence[Mode]) -> bool:
+    def _is_new(
+        self, standardiser: Standardiser, state: Floats, modes: Sequence[FieldMode]
+    ) -> bool:
         position, coordinates = standardiser.to_model(state), self._field.coordinates
         for mode in modes:
             offset = mode.standardiser.to_state(position) - mode.state
@@ -177,19 +179,22 @@ class ModeSearch:
                 return False
         return True
 
-    def _rivals(self, main: Mode, start: Floats) -> Iterator[tuple[Floats, float]]:
+    def _rivals(self, main: FieldMode, start: Floats) -> Iterator[tuple[Floats, float]]:
         """With the main mode's sites, from the start's hyperparameters and then from its field."""
         state, standardiser = main.state.copy(), main.standardiser
         state[self.hyperparameters] = start[self.hyperparameters]
-        yield self._climb_hyperparameters(standardiser, state)
+        yield self._optimise_hyperparameters(standardiser, state)
         if self._field.site_count:
             position = main.state.copy()
             position[self._field.coordinates] = start[self._field.coordinates]
-            yield self._climb_field(standardiser, standardiser.to_state(position))
+            yield self._optimise_field(standardiser, standardiser.to_state(position))
 
-    def _first_modes(self, starts: Sequence[Floats]) -> list[Mode]:
+    def _first_modes(self, starts: Sequence[Floats]) -> list[FieldMode]:
         """From blank sites. Under large scales a field can fit noise, so smaller ones are tried."""
-        blank, modes = Standardiser(self._engine, Sites.blank(self._field.site_count)), list[Mode]()
+        blank, modes = (
+            Standardiser(self._engine, Sites.blank(self._field.site_count)),
+            list[FieldMode](),
+        )
         lowered = np.tile(starts[0], (len(_LOWERINGS), 1))
         lowered[:, self.hyperparameters] -= np.array(_LOWERINGS)[:, None]
         fewest = 2 if self._field.site_count and len(self.hyperparameters) else 1
@@ -202,10 +207,10 @@ class ModeSearch:
         modes.sort(key=lambda mode: -mode.log_mass)
         return modes[:1]  # the search from other starts finds any true rival again
 
-    def modes(self, starts: Sequence[Floats]) -> list[Mode]:
+    def modes(self, starts: Sequence[Floats]) -> list[FieldMode]:
         """The heaviest first; none if no start leads to a sound approximation."""
         modes = self._first_modes(starts)
-        for start in starts[: 2 if self._trials.is_sparing else _STARTS] if modes else ():
+        for start in starts[: 2 if self._trials.budget.is_sparing else _STARTS] if modes else ():
             main = modes[0]
             for state, height in self._rivals(main, start):
                 if height > main.height - _NEGLIGIBLE and self._is_new(

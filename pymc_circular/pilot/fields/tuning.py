@@ -12,24 +12,25 @@ from pymc_circular.execution.scheduler import Job
 from pymc_circular.latent.checking import field_mismatch
 from pymc_circular.latent.field import LatentField
 from pymc_circular.native import Floats, Matrix
-from pymc_circular.pilot.coupling import (
+from pymc_circular.pilot.budget import STAGE_SHARE
+from pymc_circular.pilot.coupling.contraction import (
     contraction_rate,
     grid_share,
     mean_meeting_time,
     meeting_times,
 )
-from pymc_circular.pilot.dispersal import Dispersal
 from pymc_circular.pilot.fields.costs import Costs, thin_to_meet
-from pymc_circular.pilot.fields.modes import Mode, ModeSearch
+from pymc_circular.pilot.fields.modes import FieldMode, ModeSearch
 from pymc_circular.pilot.fields.warmup import WarmedUp, warm_up_field
-from pymc_circular.pilot.regions import Region, StartDistribution
-from pymc_circular.pilot.trials import STAGE_SHARE, Trials
+from pymc_circular.pilot.initialiser import Initialiser
+from pymc_circular.pilot.regions import DRAWS_KEPT, Region
+from pymc_circular.pilot.start_distribution import StartDistribution
+from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.steps.design import Design
 
 _CHAINS, _PAIRS = 4, 6
 _FEW_MODES = 3  # where ten starts end at more, further starts would find yet others
-_DRAWS_KEPT = 64  # more than a run has starts
 _CONTRACTION_TRIAL, _CONTRACTION_TIMES = 12, 3  # iterations, and further correlation times
 _MEETING_TRIAL, _MEETING_TIMES = 600, 30  # likewise; pairs that will meet have met by then
 _RAREST_GRID = 0.03  # in case the contraction was measured far too low
@@ -47,12 +48,14 @@ class FieldTuning(NamedTuple):
     correlation_time: float
 
 
-def _typical(mode: Mode, field: LatentField, dispersal: Dispersal, trials: Trials) -> Matrix:
+def _typical(
+    mode: FieldMode, field: LatentField, initialiser: Initialiser, trials: Trials
+) -> Matrix:
     """Positions with the field drawn from its approximation at a mode."""
     states, standardiser = np.tile(mode.state, (_CHAINS, 1)), mode.standardiser
     anchors = standardiser.to_model(states)
     states[:, field.coordinates] += trials.rng.standard_normal((_CHAINS, len(field.coordinates)))
-    return dispersal.towards(anchors, standardiser.to_model(states), trials.rng)
+    return initialiser.towards(anchors, standardiser.to_model(states), trials.rng)
 
 
 def _start_distribution(
@@ -62,7 +65,7 @@ def _start_distribution(
     (tuned, draws, law), continuous = warmed, np.union1d(field.coordinates, field.hyperparameters)
     centre, spread = draws.states.mean(axis=0), np.where(draws.spread > 0, draws.spread, 1.0)
     metric = Metric.diagonal(continuous, centre[continuous], spread[continuous])
-    kept = draws.states[:: max(1, len(draws.states) // _DRAWS_KEPT)].copy()
+    kept = draws.states[:: max(1, len(draws.states) // DRAWS_KEPT)].copy()
     main = Region(kept, centre, 0.0, 0.0, 0.0, draws.lp.mean(), metric, np.ones(len(continuous)))
     standard, places = Metric.identity(continuous), continuous.searchsorted(field.hyperparameters)
     standard.centre[places], standard.scale[places] = law.centre, np.sqrt(np.diag(law.covariance))
@@ -74,7 +77,7 @@ def tune_field(
     trials: Trials,
     design: Design,
     field: LatentField,
-    dispersal: Dispersal,
+    initialiser: Initialiser,
     starts: Sequence[Floats],
     costs: Costs,
     count: int,
@@ -85,7 +88,7 @@ def tune_field(
     """
     if not (modes := ModeSearch(trials, design, field).modes(starts)):
         return None
-    typical = [_typical(mode, field, dispersal, trials) for mode in modes]
+    typical = [_typical(mode, field, initialiser, trials) for mode in modes]
     if not (warmed := (yield from warm_up_field(trials, design, field, modes, typical[0], costs))):
         return None
     tuned, draws, _ = warmed
@@ -100,12 +103,16 @@ def tune_field(
     time, p0 = draws.correlation_time, _start_distribution(field, warmed, typical[1:])
     limit, main = _CONTRACTION_TRIAL + int(_CONTRACTION_TIMES * time), p0.regions[0]
     rate = yield from contraction_rate(
-        trials, tuned.transition(), main.metric, draws.pairs(), trials.allow(limit, STAGE_SHARE)
+        trials,
+        tuned.transition(),
+        main.metric,
+        draws.pairs(),
+        trials.budget.allow(limit, STAGE_SHARE),
     )
     transition = tuned.transition(max(grid_share(rate, len(field.coordinates)), _RAREST_GRID))
-    far = p0.around(np.array([0] * _PAIRS + list(range(1, len(modes)))), dispersal, trials.rng)
+    far = p0.around(np.array([0] * _PAIRS + list(range(1, len(modes)))), initialiser, trials.rng)
     pairs = list(zip(far, trials.rng.choice(main.draws, len(far)), strict=True))
-    limit = trials.allow(_MEETING_TRIAL + int(_MEETING_TIMES * time))
+    limit = trials.budget.allow(_MEETING_TRIAL + int(_MEETING_TIMES * time))
     times = yield from meeting_times(trials, transition, pairs, limit)
     if limit and None in times[:_PAIRS]:
         return None
@@ -124,9 +131,9 @@ def tune_field(
     )
     found_all = len(modes) <= _FEW_MODES
     names = tuple(variable.name for variable in field.variables)
-    found = Tuning(transition.schedule, None, None, thin, p0, meeting_time=mean, sites=tuned.sites)
+    found = Tuning.of(transition, p0, thin)
     return FieldTuning(
-        found._replace(field_names=names, found_all_regions=found_all),
+        found._replace(meeting_time=mean, field_names=names, found_all_regions=found_all),
         max(to_mix, thin_to_meet(mean)) * each,
         time,
     )

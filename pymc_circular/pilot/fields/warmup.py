@@ -19,11 +19,14 @@ from pymc_circular.kernels.standardised import Standardised
 from pymc_circular.latent.field import LatentField
 from pymc_circular.latent.sites import fit_sites, with_central_trends, with_mean_correction
 from pymc_circular.native import Floats, Matrix
+from pymc_circular.pilot.budget import STAGE_SHARE
+from pymc_circular.pilot.draws import Draws
 from pymc_circular.pilot.fields.costs import Costs
-from pymc_circular.pilot.fields.modes import Mode
-from pymc_circular.pilot.fields.proposal import Normal, fit_normal, integer_proposals, proposals
-from pymc_circular.pilot.sampler import Draws, Sampler, with_scales
-from pymc_circular.pilot.trials import STAGE_SHARE, Trials
+from pymc_circular.pilot.fields.modes import FieldMode
+from pymc_circular.pilot.fields.proposal import integer_proposals, proposals
+from pymc_circular.pilot.proposals import Normal, fit_normal
+from pymc_circular.pilot.sampler import Sampler, with_scales
+from pymc_circular.pilot.trials import Trials
 from pymc_circular.steps.automatic import QUARTER_TURN, tuned_hmc
 from pymc_circular.steps.closing import with_trajectory_grids
 from pymc_circular.steps.design import Design
@@ -85,7 +88,7 @@ def warm_up_field(
     trials: Trials,
     design: Design,
     field: LatentField,
-    modes: Sequence[Mode],
+    modes: Sequence[FieldMode],
     starts: Matrix,
     costs: Costs,
 ) -> Job[WarmedUp | None]:
@@ -98,14 +101,14 @@ def warm_up_field(
     hmc = tuned_hmc(Metric.identity(field.coordinates), None)._replace(
         target_accept=0.0,
         scale=np.array([_FIRST_STEP]),
-        max_steps=min(trials.most_steps, _MOST_STEPS),
+        max_steps=min(trials.budget.most_steps, _MOST_STEPS),
         refinement=_REFINEMENT,
     )
     law, rows, stuck, found = laws[0], np.empty((0, len(hyper))), 0, None
     moves = proposals(hyper, laws, law, rows, 0.0)
     now = FieldSampler(Sampler(design.discrete_updates, hmc), moves, modes[0].standardiser.sites)
     for window in _WINDOWS:
-        if not (length := trials.allow(window, STAGE_SHARE)):
+        if not (length := trials.budget.allow(window, STAGE_SHARE)):
             return found
         keep, transition = Keep(thin=-(-length // _MOST_ROWS), states=True), now.transition()
         chains = list(found.draws.ends if found else starts)

@@ -1,4 +1,4 @@
-"""Stage 6: measure how fast coupled chains draw together, and add the grids that join them."""
+"""Measure how fast coupled chains draw together, and add the grids that join them."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,8 +10,9 @@ from pymc_circular.engine.metric import Metric
 from pymc_circular.engine.runs import Leg
 from pymc_circular.execution.scheduler import Job
 from pymc_circular.native import Floats
-from pymc_circular.pilot.sampler import Draws, Sampler, geometry_of
-from pymc_circular.pilot.trials import STAGE_SHARE, Trials
+from pymc_circular.pilot.budget import STAGE_SHARE
+from pymc_circular.pilot.component import Component
+from pymc_circular.pilot.trials import Trials
 from pymc_circular.steps.closing import RAREST_CLOSING
 from pymc_circular.steps.design import Design
 
@@ -80,12 +81,11 @@ def add_grids(
     trials: Trials,
     design: Design,
     transition: Transition,
-    sampler: Sampler,
-    seen: Draws,
+    component: Component,
     length: int,
 ) -> Job[Transition]:
     """Add the random grid, as often as the measured contraction makes it useful."""
-    geometry = geometry_of(sampler, seen)
+    sampler, seen, geometry = component.sampler, component.draws, component.geometry
     pairs = [
         (design.with_momentum(a, trials.rng), design.with_momentum(b, trials.rng))
         for a, b in seen.pairs()
@@ -96,7 +96,7 @@ def add_grids(
         if design.automatic
         else length // _CONTRACTION_TRIALS_PER_CIRCLE + 1
     )
-    limit = trials.allow(wanted, STAGE_SHARE)
+    limit = trials.budget.allow(wanted, STAGE_SHARE)
     rate = yield from contraction_rate(trials, transition, geometry.metric, pairs, limit)
     share = grid_share(rate, sampler.size)
 
@@ -107,7 +107,7 @@ def add_grids(
         return closed(max(share, _RAREST_AUTOMATIC_GRID))
     share = max(share, _FEWEST_GRIDS / length)
     options = [closed(s) for s in sorted({min(share, _FREQUENT_GRID), _FREQUENT_GRID})]
-    limit = trials.allow(length // _MEETING_TRIALS_PER_CIRCLE + 1) if len(options) > 1 else 0
+    limit = trials.budget.allow(length // _MEETING_TRIALS_PER_CIRCLE + 1) if len(options) > 1 else 0
     costs = []
     for option in options if limit else ():
         times = yield from meeting_times(trials, option, 2 * pairs, limit)

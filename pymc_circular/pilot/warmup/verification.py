@@ -9,8 +9,10 @@ import numpy as np
 from pymc_circular.engine.metric import Metric
 from pymc_circular.execution.scheduler import Call, Job
 from pymc_circular.kernels.hmc import LONGEST_STEP
-from pymc_circular.pilot.sampler import Draws, Sampler, observe
-from pymc_circular.pilot.slices import measure_slices
+from pymc_circular.pilot.component import observe
+from pymc_circular.pilot.draws import Draws
+from pymc_circular.pilot.sampler import Sampler
+from pymc_circular.pilot.search.slices import measure_slices
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.steps.automatic import QUARTER_TURN
 
@@ -29,12 +31,12 @@ def is_stuck(sampler: Sampler, draws: Draws) -> bool:
     return step <= _STUCK_STEP or draws.per_trajectory("trajectories_accepted") <= _STUCK_ACCEPTANCE
 
 
-def verify_metric(trials: Trials, sampler: Sampler, draws: Draws) -> Job[Sampler]:
-    """If the chains were stuck, and slices at all their ends contradict the metric, begin again."""
+def verify_metric(trials: Trials, sampler: Sampler, draws: Draws) -> Job[Sampler | None]:
+    """A fresh one, if the chains were stuck and slices at all their ends contradict the metric."""
     hmc, coordinates = sampler.hmc, sampler.hmc.metric.coordinates
     # A map that sticks is dropped whole.
-    if sampler.transport or trials.is_sparing or not is_stuck(sampler, draws):
-        return sampler
+    if sampler.transport or trials.budget.is_sparing or not is_stuck(sampler, draws):
+        return None
     believed = hmc.metric.conditional_scales(coordinates)
     calls = [Call(measure_slices, (end, coordinates, believed)) for end in draws.ends]
     errors = np.log([slices.scale / believed for slices in (yield from trials.gather(calls))])
@@ -43,12 +45,12 @@ def verify_metric(trials: Trials, sampler: Sampler, draws: Draws) -> Job[Sampler
         errors[:, turning] = np.minimum(errors[:, turning], 0.0)
     least_error = np.maximum(errors.min(axis=0), -errors.max(axis=0))
     if least_error.max() < np.log(_WRONG_SCALE):
-        return sampler
+        return None
     metric = Metric.diagonal(coordinates, hmc.metric.centre, believed * np.exp(errors.mean(axis=0)))
     return sampler.with_hmc(metric=metric, scale=np.array([FRESH_STEP]), path_length=QUARTER_TURN)
 
 
-def verify_step(trials: Trials, sampler: Sampler, draws: Draws, iterations: int) -> Job[Sampler]:
+def verify_step(trials: Trials, sampler: Sampler, draws: Draws) -> Job[Sampler]:
     """Take a larger step for as long as that costs no acceptance.
 
     Walls, jumps in the density and undefined gradients reject trajectories at any step size.
@@ -56,11 +58,11 @@ def verify_step(trials: Trials, sampler: Sampler, draws: Draws, iterations: int)
     """
     hmc, reached = sampler.hmc, min(_acceptance(draws), sampler.hmc.target_accept)
     while sampler.hmc.scale[0] < min(_SMALL_STEP, sampler.hmc.path_length):
-        wanted = int(np.clip(iterations // 2, _SHORTEST_TRIAL, _LONGEST_TRIAL))
-        if trials.allow(wanted, _TRIAL_SHARE) < wanted:
+        wanted = int(np.clip(draws.iterations // 2, _SHORTEST_TRIAL, _LONGEST_TRIAL))
+        if trials.budget.allow(wanted, _TRIAL_SHARE) < wanted:
             break
         bolder = sampler.with_hmc(scale=np.minimum(_STEP_GROWTH * sampler.hmc.scale, LONGEST_STEP))
-        _, seen = yield from observe(trials, bolder, draws.ends, wanted, 0.0)
+        seen = (yield from observe(trials, bolder, draws.ends, wanted, 0.0)).draws
         # Trajectories that were cut short were accepted for that, and moved as little.
         reach = (_time(bolder) / _time(sampler)) ** 2
         found = _acceptance(seen)

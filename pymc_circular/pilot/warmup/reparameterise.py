@@ -1,8 +1,9 @@
-"""Within stage 2: change the coordinates, where no metric fits the model's own."""
+"""Change the coordinates, where no metric fits the model's own."""
 
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +15,14 @@ from pymc_circular.engine.transport import Transport
 from pymc_circular.execution.scheduler import Job
 from pymc_circular.geometry.conditional_fit import robust_loss
 from pymc_circular.geometry.metric_fit import diagonal_metric
-from pymc_circular.geometry.transport_fit import Fitted, fit_again, fit_transport
+from pymc_circular.geometry.transport_fit import Fitted, fit_again, fit_transport, joined
 from pymc_circular.native import Ints, Matrix
-from pymc_circular.pilot.coordinates import Coordinates, Points, mapped, unmapped
-from pymc_circular.pilot.probes import Probes, probe
-from pymc_circular.pilot.sampler import Draws, Sampler
+from pymc_circular.pilot.component import Component, Points
+from pymc_circular.pilot.draws import Draws
+from pymc_circular.pilot.sampler import Sampler
 from pymc_circular.pilot.trials import Trials
-from pymc_circular.pilot.verification import is_stuck
+from pymc_circular.pilot.warmup.probes import Probes, probe
+from pymc_circular.pilot.warmup.verification import is_stuck
 
 _FEWEST_ROWS, _MOST_ROWS = 100, 384  # enough to choose a dozen terms; more only slow the fit
 _WORST = 8  # coordinates that make up the strain: a few scales can hold all the rest back
@@ -60,40 +62,39 @@ class Attempts(NamedTuple):
 SPENT = Attempts(_MOST_FITS, _MOST_FAILURES)
 
 
-def wants_map(target: Target, now: Coordinates, attempts: Attempts) -> bool:
+def wants_map(target: Target, now: Component, attempts: Attempts) -> bool:
     """Whether the model's own coordinates are poor enough for a fit to be tried."""
-    sampler, draws = now
+    sampler, draws = now.sampler, now.draws
     if attempts.are_spent or draws.per_trajectory("walls") > _MOST_WALLED:
         return False
     limit = _STRAINED_IF_CHEAP if target.is_cheap and sampler.size > _SMALL else _STRAINED
     limit = _STRAINED_IF_LARGE if sampler.size > _LARGE else limit
     limit = _STRAINED if draws.correlation_time > _SLOW else limit
-    return _strain(sampler, Points(draws.states, draws.gradients)) > limit
+    return _worst(_residuals(sampler, draws.states, draws.gradients)) > limit
 
 
 def reparameterise(
-    trials: Trials, target: Target, now: Coordinates, attempts: Attempts
-) -> Job[tuple[Coordinates, Attempts]]:
+    trials: Trials, target: Target, now: Component, attempts: Attempts
+) -> Job[tuple[Component, Attempts]]:
     """Drop a map that fresh draws do not bear out; adopt a new one that fits them far better."""
-    rows = _distinct_rows(now.draws)
-    if now.sampler.transport is None:
-        if len(rows) < _FEWEST_ROWS or not wants_map(target, now, attempts):
-            return now, attempts
-        return (
-            yield from _refit(trials, target, now, now, Points.of(now.draws).at(rows), attempts)
-        )
+    rows, is_mapped = _distinct_rows(now.draws), now.sampler.has_fitted_map
+    if not (is_mapped or (len(rows) >= _FEWEST_ROWS and wants_map(target, now, attempts))):
+        return now, attempts
+    every = yield from now.points(trials)
+    draws, refit = every.at(rows), partial(_refit, trials, target, every)
+    if not is_mapped:
+        return (yield from refit(now, draws, attempts))
 
-    plain = yield from unmapped(trials, now)
-    if is_stuck(*now) or not len(rows):
+    plain = now.under(now.sampler.ties, every)
+    if is_stuck(now.sampler, now.draws) or not len(rows):
         return plain, attempts.failed()
-    draws = Points.of(plain.draws).at(rows)
     if _KEEP * (own := _strain(now.sampler, draws)) > _strain(plain.sampler, draws):
-        return (yield from _refit(trials, target, plain, plain, draws, attempts.failed()))
+        return (yield from refit(plain, draws, attempts.failed()))
     probes = yield from probe(trials, now.sampler, draws.at(np.s_[::2]))
     strain = _strain(now.sampler, points := draws.joined(probes.likely))
     # What the probes show, a long run will find, so the circle's length must allow for it.
-    misfit = max(now.sampler.misfit, strain - _STRAIN_FLOOR)
-    now = now._replace(sampler=replace(now.sampler, misfit=misfit))
+    divergence = max(now.sampler.divergence, strain - _STRAIN_FLOOR)
+    now = Component(replace(now.sampler, divergence=divergence), now.draws)
     miss = _miss(now.sampler, probes)
     is_sound = target.is_cheap and own <= _STRAINED and miss < _FEW_MISSED
     if strain <= (_STRAINED_IF_SOUND if is_sound else _STRAINED):
@@ -101,56 +102,71 @@ def reparameterise(
             return now, attempts
         # Only the probes that it misses show what a map lacks. Before now they would mislead.
         points = draws.joined(probes.every)
-    return (yield from _refit(trials, target, now, plain, points, attempts))
+    return (yield from refit(now, points, attempts))
 
 
 def _refit(
     trials: Trials,
     target: Target,
-    held: Coordinates,
-    plain: Coordinates,
+    every: Points,
+    held: Component,
     points: Points,
     attempts: Attempts,
-) -> Job[tuple[Coordinates, Attempts]]:
-    """A new map if it beats the coordinates that are `held`."""
+) -> Job[tuple[Component, Attempts]]:
+    """A map fitted to `points`, if it beats the coordinates that are `held`, with `every` draw."""
     points = attempts.points.joined(points) if attempts.points else points
     if attempts.are_spent or len(points.positions) < _FEWEST_ROWS:
         return held, attempts
-    points = points.at(_spaced(len(points.positions)))
+    points, is_mapped = points.at(_spaced(len(points.positions))), held.sampler.has_fitted_map
     attempts = attempts._replace(fits=attempts.fits + 1, points=points)
-    gain = _KEEP if held.sampler.transport else _ADOPT
-    strain = _strain(held.sampler, points)
-    best, least, fitted = held, strain / gain, attempts.fitted if held.sampler.transport else None
-    for candidate in _candidates(target, fitted, points):
-        new = mapped(plain, candidate.transport)
+    strain, fitted = _strain(held.sampler, points), attempts.fitted if is_mapped else None
+    best, least = held, strain / (_KEEP if is_mapped else _ADOPT)
+    for candidate in _candidates(target, held.sampler.ties, fitted, points):
+        new = _mapped(held, candidate, every)
         if new and (found := _strain(new.sampler, points)) < least:
             best, least, fitted = new, found, candidate
         if (strain if best is held else least) < _STRAINED:  # no search would repay its cost
             break
     if best is held and strain <= _DESPERATE:
         attempts = attempts.failed()
-    if fitted and len(rows := _distinct_rows(plain.draws)) >= _FEWEST_ROWS:
-        draws = Points.of(plain.draws).at(rows[::2])
-        deeper, has_gained = yield from _deepened(trials, fitted, best.sampler, draws)
+    if fitted and len(rows := _distinct_rows(held.draws)) >= _FEWEST_ROWS:
+        deeper, has_gained = yield from _deepened(trials, fitted, best.sampler, every.at(rows[::2]))
         is_worth_a_window = has_gained or (best is not held and deeper is not fitted)
-        if is_worth_a_window and (new := mapped(plain, deeper.transport)):
+        if is_worth_a_window and (new := _mapped(held, deeper, every)):
             best, fitted = new, deeper
     return best, attempts._replace(fitted=fitted)
 
 
-def _candidates(target: Target, last: Fitted | None, points: Points) -> Iterator[Fitted]:
-    """The cheaper first."""
+def _candidates(
+    target: Target, ties: Transport | None, last: Fitted | None, points: Points
+) -> Iterator[Fitted]:
+    """The cheaper first. What is tied to indicators is no part of them."""
     if last:
         yield fit_again(last, *points)
-    if searched := fit_transport(map_groups(target.layout), *points):
+    groups = [np.setdiff1d(x, ties.elements) if ties else x for x in map_groups(target.layout)]
+    if searched := fit_transport(groups, *points):
         yield searched
+
+
+def _with_ties(fitted: Fitted, sampler: Sampler) -> Transport:
+    if not sampler.ties:
+        return fitted.transport
+    centre, continuous = sampler.ties.centre.copy(), sampler.hmc.metric.coordinates
+    centre[continuous] = fitted.transport.centre[continuous]
+    return joined([sampler.ties, fitted.transport])._replace(centre=centre)
+
+
+def _mapped(component: Component, fitted: Fitted, every: Points) -> Component | None:
+    """None if the map cannot resolve some draw."""
+    new = component.under(_with_ties(fitted, component.sampler), every)
+    return new if np.isfinite(new.draws.states).all() and np.isfinite(new.draws.lp).all() else None
 
 
 def _deepened(
     trials: Trials, fitted: Fitted, sampler: Sampler, draws: Points
 ) -> Job[tuple[Fitted, bool]]:
-    """Down a neck any error in a mean is fatal, and so it is there that a mean is fitted best."""
-    sampler, has_gained, setbacks = _balanced(sampler, fitted.transport, draws), False, 0
+    """Down a funnel any error in a mean is fatal, and so it is there that a mean is fitted best."""
+    sampler, has_gained, setbacks = _balanced(sampler, fitted, draws), False, 0
     for _ in range(_DEEPENINGS):
         probes = yield from probe(trials, sampler, draws)
         is_missed = _miss(sampler, probes) > _FEW_MISSED
@@ -158,7 +174,7 @@ def _deepened(
         if (before := _strain(sampler, points)) < _DEEP_ENOUGH and not is_missed:
             break
         again = fit_again(fitted, *points)
-        new = _balanced(sampler, again.transport, draws)
+        new = _balanced(sampler, again, draws)
         if (after := _strain(new, points)) < before:
             fitted, sampler = again, new
         if _DEEPER * after < before:
@@ -168,33 +184,36 @@ def _deepened(
     return fitted, has_gained
 
 
-def _balanced(sampler: Sampler, transport: Transport, draws: Points) -> Sampler:
+def _balanced(sampler: Sampler, fitted: Fitted, draws: Points) -> Sampler:
     """Each fit shifts and stretches the state, so the last one's metric would misjudge it."""
-    metric = diagonal_metric(sampler.hmc.metric.coordinates, *transport.pull_back(*draws))
+    transport = _with_ties(fitted, sampler)
+    metric = diagonal_metric(sampler.hmc.metric.coordinates, *draws.under(transport))
     return replace(sampler, transport=transport).with_hmc(metric=metric)
 
 
-def _residuals(sampler: Sampler, points: Points) -> Matrix:
+def _residuals(sampler: Sampler, states: Matrix, gradients: Matrix) -> Matrix:
     """They vanish if the sampler's whitened state is standard normal."""
-    states, gradients = sampler.transport.pull_back(*points) if sampler.transport else points
+    metric = sampler.hmc.metric
     with np.errstate(all="ignore"):
-        return sampler.hmc.metric.whitened(states) + sampler.hmc.metric.whitened_gradients(
-            gradients
-        )
+        return metric.whitened(states) + metric.whitened_gradients(gradients)
 
 
 def _miss(sampler: Sampler, probes: Probes) -> float:
     """By each probe's worst element. A pushed scale's own bank is no fault of the map's."""
     is_placed = ~probes.is_pushed[:, sampler.hmc.metric.coordinates]
-    worst = np.abs(_residuals(sampler, probes.every)).max(axis=1, initial=0, where=is_placed)
+    residuals = _residuals(sampler, *probes.every.under(sampler.transport))
+    worst = np.abs(residuals).max(axis=1, initial=0, where=is_placed)
     return float(
         np.log1p(np.square(worst.clip(max=1e100) / _FATAL_MISS)).sum() / max(len(worst), 1)
     )
 
 
 def _strain(sampler: Sampler, points: Points) -> float:
-    """How far the worst coordinates of the sampler's state are from standard normals."""
-    residuals = _residuals(sampler, points)
+    return _worst(_residuals(sampler, *points.under(sampler.transport)))
+
+
+def _worst(residuals: Matrix) -> float:
+    """The Fisher divergence of the worst coordinates, with outliers discounted."""
     with np.errstate(all="ignore"):
         each = robust_loss(residuals - median(residuals, axis=0)).mean(axis=0)
         strain = np.sqrt(np.square(np.sort(each)[-_WORST:]).mean())

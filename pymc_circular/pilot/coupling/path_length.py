@@ -1,4 +1,4 @@
-"""Stage 5: choose the trajectory time. Long ones mix slow directions, but can part chains."""
+"""Choose the trajectory time. Long ones mix slow directions, but can part chains."""
 
 from typing import Any
 
@@ -6,8 +6,10 @@ import numpy as np
 
 from pymc_circular.execution.scheduler import Job, together
 from pymc_circular.native import Floats
-from pymc_circular.pilot.coupling import contraction_rate
-from pymc_circular.pilot.sampler import Draws, Sampler, observe
+from pymc_circular.pilot.component import Component, observe
+from pymc_circular.pilot.coupling.contraction import contraction_rate
+from pymc_circular.pilot.draws import Draws
+from pymc_circular.pilot.sampler import Sampler
 from pymc_circular.pilot.trials import Trials
 
 _GROWTH, _MOST_TRIALS = 1.6, 5  # up to a little over a turn and a half
@@ -27,13 +29,14 @@ def _jump(draws: Draws, spread: Floats) -> float:
     return float(np.mean(jumps**-_EMPHASIS) ** (-1 / _EMPHASIS)) if jumps.all() else 0.0
 
 
-def choose_path_length(trials: Trials, sampler: Sampler, seen: Draws) -> Job[tuple[Sampler, float]]:
+def choose_path_length(trials: Trials, component: Component) -> Job[tuple[Sampler, float]]:
     """Lengthen it while that pays; also returns the gain in the rate of mixing per transition."""
+    sampler, seen = component.sampler, component.draws
     if seen.correlation_time < _SLOW or not sampler.size:
         return sampler, 1.0
     best, best_score, jumps = sampler, 0.0, []
     for trial in range(_MOST_TRIALS):
-        if trials.allow(_ITERATIONS, _BUDGET_SHARE) < _ITERATIONS:
+        if trials.budget.allow(_ITERATIONS, _BUDGET_SHARE) < _ITERATIONS:
             break
         candidate = sampler.with_hmc(path_length=sampler.hmc.path_length * _GROWTH**trial)
         transition, metric = candidate.transition(), candidate.hmc.metric
@@ -41,7 +44,8 @@ def choose_path_length(trials: Trials, sampler: Sampler, seen: Draws) -> Job[tup
             observe(trials, candidate, seen.ends, _ITERATIONS, 0.0),
             contraction_rate(trials, transition, metric, seen.pairs(), _ITERATIONS // 2),
         ]
-        (_, draws), rate = yield from together(jobs)
+        tried, rate = yield from together(jobs)
+        draws = tried.draws
         jump = _jump(draws, seen.spread)
         # Whichever of mixing and meeting is the slower decides how long a circle must be.
         meeting = _JUMP_PER_RATE * rate + _JUMP_WITHOUT_CONTRACTION * jump
@@ -52,4 +56,4 @@ def choose_path_length(trials: Trials, sampler: Sampler, seen: Draws) -> Job[tup
         jumps.append(jump)
         if jump > _INDEPENDENT_JUMP or candidate.steps == candidate.hmc.max_steps:
             break
-    return best, (jumps[-1] / jumps[0] if jumps and jumps[0] else 1.0)
+    return best, (jumps[-1] / jumps[0] if jumps and all(jumps) else 1.0)

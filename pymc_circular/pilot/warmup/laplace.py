@@ -10,7 +10,7 @@ from pymc_circular.engine.metric import Metric
 from pymc_circular.execution.scheduler import Call, Job
 from pymc_circular.geometry.metric_fit import LARGEST_DENSE, from_root
 from pymc_circular.native import Ints, Matrix
-from pymc_circular.pilot.mode_search import Peak
+from pymc_circular.pilot.search.modes import Mode
 from pymc_circular.pilot.trials import Trials
 
 _STEP = 0.05  # in scales: near enough for the mode's own curvature, and well above rounding
@@ -19,27 +19,27 @@ _SINGULAR = 1e-13  # a smaller ratio of eigenvalues is rounding error
 
 
 class _Curvature(NamedTuple):
-    hessian: Matrix  # of the negative log density, in units of the peak's scales
+    hessian: Matrix  # of the negative log density, in units of the mode's scales
     evaluations: int
 
 
-def _curvature(engine: Engine, peak: Peak, continuous: Ints, columns: range) -> _Curvature:
+def _curvature(engine: Engine, mode: Mode, continuous: Ints, columns: range) -> _Curvature:
     """Rows of the Hessian, by central differences of the gradient."""
-    ends, places = np.tile(peak.position, (2, len(columns), 1)), np.arange(len(columns))
-    ends[:, places, continuous[columns]] += np.array([[-_STEP], [_STEP]]) * peak.scale[columns]
+    ends, places = np.tile(mode.position, (2, len(columns), 1)), np.arange(len(columns))
+    ends[:, places, continuous[columns]] += np.array([[-_STEP], [_STEP]]) * mode.scale[columns]
     below, above = np.split(engine.call_rows(DENSITY, np.concatenate(ends))[:, continuous], 2)
     with np.errstate(all="ignore"):
-        return _Curvature((below - above) * peak.scale / (2 * _STEP), 2 * len(columns))
+        return _Curvature((below - above) * mode.scale / (2 * _STEP), 2 * len(columns))
 
 
-def first_metric(trials: Trials, peak: Peak, continuous: Ints) -> Job[Metric]:
-    """Diagonal, from the peak's own scales, unless the curvature there is a mode's."""
-    diagonal = Metric.diagonal(continuous, peak.position[continuous], peak.scale)
-    if not (peak.at_mode and 1 < len(continuous) <= LARGEST_DENSE):
+def first_metric(trials: Trials, mode: Mode, continuous: Ints) -> Job[Metric]:
+    """Diagonal, from the mode's own scales, unless the curvature there is a mode's."""
+    diagonal = Metric.diagonal(continuous, mode.position[continuous], mode.scale)
+    if not (mode.has_converged and 1 < len(continuous) <= LARGEST_DENSE):
         return diagonal
     rows = range(len(continuous))
     blocks = [rows[first : first + _ROWS_PER_CALL] for first in rows[::_ROWS_PER_CALL]]
-    found = yield from trials.gather([Call(_curvature, (peak, continuous, b)) for b in blocks])
+    found = yield from trials.gather([Call(_curvature, (mode, continuous, b)) for b in blocks])
     hessian = np.vstack([block.hessian for block in found])
     if not np.isfinite(hessian).all():
         return diagonal

@@ -1,4 +1,4 @@
-"""Stage 1: find where the posterior is, by climbing from many dispersed starts."""
+"""Optimise from many starts, and give each mode a rough mass."""
 
 import itertools
 import math
@@ -21,34 +21,36 @@ from pymc_circular.execution.scheduler import Call, Job
 from pymc_circular.kernels.wrap_angles import TURN
 from pymc_circular.native import Floats, Ints, Packed
 from pymc_circular.pilot.entropy import joint_entropy
-from pymc_circular.pilot.lbfgs import TOO_WIDE, Ascent, ascend
-from pymc_circular.pilot.slices import measure_slices
+from pymc_circular.pilot.search.lbfgs import TOO_WIDE, Ascent, ascend
+from pymc_circular.pilot.search.slices import measure_slices
 from pymc_circular.pilot.trials import Trials
 
+CLEARLY_HEAVIER = 3.0  # in log mass, which an optimisation gives only roughly
+_STILL_TO_RISE = 100  # how many times lower a point may be, and be visited, if it is not yet a mode
 _EAGER_ACCEPT = 0.3  # on a slope half of all steps are accepted, so a lower aim makes them grow
 _EAGER_ADAPTATION = 2.0  # an integer's scale may be wrong by orders of magnitude
-# Sweeps of the discrete updates before each climb. Gibbs settles at once, a random walk must first
+# Sweeps of the discrete updates before each optimisation. Gibbs settles at once, a walk must first
 # find its scale, and a mixture's components draw apart only a little in each turn.
 _GIBBS_TURNS, _WALK_TURNS, _ALTERNATING_TURNS = [10], [40] * 3, [2] * 10
 _LAST_TURN = [20]  # long enough to show the entropy of the labels
-_HALVINGS = 8  # of a typical point's distance from its peak, before the peak itself is used
+_HALVINGS = 8  # of a typical point's distance from its mode, before the mode itself is used
 _SUSPICIOUSLY_NARROW = 1e-3  # relative to the position
 _NUDGES, _NUDGE = 16, 1e-14  # relative: some tens of units in the last place
 _ROUGH = 0.1  # a change in the log density that so small a move cannot truly make
-_HOPELESS, _HOPELESS_PER_DIMENSION = 30, 6  # nats; correlation hides some of a peak's mass
+_HOPELESS, _HOPELESS_PER_DIMENSION = 30, 6  # nats; correlation hides some of a mode's mass
 _SETTLING_SWEEPS = 2  # of the last turn, which are left out of the entropy
 _ATYPICAL, _ATYPICAL_PER_DIMENSION = 5, 2  # nats; a normal's draws lie half a nat down for each
-_SEARCH_SHARE, _CLIMB_SHARE = 0.7, 0.3  # of the pilot's time that is left, and then of that
+_SEARCH_SHARE, _SHARE_OF_EACH = 0.7, 0.3  # of the pilot's time that is left, and then of that
 _LEAST_SECONDS = 0.5  # so that a busy machine does not cut an ordinary search short
 
 
-class Peak(NamedTuple):
-    """Where a climb ended."""
+class Mode(NamedTuple):
+    """Where an optimisation ended."""
 
     position: Floats
     scale: Floats  # of the continuous coordinates
     log_mass: float
-    at_mode: bool
+    has_converged: bool
     evaluations: int
     was_cut_short: bool = False  # by a time limit
 
@@ -57,107 +59,128 @@ class Peak(NamedTuple):
         """The log density, if there are no discrete elements."""
         return self.log_mass - float(np.log(self.scale).sum())
 
+    def repeats(self, other: "Mode") -> bool:
+        """Whether both optimisations converged, to one point."""
+        if not (self.has_converged and other.has_converged):
+            return False
+        return bool(
+            (abs(self.position - other.position) < np.minimum(self.scale, other.scale)).all()
+        )
+
 
 class Effort(NamedTuple):
     rounds: int
-    floor: float  # a log density below which a climb must keep up its pace
+    floor: float  # a log density below which an optimisation must keep up its pace
     verifies: bool  # whether scales that the curvature left in doubt are measured again by slices
     # Under a time limit. Some densities are thousands of times slower far out, so no count will do.
     deadline: float = math.inf
-    seconds: float = math.inf  # for one climb
+    seconds: float = math.inf  # for one optimisation
 
     @classmethod
     def of(cls, trials: Trials, floor: float) -> "Effort":
-        seconds = max(trials.seconds_for(_SEARCH_SHARE), _LEAST_SECONDS)
-        limits = time.time() + seconds, _CLIMB_SHARE * seconds
-        return cls(trials.climbing_rounds, floor, not trials.is_sparing, *limits)
+        seconds = max(_SEARCH_SHARE * trials.budget.seconds_left, _LEAST_SECONDS)
+        limits = time.time() + seconds, _SHARE_OF_EACH * seconds
+        return cls(trials.budget.optimiser_rounds, floor, not trials.budget.is_sparing, *limits)
 
 
 def hopeless_margin(size: int) -> float:
     return _HOPELESS + _HOPELESS_PER_DIMENSION * size
 
 
-def find_peaks(
+def worth_visiting(modes: Sequence[Mode], best: Mode) -> tuple[list[Mode], float]:
+    """Without repeats and hopeless ones; and how far the best of the latter falls short."""
+    margin, deficit = hopeless_margin(len(best.position)), math.inf
+    kept: list[Mode] = []
+    for mode in modes:
+        shortfall = best.log_mass - mode.log_mass
+        if not shortfall <= margin * (1 if mode.has_converged else _STILL_TO_RISE):
+            deficit = min(deficit, shortfall) if mode.has_converged else deficit
+        elif not any(map(mode.repeats, kept)):
+            kept.append(mode)
+    return kept, deficit
+
+
+def find_modes(
     trials: Trials, target: Target, discrete: Schedule, starts: Sequence[Floats]
-) -> Job[list[Peak]]:
+) -> Job[list[Mode]]:
     """One for each start, and perhaps for the best one's mirror image; the heaviest first."""
     eager = discrete.map(lambda u: u._replace(target_accept=_EAGER_ACCEPT) if is_tunable(u) else u)
     shared = trials.share(Transition(eager)) if discrete.updates else None
-    # Far out on an exponential slope a climb can crawl for ever, below where others began.
+    # Far out on an exponential slope an optimiser can crawl for ever, below where others began.
     floor = float(target.densities(np.array(starts)).max()) - hopeless_margin(len(starts[0]))
     trials.evaluations += len(starts)
     common = coordinates_of(target.continuous), shared, Effort.of(trials, floor)
-    peaks = yield from trials.gather([Call(climb, (trials.key(), x, *common)) for x in starts])
+    modes = yield from trials.gather([Call(optimise, (trials.key(), x, *common)) for x in starts])
     # In many dimensions a scattered start seldom finds a narrow mode, not even a mirror image.
-    mirror = max(peaks, key=lambda peak: peak.log_mass).position.copy()
+    mirror = max(modes, key=lambda mode: mode.log_mass).position.copy()
     mirror[common[0]] = (2 * target.layout.initial - mirror)[common[0]]
     trials.evaluations += 1
     if len(common[0]) and target.density(mirror) > floor:
-        peaks += yield from trials.gather([Call(climb, (trials.key(), mirror, *common))])
-    trials.was_hurried |= any(peak.was_cut_short for peak in peaks)
-    peaks.sort(key=lambda peak: -peak.log_mass)
+        modes += yield from trials.gather([Call(optimise, (trials.key(), mirror, *common))])
+    trials.budget.was_hurried |= any(mode.was_cut_short for mode in modes)
+    modes.sort(key=lambda mode: -mode.log_mass)
     if len(angles := target.layout.angles):
-        centre = (peaks[0].position[angles] + TURN / 2) % TURN - TURN / 2
+        centre = (modes[0].position[angles] + TURN / 2) % TURN - TURN / 2
         columns = np.searchsorted(common[0], angles)
-        for peak in peaks:
-            peak.scale[columns] = np.minimum(peak.scale[columns], TURN / 2)  # a slice may not end
-            peak.position[angles] -= TURN * np.rint((peak.position[angles] - centre) / TURN)
-    return peaks
+        for mode in modes:
+            mode.scale[columns] = np.minimum(mode.scale[columns], TURN / 2)  # a slice may not end
+            mode.position[angles] -= TURN * np.rint((mode.position[angles] - centre) / TURN)
+    return modes
 
 
-def _turns(discrete: Schedule, with_climbs: bool) -> list[int]:
+def _turns(discrete: Schedule, has_continuous: bool) -> list[int]:
     settling = _WALK_TURNS if any(map(is_tunable, discrete.leaves())) else _GIBBS_TURNS
-    return settling + _ALTERNATING_TURNS * with_climbs + _LAST_TURN
+    return settling + _ALTERNATING_TURNS * has_continuous + _LAST_TURN
 
 
-def climb(
+def optimise(
     engine: Engine,
     key: Key,
     start: Floats,
     continuous: Ints,
     discrete: Transition | None,
     effort: Effort,
-) -> Peak:
-    """Climb in the continuous coordinates, in turn with updates of any discrete ones."""
-    peak, entropy = Peak(start, np.ones(len(continuous)), 0.0, False, 0), 0.0
+) -> Mode:
+    """Optimise in the continuous coordinates, in turn with updates of any discrete ones."""
+    mode, entropy = Mode(start, np.ones(len(continuous)), 0.0, False, 0), 0.0
     effort = effort._replace(deadline=min(effort.deadline, time.time() + effort.seconds))
     turns = _turns(discrete.schedule, bool(len(continuous))) if discrete else [0]
     rng: Any = np.random.default_rng(key) if discrete else None
     for turn, sweeps in enumerate(turns):
         if time.time() > effort.deadline:
-            return peak._replace(log_mass=peak.log_mass if turn else -np.inf, was_cut_short=True)
+            return mode._replace(log_mass=mode.log_mass if turn else -np.inf, was_cut_short=True)
         if discrete:
             times = range(sum(turns[:turn]), sum(turns[:turn]) + sweeps)
             keep = Keep(lp=False, states=turn == len(turns) - 1)
-            run = engine.run(discrete, key, peak.position, times, keep, None, _EAGER_ADAPTATION)
-            cost = peak.evaluations + run.evaluations + 1
-            peak = Peak(run.end, peak.scale, engine.density(run.end), False, cost)
+            run = engine.run(discrete, key, mode.position, times, keep, None, _EAGER_ADAPTATION)
+            cost = mode.evaluations + run.evaluations + 1
+            mode = Mode(run.end, mode.scale, engine.density(run.end), False, cost)
             # Without it a mixture would seem best with one component empty and all labels sure.
             entropy = joint_entropy(
                 np.delete(run.states[_SETTLING_SWEEPS:], continuous, axis=1)
             ).nats
         if len(continuous):
             verifies = effort.verifies and turn == len(turns) - 1
-            peak = ascend_from(engine, key, peak, continuous, effort._replace(verifies=verifies))
+            mode = ascend_from(engine, key, mode, continuous, effort._replace(verifies=verifies))
         if len(continuous) and discrete:
             # At a mode itself, labels change that a typical point would hold: a vague effect
-            # that is left out climbs to zero, and is then let in at no cost.
-            metric = Metric.diagonal(continuous, peak.position[continuous], peak.scale)
-            position, cost = typical_point(engine, peak.position, metric, rng)
-            peak = Peak(position, peak.scale, peak.log_mass, False, peak.evaluations + cost)
-    if np.count_nonzero(peak.scale < _SUSPICIOUSLY_NARROW * abs(peak.position[continuous])):
-        peak = peak._replace(evaluations=peak.evaluations + _NUDGES)
-        if _is_rounding_error(engine, peak.position, continuous):
-            return peak._replace(log_mass=-np.inf)
-    return peak._replace(log_mass=peak.log_mass + entropy) if entropy else peak
+            # that is left out goes to zero, and is then let in at no cost.
+            metric = Metric.diagonal(continuous, mode.position[continuous], mode.scale)
+            position, cost = typical_point(engine, mode.position, metric, rng)
+            mode = Mode(position, mode.scale, mode.log_mass, False, mode.evaluations + cost)
+    if np.count_nonzero(mode.scale < _SUSPICIOUSLY_NARROW * abs(mode.position[continuous])):
+        mode = mode._replace(evaluations=mode.evaluations + _NUDGES)
+        if _is_rounding_error(engine, mode.position, continuous):
+            return mode._replace(log_mass=-np.inf)
+    return mode._replace(log_mass=mode.log_mass + entropy) if entropy else mode
 
 
 @contextmanager
-def _alarm(deadline: float, summit: np.ndarray) -> Iterator[None]:
+def _alarm(deadline: float, outcome: np.ndarray) -> Iterator[None]:
     if deadline == math.inf:
         yield
         return
-    timer = threading.Timer(deadline - time.time(), summit.__setitem__, ("is_late", 1))
+    timer = threading.Timer(deadline - time.time(), outcome.__setitem__, ("is_late", 1))
     timer.start()
     try:
         yield
@@ -165,18 +188,18 @@ def _alarm(deadline: float, summit: np.ndarray) -> Iterator[None]:
         timer.cancel()
 
 
-def ascend_from(engine: Engine, key: Key, peak: Peak, continuous: Ints, effort: Effort) -> Peak:
-    settings = Ascent.prepare(continuous, peak.position, peak.scale, effort.rounds, effort.floor)
-    chain, packed = engine.borrow(peak.position, key, settings.scratch_size())
-    with _alarm(effort.deadline, settings.summit):
+def ascend_from(engine: Engine, key: Key, mode: Mode, continuous: Ints, effort: Effort) -> Mode:
+    settings = Ascent.prepare(continuous, mode.position, mode.scale, effort.rounds, effort.floor)
+    chain, packed = engine.borrow(mode.position, key, settings.scratch_size())
+    with _alarm(effort.deadline, settings.outcome):
         ascend(Packed(settings), packed)
     engine.raise_if_stopped()
     position, scale = settings.position, settings.scale
-    log_mass, at_mode, _, is_late = settings.summit.item()
-    evaluations = peak.evaluations + int(chain.status["evaluations"])
+    log_mass, has_converged, _, is_late = settings.outcome.item()
+    evaluations = mode.evaluations + int(chain.status["evaluations"])
     engine.give_back((chain, packed))
     if is_late:
-        return Peak(position, scale, log_mass, False, evaluations, was_cut_short=True)
+        return Mode(position, scale, log_mass, False, evaluations, was_cut_short=True)
     doubted = settings.doubt.nonzero()[0]
     if effort.verifies and len(doubted) and log_mass - np.log(scale).sum() > effort.floor:
         guess = scale[doubted]
@@ -186,34 +209,34 @@ def ascend_from(engine: Engine, key: Key, peak: Peak, continuous: Ints, effort: 
         scale[doubted] = np.where(is_slope, np.minimum(guess, slices.scale), slices.scale)
         # At the bottom of a neck the density is vast, and any width that we could state too wide.
         log_mass += np.log(scale[doubted] / guess).sum() if slices.is_resolved else -np.inf
-        at_mode, evaluations = False, evaluations + slices.evaluations
-    return Peak(position, scale, log_mass, bool(at_mode), evaluations)
+        has_converged, evaluations = False, evaluations + slices.evaluations
+    return Mode(position, scale, log_mass, bool(has_converged), evaluations)
 
 
 def typical_point(
-    engine: Engine, peak: Floats, metric: Metric, rng: np.random.Generator
+    engine: Engine, mode: Floats, metric: Metric, rng: np.random.Generator
 ) -> tuple[Floats, int]:
-    """A draw from the metric around a peak, but not far down a tail; and the evaluations taken."""
-    point = peak.copy()
+    """A draw from the metric around a mode, but not far down a tail; and the evaluations taken."""
+    point = mode.copy()
     point[metric.coordinates] += metric.offsets(rng.standard_normal(len(metric.centre)))
-    floor = engine.density(peak) - _ATYPICAL_PER_DIMENSION * len(metric.centre) - _ATYPICAL
+    floor = engine.density(mode) - _ATYPICAL_PER_DIMENSION * len(metric.centre) - _ATYPICAL
     for halvings in range(_HALVINGS):
         if engine.density(point) > floor:
             return point, halvings + 2
-        point = peak + (point - peak) / 2
-    return peak, _HALVINGS + 1
+        point = mode + (point - mode) / 2
+    return mode, _HALVINGS + 1
 
 
 def _is_rounding_error(engine: Engine, position: Floats, continuous: Ints) -> bool:
     """Whether the density jumps about when only the last digits of the position change.
 
     Such a place can seem to hold all the mass: a neck too narrow for floats, or a Beta whose
-    concentration is 1e13, where huge terms cancel and a climb ends on the highest error.
+    concentration is 1e13, where huge terms cancel and an optimiser finds the highest error.
     """
     nudged = np.tile(position, (_NUDGES, 1))
     line = np.outer(np.arange(_NUDGES) - (_NUDGES - 1) / 2, np.sin(1 + continuous))
     nudged[:, continuous] *= 1 + _NUDGE * line
     found = engine.call_rows(DENSITY, nudged)[:, -1].tolist()
     levels = filter(math.isfinite, found)  # a wall is no error
-    # A single jump may be a real step in the density, against which the climb came to rest.
+    # A single jump may be a real step in the density, against which the optimiser came to rest.
     return sum(not abs(after - before) < _ROUGH for before, after in itertools.pairwise(levels)) > 1

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_circular.execution.scheduler import Call, Job
-from pymc_circular.pilot.coordinates import Points, evaluate_at
+from pymc_circular.execution.scheduler import Job
+from pymc_circular.pilot.component import Points, evaluated
 from pymc_circular.pilot.sampler import Sampler
 from pymc_circular.pilot.trials import Trials
 
@@ -26,7 +26,8 @@ class Probes(NamedTuple):
 def probe(trials: Trials, sampler: Sampler, draws: Points) -> Job[Probes]:
     transport, rng = sampler.transport, trials.rng
     assert transport is not None
-    (states, before), scales = transport.pull_back(*draws), transport.scales
+    states, before = transport.pull_back(*draws)
+    scales = np.intersect1d(transport.scales, sampler.hmc.metric.coordinates)  # not indicators
     limits, count = transport.limits(states), len(states)
     sway = transport.scale_terms[scales]
     peers = len(sway) - np.searchsorted(np.sort(sway), sway)
@@ -35,7 +36,7 @@ def probe(trials: Trials, sampler: Sampler, draws: Points) -> Job[Probes]:
     states += is_pushed * (rng.uniform(*_FACTORS, (count, 1)) - 1) * (states - states.mean(axis=0))
     positions = transport.to_model(transport.confined(states, limits))
     is_placed = np.isfinite(positions).all(axis=1)
-    (points,) = yield from trials.gather([Call(evaluate_at, (positions[is_placed],))])
+    points = yield from evaluated(trials, positions[is_placed])
     gradients = transport.pull_back(*points)[1]
     is_finite = np.isfinite(gradients).all(axis=1)
     is_near = gradients[:, -1] > before[is_placed, -1] - _DEEPEST

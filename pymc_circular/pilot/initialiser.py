@@ -17,7 +17,7 @@ _HALVINGS = 30  # ever deeper, to 2**-134 of the distance
 _SHUFFLES = 24  # a free binary element stays put through all of them once in 2**24
 
 
-class Dispersal:
+class Initialiser:
     """Counts its own evaluations of the density."""
 
     def __init__(self, target: Target, discrete: Schedule) -> None:

@@ -1,0 +1,147 @@
+"""Time how soon dispersed starts meet, and choose the transition whose run would cost least."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_circular.density.target import Target
+from pymc_circular.engine.engine import Transition
+from pymc_circular.engine.runs import Keep
+from pymc_circular.execution.scheduler import Job
+from pymc_circular.pilot.component import Component
+from pymc_circular.pilot.coupling import variants
+from pymc_circular.pilot.coupling.contraction import mean_meeting_time, meeting_times
+from pymc_circular.pilot.coupling.thinning import MEETINGS_PER_CIRCLE, USUAL_DRAWS, Performance
+from pymc_circular.pilot.draws import Draws
+from pymc_circular.pilot.initialiser import Initialiser
+from pymc_circular.pilot.start_distribution import StartDistribution
+from pymc_circular.pilot.trials import Trials
+
+_PAIRS = 8  # gives the mean meeting time to within about a third
+_SHORTEST_TRIAL, _TRIAL_CORRELATION_TIMES = 200, 40  # pairs that will meet have mostly met by then
+_MOST_TRIAL_STEPS = 40_000  # a slower meeting could not be afforded anyway
+_CHAINS, _MIXING_TRIAL = 4, 128  # gives a short correlation time to within about a third
+_SLOW, _SLOW_CORRELATION_TIMES = 25, 5  # chains then mix, but are not drawn together
+_FAR_FROM_NORMAL = 0.2  # in Fisher divergence: tails may be slow, though no trial went far out
+_DEAR = 16  # gradients for each draw, from which proposals that are often rejected may cost less
+_WORTHWHILE = 1.25  # a smaller saving is within the noise of the trials
+# The less normal a target is, the slower are its tails, which a short pilot hardly sees. Beside
+# discrete variables most of the divergence is of another kind: gradients are conditional on them.
+# And a heavy-tailed proposal leaves a tail at once.
+_TAIL_ALLOWANCE, _MILD_TAIL_ALLOWANCE = 3, 1
+
+
+class _Variant(NamedTuple):
+    transition: Transition
+    steps: float
+    price: float = 1.0
+    has_proposal: bool = False
+
+
+class Comparison:
+    """Of transitions, from the same pairs of a dispersed start and a typical draw."""
+
+    def __init__(
+        self, trials: Trials, main: Component, p0: StartDistribution, initialiser: Initialiser
+    ) -> None:
+        self._trials, self._main, self._sampler = trials, main, main.sampler
+        homes = np.array([0] * _PAIRS + list(range(1, min(_PAIRS, len(p0.regions)))))
+        self._partners = trials.rng.choice(p0.regions[0].draws, len(homes))
+        self._starts = p0.around(homes, initialiser, trials.rng)
+
+    def measure(self, transition: Transition, correlation_time: float) -> Job[Performance]:
+        """Of the transition as it was tuned."""
+        sampler = self._sampler
+        wanted = _SHORTEST_TRIAL + _TRIAL_CORRELATION_TIMES * correlation_time
+        found = yield from self._meetings(_Variant(transition, sampler.cost), wanted)
+        if not found.trial_length:  # the budget left none
+            found = found._replace(meeting_time=_SLOW_CORRELATION_TIMES * correlation_time)
+        if sampler.discrete.updates or sampler.difference_steps is not None:
+            found = found._replace(steps_to_meet=0.0)  # most evaluations were no steps
+        time = min(correlation_time, max(found.meeting_time, 1))  # a meeting bounds it
+        return found._replace(mixing_time=time * self._tail_allowance(False))
+
+    def best(
+        self, target: Target, transition: Transition, correlation_time: float
+    ) -> Job[tuple[Transition, Performance]]:
+        best = plain = yield from self.measure(transition, correlation_time)
+        for variant in self._variants(target, transition, plain, correlation_time):
+            if not self._trials.budget.could_allow():
+                break
+            # A pair that takes four times what the mean may be shows that it is no better.
+            affordable = best.cost / variant.steps / variant.price * USUAL_DRAWS
+            limit = min(plain.trial_length, 4 * affordable / MEETINGS_PER_CIRCLE)
+            found = yield from self._meetings(variant, limit)
+            if not found.longest_meeting or _WORTHWHILE * found.cost > best.cost:
+                continue
+            time = plain.mixing_time
+            if variant.has_proposal:
+                time = (yield from self._correlation_time(variant)) * self._tail_allowance(True)
+            if _WORTHWHILE * (found := found._replace(mixing_time=time)).cost < best.cost:
+                best, transition = found, variant.transition
+                if variant.price < 1:  # the others add to HMC, which this has already beaten
+                    break
+        return transition, best
+
+    def _variants(
+        self, target: Target, tuned: Transition, plain: Performance, correlation_time: float
+    ) -> Iterator[_Variant]:
+        sampler, price = self._sampler, target.value_price
+        is_slow = plain.meeting_time > max(_SLOW, _SLOW_CORRELATION_TIMES * correlation_time)
+        if variants.suits_independence(sampler):
+            is_worth_a_trial = price < 1 or plain.cost > _DEAR
+            if is_worth_a_trial and target.value_agrees(self._starts[:_CHAINS]):
+                with contextlib.suppress(np.linalg.LinAlgError):  # a covariance beyond floats
+                    yield _Variant(variants.without_gradient(self._main), 2, price, True)
+            added = variants.with_independence(tuned, sampler)
+            if added is not tuned and (is_slow or sampler.divergence > _FAR_FROM_NORMAL):
+                yield _Variant(added, plain.steps + 1, has_proposal=True)
+        if is_slow and sampler.size:
+            # As often as if every other one joined the chains, in a circle that mixing needs.
+            share = 2 * MEETINGS_PER_CIRCLE / (USUAL_DRAWS * plain.thin_to_mix)
+            steps = share * sampler.size * variants.sweeps_to_meet(sampler.size)
+            yield _Variant(variants.with_sweeps(tuned, sampler, share), plain.steps + steps)
+
+    def _tail_allowance(self, has_proposal: bool) -> float:
+        sampler = self._sampler
+        is_mild = has_proposal or (sampler.discrete.updates and not sampler.transport)
+        allowance = _MILD_TAIL_ALLOWANCE if is_mild else _TAIL_ALLOWANCE
+        return 1 + allowance * math.sqrt(min(sampler.divergence, 1.0))
+
+    def _meetings(self, variant: _Variant, wanted: float) -> Job[Performance]:
+        trials, transition = self._trials, variant.transition
+        partners = (
+            self._partners if transition.transport else self._sampler.to_model(self._partners)
+        )
+        pairs = list(zip(transition.state_at(self._starts), partners, strict=True))
+        limit = trials.budget.allow(int(min(wanted, _MOST_TRIAL_STEPS / variant.steps)))
+        # A dear trial ends if none of its first pairs meets.
+        first = _PAIRS // 2 - 1 if 4 * limit * variant.steps > _MOST_TRIAL_STEPS else len(pairs)
+        before = trials.evaluations
+        times = yield from meeting_times(trials, transition, pairs[:first], limit)
+        if any(time is not None for time in times):
+            times += yield from meeting_times(trials, transition, pairs[first:], limit)
+        met = [time for time in times if time is not None]
+        # No affordable circle would join a region from which a trial never came back.
+        counted = times[:_PAIRS] + [time for time in times[_PAIRS:] if time is not None]
+        return Performance(
+            meeting_time=mean_meeting_time(counted, limit),
+            longest_meeting=max(met, default=0),
+            trial_length=limit,
+            mixing_time=1.0,
+            steps=variant.steps,
+            price=variant.price,
+            steps_to_meet=(trials.evaluations - before) / (2 * max(len(met), 1)),
+            is_stranded=limit > 0 and None in times[_PAIRS:],
+        )
+
+    def _correlation_time(self, variant: _Variant) -> Job[float]:
+        trials, starts = self._trials, list(self._partners[:_CHAINS])
+        if trials.budget.allow(_MIXING_TRIAL) < _MIXING_TRIAL:
+            return math.inf
+        keep = Keep(states=True)
+        runs = yield from trials.run_chains(variant.transition, starts, _MIXING_TRIAL, keep)
+        return Draws(runs, 1).correlation_time

@@ -1,0 +1,84 @@
+"""From a tuned mixture to a transition under which chains meet, and the length of its circles."""
+
+import math
+from dataclasses import replace
+
+from pymc_circular.engine.engine import Transition
+from pymc_circular.execution.scheduler import Job, together
+from pymc_circular.pilot.component import Component
+from pymc_circular.pilot.coupling.choice import Comparison
+from pymc_circular.pilot.coupling.contraction import add_grids
+from pymc_circular.pilot.coupling.path_length import choose_path_length
+from pymc_circular.pilot.coupling.requested_steps import tune_requested
+from pymc_circular.pilot.coupling.thinning import choose_thin
+from pymc_circular.pilot.coupling.variants import with_independence
+from pymc_circular.pilot.initialiser import Initialiser
+from pymc_circular.pilot.jumps import joined, time_between_regions
+from pymc_circular.pilot.mixture import Mixture
+from pymc_circular.pilot.start_distribution import StartDistribution
+from pymc_circular.pilot.trials import Trials
+from pymc_circular.pilot.tuning import Tuning
+from pymc_circular.steps.design import Design
+
+
+def couple(
+    trials: Trials,
+    design: Design,
+    initialiser: Initialiser,
+    mixture: Mixture,
+    draws: int,
+    thin: int | None,
+    is_hopeless: bool,
+) -> Job[Tuning]:
+    """`draws` and any `thin` are those of the circles to come."""
+    p0, has_jumps = (yield from _start_distribution(trials, mixture)), mixture.has_jumps
+    components = mixture.components if has_jumps else [mixture.main]
+    coupled = yield from together(
+        [_couple_within(trials, design, each, draws * (thin or 1)) for each in components]
+    )
+    main, transition, time = coupled[0]
+    if has_jumps:
+        # A jump keeps its distance from the centre, so it cannot bring in a start from far out.
+        own = [with_independence(each, component.sampler) for component, each, _ in coupled]
+        transition = joined(design.target, mixture, own)
+        time = yield from time_between_regions(trials, mixture, transition)
+        time = max(time, *(each for _, _, each in coupled))
+    if is_hopeless:  # the run need only show what fails
+        return Tuning.of(transition, p0, thin or 1)._replace(thin_needed=math.ceil(time))
+    if thin and (has_jumps or not design.automatic):
+        return Tuning.of(transition, p0, thin)
+
+    # Giving the `thin` that a run chose must not change its transition.
+    comparison = Comparison(trials, main, p0, initialiser)
+    if has_jumps:
+        found = yield from comparison.measure(transition, time)
+    else:
+        transition, found = yield from comparison.best(design.target, transition, time)
+    length = choose_thin(found, draws, is_hmc_alone=not main.sampler.discrete.updates)
+    return Tuning.of(transition, p0, thin or length.thin)._replace(
+        thin_needed=length.thin_needed, meeting_time=found.meeting_time
+    )
+
+
+def _start_distribution(trials: Trials, mixture: Mixture) -> Job[StartDistribution]:
+    main, *others = mixture.components
+    plain = yield from together([each.unmapped(trials) for each in others])
+    spread = main.positions.std(axis=0) if mixture.has_jumps else main.draws.spread
+    regions = tuple(each.region for each in (main, *plain))
+    return StartDistribution(regions, spread, main.sampler.transport)
+
+
+def _couple_within(
+    trials: Trials, design: Design, component: Component, length: int
+) -> Job[tuple[Component, Transition, float]]:
+    """A transition under which chains contract and then become equal, and its correlation time."""
+    time = component.draws.correlation_time
+    if design.automatic:
+        sampler, speed_up = yield from choose_path_length(trials, component)
+        component, transition = replace(component, sampler=sampler), sampler.transition()
+        time /= speed_up
+    else:
+        transition = yield from tune_requested(trials, design, component)
+    if design.needs_closing:
+        transition = yield from add_grids(trials, design, transition, component, length)
+    return component, transition, time

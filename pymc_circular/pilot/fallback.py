@@ -1,0 +1,50 @@
+"""The tuning that a run gets if a time limit stops its pilot midway."""
+
+import numpy as np
+
+from pymc_circular.density.layout import coordinates_of
+from pymc_circular.engine.engine import Transition
+from pymc_circular.engine.metric import Metric
+from pymc_circular.geometry.geometry import Geometry
+from pymc_circular.native import Floats
+from pymc_circular.pilot.component import Component
+from pymc_circular.pilot.regions import Region
+from pymc_circular.pilot.sampler import Sampler
+from pymc_circular.pilot.start_distribution import StartDistribution
+from pymc_circular.pilot.tuning import Tuning
+from pymc_circular.pilot.warmup.verification import FRESH_STEP
+from pymc_circular.steps.automatic import tuned_hmc
+from pymc_circular.steps.design import Design
+
+_GRID_SHARE = 0.2  # suits chains that mix in a few transitions
+
+
+class Fallback:
+    """The main region's latest window, or else a unit metric around a possible state."""
+
+    def __init__(self, design: Design, start: Floats) -> None:
+        continuous = coordinates_of(design.target.continuous)
+        width = np.ones(len(continuous))
+        metric = Metric.diagonal(continuous, start[continuous], width)
+        hmc = tuned_hmc(metric, design.target_accept)._replace(scale=np.array([FRESH_STEP]))
+        self._design, self._sampler = design, Sampler(design.discrete_updates, hmc)
+        self._blank = Region(start[None], start, 0.0, 0.0, 0.0, 0.0, metric, width)
+        self._latest: Component | None = None
+
+    def note(self, window: Component) -> list[int]:
+        """As the review of a warm-up, all of whose chains go on."""
+        self._latest, self._sampler = window, window.sampler
+        return list(range(len(window.draws.ends)))
+
+    def tuning(self) -> Tuning:
+        design, sampler, latest = self._design, self._sampler, self._latest
+        region = latest.region if latest else self._blank
+        spread = latest.draws.spread if latest else np.ones(len(region.centre))
+        geometry, schedule = Geometry(sampler.hmc.metric, spread), sampler.transition().schedule
+        if not design.automatic:
+            schedule = design.schedule(geometry, sampler.hmc, sampler.discrete)
+        if design.needs_closing:
+            schedule = design.closed(schedule, geometry, _GRID_SHARE)
+        transition = Transition(schedule, sampler.difference_steps, sampler.transport)
+        p0 = StartDistribution((region,), spread, sampler.transport)
+        return Tuning.of(transition, p0, 1)._replace(found_all_regions=False)

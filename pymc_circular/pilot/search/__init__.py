@@ -1,0 +1,1 @@
+"""Find the posterior's modes, by optimising from widely scattered starts."""

@@ -1,0 +1,1 @@
+"""Tune a sampler in one region: its metric, its step size and any transport map."""
