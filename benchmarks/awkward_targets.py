@@ -76,6 +76,7 @@ def vague_rates(rng):
 
 @target
 def lasso(rng):
+    rng = np.random.default_rng(3)
     x = rng.normal(size=(15, 30))
     y = rng.normal(3 * x[:, 1])
     pm.Normal("y", x @ pm.Laplace("b", 0, 0.2, shape=30), pm.HalfNormal("noise"), observed=y)
@@ -95,6 +96,38 @@ def median_regression(rng):
     y = rng.laplace(x[:, 0], 0.5)
     pm.Laplace("y", x @ pm.Normal("b", shape=20), pm.HalfNormal("noise"), observed=y)
     return {}
+
+
+@target
+def quantile_regression(rng):
+    x = rng.normal(size=(60, 20))
+    mean = x @ pm.Normal("b", shape=20)
+    pm.AsymmetricLaplace("y", q=0.8, mu=mean, b=pm.HalfNormal("rate", 3), observed=rng.normal(x[:, 0]))
+    return {}
+
+
+@target
+def hinge_losses(rng):
+    y, grid = rng.normal(size=40), np.linspace(-8, 8, 32_001)
+    x = pm.Normal("x", 0, 5, shape=40)
+    pm.Potential("losses", -pt.maximum(3 * (x - y), y - x).sum())
+    return {"x": from_grid(rng, grid, -(grid**2) / 50 - np.maximum(3 * (grid - y[0]), y[0] - grid))}
+
+
+@target
+def faint_line(rng):
+    """Its height is unknown too, so the density is nearly level wherever the line is not."""
+    x, grid = np.linspace(0, 1000, 1000), np.linspace(695, 705, 4001)
+
+    def line(centre):
+        return np.exp(-((x - centre) ** 2) / 2)
+
+    y = rng.normal(line(700.0), 0.15)
+    pm.Normal("y", pm.Normal("height") * line(pm.Uniform("centre", 0, 1000)), 0.15, observed=y)
+    shapes = line(grid[:, None]) / 0.15
+    precision = 1 + np.square(shapes).sum(axis=1)
+    fit = (shapes @ y / 0.15) ** 2 / precision - np.log(precision)
+    return {"centre": from_grid(rng, grid, fit / 2)}
 
 
 @target

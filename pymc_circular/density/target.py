@@ -18,9 +18,10 @@ from pymc_circular.density import screening
 from pymc_circular.density.blankets import Neighbourhood, find_neighbourhood
 from pymc_circular.density.cost import is_cheap, is_dear
 from pymc_circular.density.graph import Expression, LiveData, ModelGraph
+from pymc_circular.density.kinks import rounded
 from pymc_circular.density.layout import Layout, Variable, coordinates_of
 from pymc_circular.density.sufficient import summed
-from pymc_circular.engine.chain import DENSITY
+from pymc_circular.engine.chain import DENSITY, NORMAL, ROUNDED
 from pymc_circular.engine.engine import Engine, Function
 from pymc_circular.native import Ints
 
@@ -85,7 +86,7 @@ class Target:
         wanted = self.continuous if with_gradient else []
         merged = None if is_plain else self._merged(lp, wanted)
         inputs, lp, gradients = merged or self._by_variable(lp, wanted)
-        self.is_cheap, self._density = is_cheap(lp, inputs), _Density(inputs, lp, [])
+        self.is_cheap, self._density = is_cheap(lp, inputs), _Density(inputs, lp, gradients)
         covered = np.zeros(self.layout.size, dtype=bool)
         for span, _ in gradients:
             covered[span] = True
@@ -127,28 +128,35 @@ class Target:
         )
         return _Density(self.graph.inputs, lp, gradients)
 
-    def add_value_function(self) -> None:
-        """The density without its gradient, if that is dear enough to be worth compiling twice."""
-        (inputs, lp, _), size = self._density, self.layout.size
-        if self.gradient_free or self.route != LOOPS or not is_dear(lp, inputs):
+    def add_forms(self, is_small: bool) -> None:
+        """Other forms of the density, for automatic steps. Only the loops compile quickly enough."""
+        (inputs, lp, gradients), size = self._density, self.layout.size
+        if self.gradient_free or not gradients or self.route != LOOPS:
             return
-        outputs, spans = [pt.zeros(size), lp], [slice(0, size), slice(size, size + 1)]
-        function = ModelFunction(inputs, outputs, spans, self.model.check_bounds, merge_alike=False)
-        self.engine.value = self.add_function(function)
+        spans, forces = zip(*gradients, strict=True)
+        forms = {ROUNDED: (rounded(forces, size), spans)}
+        if is_small and is_dear(lp, inputs):
+            forms[NORMAL] = [pt.zeros(size)], (slice(0, size),)
+        for force, (outputs, places) in forms.items():
+            if outputs:
+                whole = [*outputs, lp], [*places, slice(size, size + 1)]
+                function = ModelFunction(inputs, *whole, self.model.check_bounds, merge_alike=False)
+                self.engine.forms[force] = self.add_function(function)
 
     @property
     def value_price(self) -> float:
         """Of the density's value alone, in gradients."""
-        if self.engine.value != DENSITY:
+        if NORMAL in self.engine.forms:
             return _VALUE_PRICE
         return 1 / (1 + len(self.engine.differenced))
 
-    def value_agrees(self, positions: np.ndarray) -> bool:
-        """Whether the density without its gradient is the one that has been checked."""
-        value, checked = (
-            self.engine.call_rows(k, positions)[:, -1] for k in (self.engine.value, DENSITY)
-        )
-        return bool(np.allclose(value, checked, rtol=_ROUNDING, atol=_ROUNDING, equal_nan=True))
+    def form_agrees(self, force: int, positions: np.ndarray) -> bool:
+        """Whether the density under that force is the one that is checked against PyMC's."""
+        if force not in self.engine.forms:
+            return True
+        numbers = self.engine.forms[force], DENSITY
+        own, checked = (self.engine.call_rows(k, positions)[:, -1] for k in numbers)
+        return bool(np.allclose(own, checked, rtol=_ROUNDING, atol=_ROUNDING, equal_nan=True))
 
     def read_data(self) -> bool:
         """Take in the live data as they are now; False if they need another target."""

@@ -10,6 +10,9 @@ from pymc_circular.native import Floats, Ints, Matrix, address_of, call, compile
 
 # The model's compiled functions are numbered, and the density comes first.
 DENSITY = 0
+# What drives a trajectory: the gradient, that with its kinks rounded off, or the force of a normal
+# law. The last two have a form of the density's function of their own, if one was worth compiling.
+GRADIENT, ROUNDED, NORMAL = range(3)
 # Tasks of `standardising.py`: the density with a field in standard coordinates, and as it stands.
 STANDARD_DENSITY, MODEL_DENSITY = 0, 1
 FUNCTION = np.dtype([("address", "i8"), ("context", "i8")])

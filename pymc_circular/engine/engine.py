@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from pymc_circular.engine import schedule as schedules
-from pymc_circular.engine.chain import DENSITY, FUNCTION, SIGNALS, STATUS, TALLY, Chain
+from pymc_circular.engine.chain import DENSITY, FUNCTION, GRADIENT, SIGNALS, STATUS, TALLY, Chain
 from pymc_circular.engine.loop import Loop, run_loop
 from pymc_circular.engine.placing import new_tape
 from pymc_circular.engine.rows import Callee, Rows, call_on_rows
@@ -78,6 +78,11 @@ class StoppedError(Exception):
     """The run was cancelled."""
 
 
+def _force(update: Any) -> int:
+    inner = map(_force, getattr(update, "updates", ()))
+    return max(inner, default=getattr(update, "force", GRADIENT))
+
+
 @dataclass(frozen=True)
 class Transition:
     """Everything that decides the next state, besides the state and the stream."""
@@ -103,8 +108,9 @@ class Transition:
         return schedule, self.schedule.scratch_size(), attachment(self.transport, schedule)
 
     @cached_property
-    def needs_no_gradient(self) -> bool:
-        return any(getattr(update, "normal_force", False) for update in self.schedule.leaves())
+    def force(self) -> int:
+        """Of its trajectories, which must all have the same."""
+        return _force(self.schedule)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Addresses do not travel.
@@ -131,11 +137,11 @@ class Engine:
         size: int,
         differenced: Ints,
         field: Field | None = None,
-        value: int = DENSITY,
+        forms: dict[int, int] | None = None,
     ) -> None:
         self.functions, self.size, self.differenced = functions, size, differenced
         self.field = field
-        self.value = value  # the function that gives the density where no gradient is needed
+        self.forms = forms or {}  # by force, the function that then stands for the density
         self.signals = isolated(1, SIGNALS).reshape(())
         self.was_abandoned = False  # by an executor, while a call was still running
         self._errors: list[BaseException] = []
@@ -145,7 +151,7 @@ class Engine:
         self._idle: list[tuple[Chain, Packed]] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Engine, (self.functions, self.size, self.differenced, self.field, self.value)
+        return Engine, (self.functions, self.size, self.differenced, self.field, self.forms)
 
     def link(self) -> None:
         """Compile whichever functions are new."""
@@ -303,8 +309,8 @@ class Engine:
         ]
         for status in (chain.status for chain, _ in borrowed if transition.transport):
             status["transport"], status["place_position"], status["pull_back_gradient"] = transport
-        for status in (chain.status for chain, _ in borrowed if transition.needs_no_gradient):
-            status["density"] = self.value
+        for status in (chain.status for chain, _ in borrowed if transition.force):
+            status["density"] = self.forms.get(transition.force, DENSITY)
         if transition.sites:
             assert self.field is not None
             approximation = self.field.approximation(transition.sites)  # alive until the run ends

@@ -23,6 +23,8 @@ import math
 from typing import NamedTuple
 
 from pymc_circular.engine.chain import (
+    GRADIENT,
+    NORMAL,
     Chain,
     acceptance,
     adapted,
@@ -61,7 +63,7 @@ class HMC(NamedTuple):
     divergent_energy: float = DIVERGENT_ENERGY
     retries: bool = False  # whether a trajectory that fails is tried again with finer steps
     refinement: int = 4  # how many times finer, at each try
-    normal_force: bool = False  # that of the metric's normal law, so that no gradient is needed
+    force: int = GRADIENT
 
     @property
     def joins_chains(self) -> bool:
@@ -241,7 +243,7 @@ def _apply(settings: int, chain_address: int) -> None:
     accept, kind, accept_retry, _ = uniforms(chain.status, CHOICES, 0)
     careful, tally = kind < hmc.careful_share, chain.tally
     path = _choose_path(hmc, chain, careful)
-    if hmc.normal_force:
+    if hmc.force == NORMAL:
         current_density(chain)
     else:
         update_gradient(chain)
@@ -250,14 +252,14 @@ def _apply(settings: int, chain_address: int) -> None:
     if not tally.trajectories:
         tally.energy = dot(momentum, momentum) / 2 - chain.status.lp
     copy(chain.proposal, chain.state)
-    if hmc.normal_force:
+    if hmc.force == NORMAL:
         ending = _rotate(hmc.metric, chain, path.steps * path.step_size)
     else:
         ending = _integrate(hmc.metric, chain, path, chain.gradient, chain.status.lp)
     probability, worst = acceptance(-ending.error), ending.worst
     if accept < probability:
         move_to_proposal(chain, ending.lp)
-        chain.status.gradient_is_current = not hmc.normal_force
+        chain.status.gradient_is_current = hmc.force != NORMAL
         worst = 0.0 if hmc.retries else worst
     elif hmc.retries and worst > _FAILED:
         worst = _retry(hmc, chain, path, ending, accept_retry)

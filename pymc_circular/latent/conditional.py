@@ -1,5 +1,6 @@
 """The density as a function of the field, with all that depends on the rest computed beforehand."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from pytensor.gradient import grad
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_circular.density.graph import Expression
+from pymc_circular.density.kinks import rounded
 from pymc_circular.latent.degrees import Degree, Degrees, kind_of
 from pymc_circular.latent.probes import Probes
 
@@ -18,6 +20,7 @@ class Conditional(NamedTuple):
     prepared: list[Expression]  # its inputs after the state's, in the order of `Probes.prepared`
     outputs: list[Expression]  # the gradients, the density, the fitted sites, and their scores
     sites: list[Expression]  # those, in the model's own graph
+    is_rounded: bool  # whether the gradients and scores have kinks rounded off
 
 
 def _parent(x: Expression, degrees: Degrees) -> Expression | None:
@@ -77,5 +80,8 @@ def conditional(
             new[x] = x.type.filter_variable(prepared[-1].astype(x.dtype))
     lp, values = new[lp], [marked[x] for x in sites]
     slopes = grad(lp, [*field, *values], disconnected_inputs="ignore")
+    forces = rounded(slopes, max(math.prod(probes.shape(x)) for x in (*field, *sites)))
+    slopes = forces or slopes
     outputs = [*slopes[: len(field)], lp, *values, *slopes[len(field) :]]
-    return Conditional(prepared, [x.astype(np.dtype(float).name) for x in outputs], sites)
+    outputs = [x.astype(np.dtype(float).name) for x in outputs]
+    return Conditional(prepared, outputs, sites, is_rounded=bool(forces))

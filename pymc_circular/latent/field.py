@@ -64,7 +64,7 @@ class LatentField:
         self.variables, self.coordinates = variables, coordinates_of(variables)
         inputs, probes = list(map(graph.input, variables)), Probes(graph, degrees)
         found = conditional(lp, inputs, degrees, probes)
-        self._argument_size = graph.layout.size
+        self._argument_size, self.is_rounded = graph.layout.size, found.is_rounded
         jacobians = Jacobians(inputs, degrees, probes)
         exact = list(_exact_terms(lp, degrees, probes, jacobians))
         fitted = list(map(jacobians.form, found.sites))

@@ -29,12 +29,12 @@ _MOST_NUMBERED = 24  # regions in the result: all orders of four components, but
 def joined(target: Target, mixture: Mixture, transitions: list[Transition]) -> Transition:
     """`transitions` are those of the components, each for its own coordinates."""
     main, discrete = mixture.main.sampler, target.layout.discrete
-    masses = np.array([each.region.log_mass for each in mixture.components])
+    masses = np.array([each.region.log_mass for each in mixture.joinable])
     weights = np.nan_to_num(np.exp(masses - masses.max()), nan=1.0)
     weights = (1 - _EVEN_SHARE) * weights / weights.sum() + _EVEN_SHARE / len(weights)
     lower, upper, wrap = target.graph.lower.copy(), target.graph.upper.copy(), _common_turn(mixture)
     charts = []
-    for component, weight in zip(mixture.components, weights, strict=True):
+    for component, weight in zip(mixture.joinable, weights, strict=True):
         sampler, seen = component.sampler, component.draws
         values = np.quantile(seen.states[:, discrete], 0.5, axis=0, method="lower")
         spreads, metric = np.maximum(seen.spread[discrete], _LEAST_SPREAD), sampler.hmc.metric
@@ -56,7 +56,7 @@ def joined(target: Target, mixture: Mixture, transitions: list[Transition]) -> T
 
     own = [
         _reversible_updates(t, len(c.sampler.discrete.updates))
-        for t, c in zip(transitions, mixture.components, strict=True)
+        for t, c in zip(transitions, mixture.joinable, strict=True)
     ]
     layers = itertools.zip_longest(*own, fillvalue=Schedule(()))
     updates = (
@@ -71,7 +71,7 @@ def joined(target: Target, mixture: Mixture, transitions: list[Transition]) -> T
 
 def _common_turn(mixture: Mixture) -> WrapAngles | None:
     """No move of an atlas's crosses the ends of a turn, so they go in the widest gap."""
-    if not (wraps := [x.sampler.wrap for x in mixture.components if x.sampler.wrap]):
+    if not (wraps := [x.sampler.wrap for x in mixture.joinable if x.sampler.wrap]):
         return None
     centres = np.sort([wrap.centre % TURN for wrap in wraps], axis=0)
     gaps = np.diff(centres, axis=0, append=centres[:1] + TURN)
@@ -81,10 +81,10 @@ def _common_turn(mixture: Mixture) -> WrapAngles | None:
 
 def time_between_regions(trials: Trials, mixture: Mixture, transition: Transition) -> Job[float]:
     """The correlation time of the folded chain, which rare jumps would make long."""
-    iterations = trials.budget.allow(_JUMP_TRIAL, STAGE_SHARE) if len(mixture.components) > 1 else 0
+    iterations = trials.budget.allow(_JUMP_TRIAL, STAGE_SHARE) if len(mixture.joinable) > 1 else 0
     if not iterations:
         return 1.0
-    homes = itertools.islice(itertools.cycle(mixture.components), _JUMP_CHAINS)
+    homes = itertools.islice(itertools.cycle(mixture.joinable), _JUMP_CHAINS)
     starts = [home.ends[0] for home in homes]
     keep = Keep(thin=-(-iterations // _JUMP_ROWS), states=True)
     runs = yield from trials.run_chains(transition, starts, iterations, keep)

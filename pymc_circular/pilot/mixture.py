@@ -70,8 +70,14 @@ class Mixture:
         return mixes and self._design.automatic and not self._trials.budget.is_sparing
 
     @property
+    def joinable(self) -> list[Component]:
+        """Those that get jumps. The others only give starts, which must find their own way."""
+        others = [each for each in self.components[1:] if each.draws.are_mixing]
+        return [self.main, *others] if self.may_jump else [self.main]
+
+    @property
     def has_jumps(self) -> bool:
-        return self.may_jump and bool(self.components[1:] or self.relabellings)
+        return self.may_jump and bool(self.joinable[1:] or self.relabellings)
 
     def folded(self, positions: Matrix) -> Matrix:
         return reduce(lambda x, relabel: relabel.symmetry.folded(x), self.relabellings, positions)
@@ -124,7 +130,7 @@ class Mixture:
             if not away:
                 break
             iterations = max(trials.budget.allow(stretch, STAGE_SHARE), FEWEST_ITERATIONS)
-            starts = sampler.to_state(np.array([stray.mode.position for stray in away]))
+            starts = sampler.to_state(self.folded(np.array([x.mode.position for x in away])))
             keep = Keep(thin=-(-iterations // _ROWS), states=True)
             runs = yield from trials.run_chains(brisk, list(starts), iterations, keep)
             followed, away = zip(away, starts, runs, strict=True), []
@@ -166,7 +172,7 @@ class Mixture:
 
     def _outweighs_main(self, candidate: Component) -> bool:
         own, main = candidate.region, self.main.region
-        return own.log_mass - main.log_mass > CLEARLY_HEAVIER + max(own.doubt, main.doubt)
+        return own.log_mass - main.log_mass > CLEARLY_HEAVIER + max(own.doubt, own.error)
 
     def _is_light(self, candidate: Component) -> bool:
         """Chains that have not filled their region understate its mass, and cannot tell."""

@@ -31,6 +31,7 @@ class Tuning(NamedTuple):
     field_names: tuple[str, ...] = ()  # of the variables that form it
     sums: Sums = ()  # its positions lack the variables that these sum out
     finding: str = ""  # sentences on why the run may fail, if the pilot can tell
+    mixing_time: float = 0.0  # the correlation time, with an allowance for tails
 
     @classmethod
     def of(cls, transition: Transition, starts: StartDistribution | None, thin: int) -> "Tuning":

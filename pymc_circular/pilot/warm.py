@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_circular.density.layout import coordinates_of
+from pymc_circular.engine.chain import NORMAL
 from pymc_circular.engine.schedule import Schedule, is_tunable
 from pymc_circular.execution.scheduler import Job
 from pymc_circular.kernels.hmc import HMC
@@ -23,7 +24,7 @@ from pymc_circular.pilot.budget import STAGE_SHARE
 from pymc_circular.pilot.component import Component, observe
 from pymc_circular.pilot.coupling.contraction import meeting_times
 from pymc_circular.pilot.coupling.thinning import MEETINGS_PER_CIRCLE
-from pymc_circular.pilot.coupling.variants import with_independence, with_sweeps, without_gradient
+from pymc_circular.pilot.coupling.variants import with_independence, without_gradient
 from pymc_circular.pilot.initialiser import Initialiser
 from pymc_circular.pilot.mixture import Mixture
 from pymc_circular.pilot.sampler import Sampler
@@ -139,12 +140,10 @@ def _adjusted(
         if (yield from mixture.absorb(modes, home)):
             return None
     transition = sampler.transition()
-    if old.transition.needs_no_gradient:
+    if old.transition.force == NORMAL:
         transition = without_gradient(main)
     elif any(isinstance(update, Independence) for update in old.schedule.leaves()):
         transition = with_independence(transition, sampler)
-    elif isinstance(last := old.schedule.updates[-1], Schedule) and last.probability < 1:
-        transition = with_sweeps(transition, sampler, last.probability)
     return old._replace(
         schedule=transition.schedule,
         difference_steps=transition.difference_steps,
@@ -180,7 +179,7 @@ def _settle(
     before, target = old.starts.regions[0], design.target
     hmc = next(update for update in old.schedule.leaves() if isinstance(update, HMC))
     fresh = tuned_hmc(hmc.metric, design.target_accept)
-    hmc = fresh._replace(scale=np.array([FRESH_STEP])) if hmc.normal_force else hmc
+    hmc = fresh._replace(scale=np.array([FRESH_STEP])) if hmc.force == NORMAL else hmc
     sampler = Sampler(
         discrete,
         hmc._replace(target_accept=fresh.target_accept, max_steps=trials.budget.most_steps),

@@ -119,9 +119,8 @@ def _compile(request: Request, backend: str) -> CompiledModel:
         number = target.add_recorder(record)
     traced = convert.traced_entries(recorder, request.chains, request.starts)
 
-    is_small = target.layout.size <= LARGEST_INDEPENDENT and not len(whole.layout.discrete)
-    if design.automatic and is_small:
-        target.add_value_function()
+    if design.automatic and target is whole:
+        target.add_forms(target.layout.size <= LARGEST_INDEPENDENT and not len(target.layout.discrete))
 
     target.engine.link()
     if needs_pilot and not request.is_extension:

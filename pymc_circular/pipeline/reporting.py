@@ -27,7 +27,7 @@ from pymc_circular.results.regions import add_region_summary
 from pymc_circular.results.stored import DENSITY_GROUPS
 
 _log = logging.getLogger("pymc.circular")
-_COMPARED = 4  # draws, at which two forms of a dear density are compared
+_COMPARED = 4  # draws, at which two forms of the density are compared
 
 
 def build_result(
@@ -149,8 +149,8 @@ def _mismatch_at_draws(compiled: CompiledModel, circles: Circles) -> str:
     positions = transport.to_model(states) if transport else states
     mismatch = compiled.check.at_draws(positions)
     some = positions[:: -(-len(positions) // _COMPARED)]
-    if circles.plan.transition.needs_no_gradient and not compiled.target.value_agrees(some):
-        return "the log density differs when it is computed without its gradient"
+    if not compiled.target.form_agrees(circles.plan.transition.force, some):
+        return "the log density differs between its two compiled forms"
     if (sites := circles.plan.transition.sites) and not mismatch:
         return field_mismatch(compiled.target.engine, sites, states)
     return mismatch

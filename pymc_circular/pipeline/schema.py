@@ -43,7 +43,7 @@ SCHEMA = Schema(
             Tuning,
             "schedule difference_steps transport thin starts iterations evaluations thin_needed "
             "dropped_mass found_all_regions meeting_time budget was_hurried is_warm sites "
-            "field_names sums finding",
+            "field_names sums finding mixing_time",
         ),
         "StartDistribution": (StartDistribution, "regions spread transport sites standard"),
         "Region": (Region, "draws centre log_mass doubt error height metric width"),
@@ -53,7 +53,7 @@ SCHEMA = Schema(
         "HMC": (
             HMC,
             "metric scale path_length target_accept max_steps force_cap matched careful_share "
-            "varied grid_share w divergent_energy retries refinement normal_force",
+            "varied grid_share w divergent_energy retries refinement force",
         ),
         "Independence": (Independence, "metric"),
         "IndicatorGibbs": (IndicatorGibbs, "coordinates lower"),

@@ -8,12 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_circular.density.target import Target
+from pymc_circular.engine.chain import NORMAL
 from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.runs import Keep
 from pymc_circular.execution.scheduler import Job
 from pymc_circular.pilot.component import Component
 from pymc_circular.pilot.coupling import variants
-from pymc_circular.pilot.coupling.contraction import mean_meeting_time, meeting_times
+from pymc_circular.pilot.coupling.contraction import (
+    mean_meeting_time,
+    meeting_times,
+    meeting_times_if_any,
+)
 from pymc_circular.pilot.coupling.thinning import MEETINGS_PER_CIRCLE, USUAL_DRAWS, Performance
 from pymc_circular.pilot.draws import Draws
 from pymc_circular.pilot.initialiser import Initialiser
@@ -38,7 +43,6 @@ class _Variant(NamedTuple):
     transition: Transition
     steps: float
     price: float = 1.0
-    has_proposal: bool = False
 
 
 class Comparison:
@@ -77,12 +81,10 @@ class Comparison:
             found = yield from self._meetings(variant, limit)
             if not found.longest_meeting or _WORTHWHILE * found.cost > best.cost:
                 continue
-            time = plain.mixing_time
-            if variant.has_proposal:
-                time = (yield from self._correlation_time(variant)) * self._tail_allowance(True)
+            time = (yield from self._correlation_time(variant)) * self._tail_allowance(True)
             if _WORTHWHILE * (found := found._replace(mixing_time=time)).cost < best.cost:
                 best, transition = found, variant.transition
-                if variant.price < 1:  # the others add to HMC, which this has already beaten
+                if variant.price < 1:  # the other adds to HMC, which this has already beaten
                     break
         return transition, best
 
@@ -91,19 +93,14 @@ class Comparison:
     ) -> Iterator[_Variant]:
         sampler, price = self._sampler, target.value_price
         is_slow = plain.meeting_time > max(_SLOW, _SLOW_CORRELATION_TIMES * correlation_time)
-        if variants.suits_independence(sampler):
-            is_worth_a_trial = price < 1 or plain.cost > _DEAR
-            if is_worth_a_trial and target.value_agrees(self._starts[:_CHAINS]):
-                with contextlib.suppress(np.linalg.LinAlgError):  # a covariance beyond floats
-                    yield _Variant(variants.without_gradient(self._main), 2, price, True)
-            added = variants.with_independence(tuned, sampler)
-            if added is not tuned and (is_slow or sampler.divergence > _FAR_FROM_NORMAL):
-                yield _Variant(added, plain.steps + 1, has_proposal=True)
-        if is_slow and sampler.size:
-            # As often as if every other one joined the chains, in a circle that mixing needs.
-            share = 2 * MEETINGS_PER_CIRCLE / (USUAL_DRAWS * plain.thin_to_mix)
-            steps = share * sampler.size * variants.sweeps_to_meet(sampler.size)
-            yield _Variant(variants.with_sweeps(tuned, sampler, share), plain.steps + steps)
+        if not variants.suits_independence(sampler):
+            return
+        if (price < 1 or plain.cost > _DEAR) and target.form_agrees(NORMAL, self._starts[:_CHAINS]):
+            with contextlib.suppress(np.linalg.LinAlgError):  # a covariance beyond floats
+                yield _Variant(variants.without_gradient(self._main), 2, price)
+        added = variants.with_independence(tuned, sampler)
+        if added is not tuned and (is_slow or sampler.divergence > _FAR_FROM_NORMAL):
+            yield _Variant(added, plain.steps + 1)
 
     def _tail_allowance(self, has_proposal: bool) -> float:
         sampler = self._sampler
@@ -118,12 +115,9 @@ class Comparison:
         )
         pairs = list(zip(transition.state_at(self._starts), partners, strict=True))
         limit = trials.budget.allow(int(min(wanted, _MOST_TRIAL_STEPS / variant.steps)))
-        # A dear trial ends if none of its first pairs meets.
-        first = _PAIRS // 2 - 1 if 4 * limit * variant.steps > _MOST_TRIAL_STEPS else len(pairs)
-        before = trials.evaluations
-        times = yield from meeting_times(trials, transition, pairs[:first], limit)
-        if any(time is not None for time in times):
-            times += yield from meeting_times(trials, transition, pairs[first:], limit)
+        is_dear, before = 4 * limit * variant.steps > _MOST_TRIAL_STEPS, trials.evaluations
+        run = meeting_times_if_any if is_dear else meeting_times
+        times = yield from run(trials, transition, pairs, limit)
         met = [time for time in times if time is not None]
         # No affordable circle would join a region from which a trial never came back.
         counted = times[:_PAIRS] + [time for time in times[_PAIRS:] if time is not None]

@@ -32,9 +32,8 @@ def couple(
 ) -> Job[Tuning]:
     """`draws` and any `thin` are those of the circles to come."""
     p0, has_jumps = (yield from _start_distribution(trials, mixture)), mixture.has_jumps
-    components = mixture.components if has_jumps else [mixture.main]
     coupled = yield from together(
-        [_couple_within(trials, design, each, draws * (thin or 1)) for each in components]
+        [_couple_within(trials, design, each, draws * (thin or 1)) for each in mixture.joinable]
     )
     main, transition, time = coupled[0]
     if has_jumps:
@@ -56,7 +55,7 @@ def couple(
         transition, found = yield from comparison.best(design.target, transition, time)
     length = choose_thin(found, draws, is_hmc_alone=not main.sampler.discrete.updates)
     return Tuning.of(transition, p0, thin or length.thin)._replace(
-        thin_needed=length.thin_needed, meeting_time=found.meeting_time
+        thin_needed=length.thin_needed, meeting_time=found.meeting_time, mixing_time=found.mixing_time
     )
 
 

@@ -27,6 +27,7 @@ _FEWEST_GRIDS = 20  # in a circle
 _FREQUENT_GRID = 1 / 3  # for updates that stop contracting at some distance, like Metropolis
 _CONTRACTION_TRIALS_PER_CIRCLE, _MEETING_TRIALS_PER_CIRCLE = 4, 2  # slower would fail the run
 _LIMIT_PER_MEETING = 4  # roughly, over the work of a pair; it decides only where they run
+_FIRST_PAIRS = 2
 _FEWEST_MEETINGS = 0.5  # counted if there was none, so that the mean is large but finite
 
 
@@ -60,6 +61,16 @@ def meeting_times(
     legs = [Leg(trials.key(), a, range(limit), b) for a, b in pairs]
     runs = yield from trials.run_legs(trials.share(transition), legs, limit // _LIMIT_PER_MEETING)
     return [run.meeting for run in runs]
+
+
+def meeting_times_if_any(
+    trials: Trials, transition: Transition, pairs: Pairs, limit: int
+) -> Job[list[int | None]]:
+    """For a dear trial, which ends early if none of its first pairs meets."""
+    times = yield from meeting_times(trials, transition, pairs[:_FIRST_PAIRS], limit)
+    if any(time is not None for time in times):
+        times += yield from meeting_times(trials, transition, pairs[_FIRST_PAIRS:], limit)
+    return times
 
 
 def mean_meeting_time(times: Sequence[int | None], limit: int) -> float:

@@ -1,17 +1,17 @@
 """Variants of a tuned transition, for targets on which HMC alone is dear or meets slowly."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
+from pymc_circular.engine.chain import NORMAL
 from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.kernels.independence import Independence
 from pymc_circular.pilot.component import Component
 from pymc_circular.pilot.proposals import Normal, mixture_proposal
 from pymc_circular.pilot.sampler import Sampler
-from pymc_circular.steps.automatic import LARGEST_INDEPENDENT, QUARTER_TURN, grid_sweeps
+from pymc_circular.steps.automatic import LARGEST_INDEPENDENT, QUARTER_TURN
 
 
 def suits_independence(sampler: Sampler) -> bool:
@@ -29,21 +29,6 @@ def with_independence(transition: Transition, sampler: Sampler) -> Transition:
     return replace(transition, schedule=Schedule((*updates, Independence(sampler.hmc.metric))))
 
 
-def sweeps_to_meet(size: int) -> int:
-    """Each makes about half of the coordinates that still differ equal."""
-    return 3 + math.ceil(math.log2(size))
-
-
-def with_sweeps(transition: Transition, sampler: Sampler, share: float) -> Transition:
-    """Where the log density is straight between kinks, trajectories keep their distance.
-
-    So in a share of transitions, chains are joined one coordinate at a time, on random grids.
-    """
-    sweeps = grid_sweeps(sampler.hmc.metric, sweeps_to_meet(sampler.size))
-    updates = *transition.schedule.updates, sweeps._replace(probability=share)
-    return replace(transition, schedule=Schedule(updates))
-
-
 def without_gradient(component: Component) -> Transition:
     """Two proposals: the exact trajectory of the fitted normal law, and a fitted mixture."""
     sampler, draws, metric = component.sampler, component.draws, component.sampler.hmc.metric
@@ -53,7 +38,7 @@ def without_gradient(component: Component) -> Transition:
         max_steps=1,
         careful_share=0.0,
         grid_share=0.0,
-        normal_force=True,
+        force=NORMAL,
     )
     root = metric.offsets(np.eye(sampler.size))
     law, rows = Normal(1.0, metric.centre, root.T @ root), draws.states[:, metric.coordinates]

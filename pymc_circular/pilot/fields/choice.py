@@ -10,15 +10,20 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
+import numpy as np
+
 from pymc_circular.compiler.function import NUMBA
+from pymc_circular.density.target import Target
 from pymc_circular.execution.scheduler import Job
+from pymc_circular.kernels.region_jump import RegionJump
 from pymc_circular.latent.field import LatentField
 from pymc_circular.latent.forms import TooLargeError
-from pymc_circular.latent.selection import candidates
+from pymc_circular.latent.selection import FEW_ELEMENTS, candidates
 from pymc_circular.native import Floats
 from pymc_circular.pilot.fields.costs import Costs, thin_to_meet
-from pymc_circular.pilot.fields.tuning import tune_field
+from pymc_circular.pilot.fields.tuning import FieldTuning, tune_field
 from pymc_circular.pilot.initialiser import Initialiser
+from pymc_circular.pilot.regions import SEPARATION
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.steps.design import Design
@@ -32,6 +37,7 @@ _USUAL_THIN, _TAIL_ALLOWANCE = 2, 1.5  # a forecast that `draws` and `thin` do n
 # A field that mixes slowly is far from Gaussian, and its tails are slower still. The usual pilot
 # then gets so many times its share, as it does beside many hyperparameters, which mix slowly.
 _SLOW_MIXING, _MANY_HYPERPARAMETERS, _PATIENCE = 6, 16, 8
+_UNMAPPED = 30  # a usual mixing time from which a funnel is likely to be left, and to diverge
 _SHARE = 0.15  # a usual pilot that needs more is followed by a run that is longer still
 _FEWEST_TRANSITIONS = 7000  # of a run with a field, with its pilot and its starts
 # Evaluations in the usual pilot's first stage, which cannot be set aside.
@@ -67,12 +73,19 @@ class _Usual:
         allowed = patience * _SHARE * work / costs.step
         while not self.tuning and max(self._evaluations, first_stage) < allowed:
             yield from self._advance()
-        if self.tuning is None or self.tuning.thin_needed:
+        if self.tuning is None or self.tuning.thin_needed or self.tuning.mixing_time > _UNMAPPED:
             return False
-        if len(self.tuning.starts.regions if self.tuning.starts else ()) > 1:
+        if self.has_regions:
             return True  # a single approximation would not serve for them all
-        thin = max(_USUAL_THIN, _TAIL_ALLOWANCE * thin_to_meet(self.tuning.meeting_time))
-        return thin * costs.of_run(self._steps * costs.step) < work
+        to_meet = _TAIL_ALLOWANCE * thin_to_meet(self.tuning.meeting_time)
+        return max(_USUAL_THIN, to_meet) * costs.of_run(self._steps * costs.step) < work
+
+    @property
+    def has_regions(self) -> bool:
+        if not (self.tuning and self.tuning.starts):
+            return False
+        has_jumps = isinstance(self.tuning.schedule.updates[0], RegionJump)
+        return has_jumps or len(self.tuning.starts.regions) > 1
 
 
 def _read_field(design: Design) -> LatentField | None:
@@ -84,6 +97,23 @@ def _read_field(design: Design) -> LatentField | None:
             "in the model's own coordinates, which may be slow."
         )
     return None
+
+
+def _without_modes(target: Target, field: LatentField, found: FieldTuning) -> LatentField | None:
+    """If a mode is stranded, the field less the few small variables in which the modes differ.
+
+    Those are then hyperparameters, whose proposal jumps between modes.
+    """
+    if not (found.is_stranded and (p0 := found.tuning.starts)):
+        return None
+    main, *others = p0.regions
+    is_apart = np.any([abs(x.centre - main.centre) > SEPARATION * p0.spread for x in others], axis=0)
+    kept = [x for x in field.variables if x.size > FEW_ELEMENTS or not is_apart[x.span].any()]
+    if len(kept) == len(field.variables):
+        return None
+    smaller = LatentField.named(target.graph, [variable.name for variable in kept])
+    smaller.compile()
+    return smaller
 
 
 def _guarded(what: Callable[[], T]) -> T | None:
@@ -127,8 +157,15 @@ def best_pilot(
             _guarded(partial(attach, field))
         if target.engine.field:
             found = yield from tune_field(trials, design, field, initialiser, starts, costs, draws)
+            if found and (smaller := _guarded(partial(_without_modes, target, field, found))):
+                attach(smaller)
+                costs = costs.with_field(smaller, target)
+                found = yield from tune_field(trials, design, smaller, initialiser, starts, costs, draws)
             patience = _PATIENCE if found and found.correlation_time > _SLOW_MIXING else 1.0
-            if found and not (yield from usual.beats(found.work / _BENEFIT_OF_DOUBT, patience)):
+            if found and found.is_stranded:  # its run would fail, but jumps may join the modes
+                yield from usual.finish()
+                chosen = None if usual.has_regions else found.tuning
+            elif found and not (yield from usual.beats(found.work / _BENEFIT_OF_DOUBT, patience)):
                 chosen = found.tuning
     if chosen is None:
         target.engine.attach(None)

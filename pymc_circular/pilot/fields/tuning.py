@@ -3,12 +3,16 @@
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.metric import Metric
+from pymc_circular.engine.schedule import Schedule
 from pymc_circular.execution.scheduler import Job
+from pymc_circular.kernels.random_walk import RandomWalk
 from pymc_circular.latent.checking import field_mismatch
 from pymc_circular.latent.field import LatentField
 from pymc_circular.native import Floats, Matrix
@@ -17,7 +21,7 @@ from pymc_circular.pilot.coupling.contraction import (
     contraction_rate,
     grid_share,
     mean_meeting_time,
-    meeting_times,
+    meeting_times_if_any,
 )
 from pymc_circular.pilot.fields.costs import Costs, thin_to_meet
 from pymc_circular.pilot.fields.modes import FieldMode, ModeSearch
@@ -33,19 +37,22 @@ _CHAINS, _PAIRS = 4, 6
 _FEW_MODES = 3  # where ten starts end at more, further starts would find yet others
 _CONTRACTION_TRIAL, _CONTRACTION_TIMES = 12, 3  # iterations, and further correlation times
 _MEETING_TRIAL, _MEETING_TIMES = 600, 30  # likewise; pairs that will meet have met by then
+_MOST_INTERWOVEN = 128  # elements; a larger field holds its hyperparameters nearly still
+_STRAIGHT, _HELD_STEP = 1e-3, 0.4  # a site's curvature, and a step in standard deviations
 _RAREST_GRID = 0.03  # in case the contraction was measured far too low
 _DRAWS_PER_CORRELATION_TIME = 1.5
 _SPARE_SHARE = (
     0.5  # of the usual circle does for a dear run, as a field's meeting times vary little
 )
 # Work that is small beside the rest of the wait, and so may go on making the draws independent.
-_CHEAP_RUN, _AMPLE_TIMES = 3e9, 2
+_CHEAP_RUN, _CHEAP_STEPS, _AMPLE_TIMES = 3e9, 40, 2  # the second is for each draw
 
 
 class FieldTuning(NamedTuple):
     tuning: Tuning
     work: float  # of its run
     correlation_time: float
+    is_stranded: bool  # whether the start at some lighter mode never came
 
 
 def _typical(
@@ -71,6 +78,22 @@ def _start_distribution(
     standard.centre[places], standard.scale[places] = law.centre, np.sqrt(np.diag(law.covariance))
     regions = main, *(main._replace(draws=rows, centre=rows.mean(axis=0)) for rows in others)
     return StartDistribution(regions, draws.spread, None, tuned.sites, standard)
+
+
+def _interwoven(transition: Transition, field: LatentField, warmed: WarmedUp) -> Transition:
+    """With a step of the hyperparameters in which the field itself is held (Yu and Meng, 2011).
+
+    Where a site is straight, as in the tail of a Laplace prior, the approximation's mean runs
+    away under other hyperparameters. A chain there could not leave by the other moves.
+    """
+    hyper, law = field.hyperparameters, warmed.law
+    is_small = len(field.coordinates) <= _MOST_INTERWOVEN
+    if not (len(hyper) and is_small and (warmed.tuned.sites.weights < _STRAIGHT).any()):
+        return transition
+    metric = Metric.diagonal(hyper, law.centre, np.sqrt(np.diag(law.covariance)))
+    step = RandomWalk(metric, np.array([_HELD_STEP / math.sqrt(len(hyper))]), on_grid=True)
+    *discrete, standardised = transition.schedule.updates
+    return replace(transition, schedule=Schedule((*discrete, step, standardised)))
 
 
 def tune_field(
@@ -110,24 +133,26 @@ def tune_field(
         trials.budget.allow(limit, STAGE_SHARE),
     )
     transition = tuned.transition(max(grid_share(rate, len(field.coordinates)), _RAREST_GRID))
+    transition = _interwoven(transition, field, warmed)
     far = p0.around(np.array([0] * _PAIRS + list(range(1, len(modes)))), initialiser, trials.rng)
     pairs = list(zip(far, trials.rng.choice(main.draws, len(far)), strict=True))
     limit = trials.budget.allow(_MEETING_TRIAL + int(_MEETING_TIMES * time))
-    times = yield from meeting_times(trials, transition, pairs, limit)
+    times = yield from meeting_times_if_any(trials, transition, pairs, limit)
     if limit and None in times[:_PAIRS]:
         return None
 
     met = [each for each in times if each is not None]
     mean = mean_meeting_time(met, limit) if limit else _MEETING_TIMES * time
     each = costs.of_run(costs.of_transition(tuned.sampler.steps))
+    cheap = int(min(_CHEAP_RUN / each, _CHEAP_STEPS / (tuned.sampler.steps + 1)))  # a `thin`
     to_mix = max(
         1,
         round(time / _DRAWS_PER_CORRELATION_TIME),
-        min(math.ceil(_AMPLE_TIMES * time), int(_CHEAP_RUN / each)),
+        min(math.ceil(_AMPLE_TIMES * time), cheap),
     )
     to_meet = thin_to_meet(mean, count)
     thin = max(
-        to_mix, math.ceil(_SPARE_SHARE * to_meet), min(math.ceil(to_meet), int(_CHEAP_RUN / each))
+        to_mix, math.ceil(_SPARE_SHARE * to_meet), min(math.ceil(to_meet), cheap)
     )
     found_all = len(modes) <= _FEW_MODES
     names = tuple(variable.name for variable in field.variables)
@@ -136,4 +161,5 @@ def tune_field(
         found._replace(meeting_time=mean, field_names=names, found_all_regions=found_all),
         max(to_mix, thin_to_meet(mean)) * each,
         time,
+        bool(limit) and None in times,
     )

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri, softmax
 
+from pymc_circular.density.kinks import ROUNDED_ACCEPT
 from pymc_circular.engine.engine import Engine, Sites, Transition
 from pymc_circular.engine.metric import Metric
 from pymc_circular.engine.runs import Keep
@@ -104,6 +105,7 @@ def warm_up_field(
         max_steps=min(trials.budget.most_steps, _MOST_STEPS),
         refinement=_REFINEMENT,
     )
+    aim = design.target_accept or (ROUNDED_ACCEPT if field.is_rounded else _TARGET_ACCEPT)
     law, rows, stuck, found = laws[0], np.empty((0, len(hyper))), 0, None
     moves = proposals(hyper, laws, law, rows, 0.0)
     now = FieldSampler(Sampler(design.discrete_updates, hmc), moves, modes[0].standardiser.sites)
@@ -119,7 +121,7 @@ def warm_up_field(
         if stuck == _HOPELESS_WINDOWS or draws.per_trajectory("n_steps") > 2 * _MOST_STEPS:
             return None
 
-        step = _next_step(now.sampler, accepted, design.target_accept or _TARGET_ACCEPT, window)
+        step = _next_step(now.sampler, accepted, aim, window)
         discrete = Schedule(with_scales(transition.schedule, runs).updates[:-1])
         sampler, sites = replace(now.sampler, discrete=discrete).with_hmc(scale=step), now.sites
         if len(draws.states) * accepted >= _FEWEST_SITE_DRAWS:

@@ -146,28 +146,35 @@ def optimise(
     effort = effort._replace(deadline=min(effort.deadline, time.time() + effort.seconds))
     turns = _turns(discrete.schedule, bool(len(continuous))) if discrete else [0]
     rng: Any = np.random.default_rng(key) if discrete else None
+    position, evaluations = start, 0
     for turn, sweeps in enumerate(turns):
         if time.time() > effort.deadline:
-            return mode._replace(log_mass=mode.log_mass if turn else -np.inf, was_cut_short=True)
+            log_mass = mode.log_mass if turn else -np.inf
+            return Mode(position, mode.scale, log_mass, False, evaluations, was_cut_short=True)
+        is_last = turn == len(turns) - 1
         if discrete:
             times = range(sum(turns[:turn]), sum(turns[:turn]) + sweeps)
-            keep = Keep(lp=False, states=turn == len(turns) - 1)
-            run = engine.run(discrete, key, mode.position, times, keep, None, _EAGER_ADAPTATION)
-            cost = mode.evaluations + run.evaluations + 1
-            mode = Mode(run.end, mode.scale, engine.density(run.end), False, cost)
+            keep = Keep(lp=False, states=is_last)
+            run = engine.run(discrete, key, position, times, keep, None, _EAGER_ADAPTATION)
+            position, evaluations = run.end, evaluations + run.evaluations
             # Without it a mixture would seem best with one component empty and all labels sure.
-            entropy = joint_entropy(
-                np.delete(run.states[_SETTLING_SWEEPS:], continuous, axis=1)
-            ).nats
-        if len(continuous):
-            verifies = effort.verifies and turn == len(turns) - 1
-            mode = ascend_from(engine, key, mode, continuous, effort._replace(verifies=verifies))
+            labels = np.delete(run.states[_SETTLING_SWEEPS:], continuous, axis=1)
+            entropy = joint_entropy(labels).nats
+        if not len(continuous):
+            mode = Mode(position, mode.scale, engine.density(position), False, 0)
+        # With the same labels it would gain nothing, and each time slide further down any funnel.
+        elif not turn or is_last or np.delete(position != mode.position, continuous).any():
+            own = effort._replace(verifies=effort.verifies and is_last)
+            mode = ascend_from(engine, key, Mode(position, mode.scale, 0, False, 0), continuous, own)
+            position, evaluations = mode.position, evaluations + mode.evaluations
         if len(continuous) and discrete:
             # At a mode itself, labels change that a typical point would hold: a vague effect
             # that is left out goes to zero, and is then let in at no cost.
             metric = Metric.diagonal(continuous, mode.position[continuous], mode.scale)
             position, cost = typical_point(engine, mode.position, metric, rng)
-            mode = Mode(position, mode.scale, mode.log_mass, False, mode.evaluations + cost)
+            evaluations += cost
+    has_converged = mode.has_converged and not discrete
+    mode = mode._replace(position=position, has_converged=has_converged, evaluations=evaluations)
     if np.count_nonzero(mode.scale < _SUSPICIOUSLY_NARROW * abs(mode.position[continuous])):
         mode = mode._replace(evaluations=mode.evaluations + _NUDGES)
         if _is_rounding_error(engine, mode.position, continuous):

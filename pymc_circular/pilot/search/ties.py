@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_circular.density.layout import coordinates_of
 from pymc_circular.engine import conditional as form
+from pymc_circular.engine.chain import DENSITY
 from pymc_circular.engine.engine import Engine
 from pymc_circular.engine.metric import Metric
 from pymc_circular.engine.runs import Key
@@ -41,6 +42,7 @@ _STRETCH, _SHIFT = (
     2.5,
     0.5,
 )  # a factor, and a distance in scales, beyond an optimisation's own error
+_SAME_GRADIENT = 1e-9  # relative: a difference that is only rounding
 _NO_MASS = 20.0  # nats below the mode: such a value is left to Gibbs, which soon leaves it
 
 
@@ -119,13 +121,15 @@ def _change(
     def with_value(position: Floats, value: float) -> Floats:
         return np.where(np.arange(len(position)) == i, value, position)
 
-    mode = _optimise(
-        engine,
-        key,
-        Mode(with_value(base.position, value), base.scale, 0, False, 0),
-        continuous,
-        effort,
-    )
+    # Only what the element bears on may move, or an optimiser's drift would be taken for a tie.
+    rng, metric = np.random.default_rng(key), Metric.diagonal(continuous, base.position[continuous], base.scale)
+    near = typical_point(engine, base.position, metric, rng)[0]
+    gradients = engine.call_rows(DENSITY, np.array([near, with_value(near, value)]))[:, continuous]
+    responds = ~np.isclose(*gradients, rtol=_SAME_GRADIENT, atol=0) | np.isin(continuous, engine.differenced)
+    start = Mode(with_value(base.position, value), base.scale[responds], 0, False, 0)
+    mode, scale = _optimise(engine, key, start, continuous[responds], effort), base.scale.copy()
+    scale[responds] = mode.scale
+    mode = mode._replace(scale=scale, log_mass=mode.log_mass + np.log(scale[~responds]).sum())
     shift, log_stretch = (
         (mode.position - base.position)[continuous],
         np.log(mode.scale / base.scale),
@@ -142,10 +146,6 @@ def _change(
     log_stretch *= np.abs(log_stretch) > np.log(_STRETCH)
     shift *= (log_stretch != 0) | (np.abs(shift) > _SHIFT * np.maximum(base.scale, mode.scale))
 
-    metric, rng = (
-        Metric.diagonal(continuous, base.position[continuous], base.scale),
-        np.random.default_rng(key),
-    )
     levels, evaluations = (
         np.empty((_POINTS, 4)),
         mode.evaluations + before.evaluations + after.evaluations,

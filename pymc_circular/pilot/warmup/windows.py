@@ -6,8 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_circular.density.kinks import ROUNDED_ACCEPT
 from pymc_circular.density.layout import coordinates_of
 from pymc_circular.density.target import Target
+from pymc_circular.engine.chain import ROUNDED
 from pymc_circular.engine.metric import Metric
 from pymc_circular.execution.scheduler import Job
 from pymc_circular.geometry.metric_fit import fisher_divergence, fit_metric
@@ -103,6 +105,8 @@ def _first_guess(
         scale = np.where(np.isin(metric.coordinates, ties.transport.elements), 1.0, metric.scale)
         metric = Metric.diagonal(metric.coordinates, centre[metric.coordinates], scale)
     hmc = tuned_hmc(metric, design.target_accept)
+    if ROUNDED in target.engine.forms and target.form_agrees(ROUNDED, mode.position[None]):
+        hmc = hmc._replace(force=ROUNDED, target_accept=design.target_accept or ROUNDED_ACCEPT)
     sampler = around_metric(target, Sampler(discrete, hmc, transport=transport, ties=transport))
     return sampler, list(sampler.to_state(np.array([start for start, _ in near])))
 
