@@ -102,7 +102,9 @@ def median_regression(rng):
 def quantile_regression(rng):
     x = rng.normal(size=(60, 20))
     mean = x @ pm.Normal("b", shape=20)
-    pm.AsymmetricLaplace("y", q=0.8, mu=mean, b=pm.HalfNormal("rate", 3), observed=rng.normal(x[:, 0]))
+    pm.AsymmetricLaplace(
+        "y", q=0.8, mu=mean, b=pm.HalfNormal("rate", 3), observed=rng.normal(x[:, 0])
+    )
     return {}
 
 

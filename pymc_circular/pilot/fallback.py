@@ -3,9 +3,12 @@
 import numpy as np
 
 from pymc_circular.density.layout import coordinates_of
+from pymc_circular.engine.chain import NORMAL
 from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.metric import Metric
+from pymc_circular.engine.schedule import Schedule
 from pymc_circular.geometry.geometry import Geometry
+from pymc_circular.kernels.independence import Independence
 from pymc_circular.native import Floats
 from pymc_circular.pilot.component import Component
 from pymc_circular.pilot.regions import Region
@@ -26,7 +29,11 @@ class Fallback:
         continuous = coordinates_of(design.target.continuous)
         width = np.ones(len(continuous))
         metric = Metric.diagonal(continuous, start[continuous], width)
-        hmc = tuned_hmc(metric, design.target_accept)._replace(scale=np.array([FRESH_STEP]))
+        hmc = tuned_hmc(metric, design.target_accept)._replace(
+            scale=np.array([FRESH_STEP]), path_length=FRESH_STEP, max_steps=1, retries=False
+        )
+        if design.automatic:  # even one window was too dear, so do without gradients
+            hmc = hmc._replace(force=NORMAL)
         self._design, self._sampler = design, Sampler(design.discrete_updates, hmc)
         self._blank = Region(start[None], start, 0.0, 0.0, 0.0, 0.0, metric, width)
         self._latest: Component | None = None
@@ -41,9 +48,12 @@ class Fallback:
         region = latest.region if latest else self._blank
         spread = latest.draws.spread if latest else np.ones(len(region.centre))
         geometry, schedule = Geometry(sampler.hmc.metric, spread), sampler.transition().schedule
-        if not design.automatic:
+        if design.automatic and not latest:
+            moves = [sampler.hmc, Independence(sampler.hmc.metric)] if sampler.size else []
+            schedule = Schedule((*sampler.discrete.updates, *moves))
+        elif not design.automatic:
             schedule = design.schedule(geometry, sampler.hmc, sampler.discrete)
-        if design.needs_closing:
+        if design.needs_closing and sampler.hmc.force != NORMAL:
             schedule = design.closed(schedule, geometry, _GRID_SHARE)
         transition = Transition(schedule, sampler.difference_steps, sampler.transport)
         p0 = StartDistribution((region,), spread, sampler.transport)

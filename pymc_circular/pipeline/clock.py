@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 from pymc_circular.native import is_compiling, seconds_compiling
 
+_MOMENT = 0.2  # seconds, by which a limit may be overrun
 _LOOK_SECONDS = 0.05  # between an alarm's looks at a clock that may stand still
 
 
@@ -16,6 +17,7 @@ class Clock:
 
     def __init__(self, limit: float | None, spent: float = 0.0) -> None:
         self.limit = limit or math.inf
+        self.evaluation_seconds = 0.0  # of the density, once it has been timed
         self._began = time.perf_counter() - seconds_compiling() - spent
 
     def elapsed(self) -> float:
@@ -23,6 +25,10 @@ class Clock:
 
     def left(self) -> float:
         return self.limit - self.elapsed()
+
+    def affords(self, evaluations: int) -> bool:
+        """Whether so many, which cannot be stopped midway, leave half of what is left."""
+        return evaluations * self.evaluation_seconds <= max(self.left() / 2, _MOMENT)
 
     @contextmanager
     def alarm(self, share: float, ring: Callable[[], None]) -> Iterator[None]:

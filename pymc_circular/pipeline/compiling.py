@@ -120,7 +120,9 @@ def _compile(request: Request, backend: str) -> CompiledModel:
     traced = convert.traced_entries(recorder, request.chains, request.starts)
 
     if design.automatic and target is whole:
-        target.add_forms(target.layout.size <= LARGEST_INDEPENDENT and not len(target.layout.discrete))
+        target.add_forms(
+            target.layout.size <= LARGEST_INDEPENDENT and not len(target.layout.discrete)
+        )
 
     target.engine.link()
     if needs_pilot and not request.is_extension:

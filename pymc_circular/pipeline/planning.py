@@ -28,6 +28,7 @@ _log = logging.getLogger("pymc.circular")
 _FIRST_STREAM = 2**56  # apart from those of the circles and the pilot
 _TIMED_SHARE, _FEWEST_TIMED, _MOST_TIMED = 1 / 500, 4, 2000  # of the transitions to come
 _TIMED_SHARE_OF_LIMIT = 0.01  # in seconds, where a trial of fixed length might take them all
+_TIMED_STEPS = 8  # evaluations in a transition, before one has been timed
 _LONG_RUN = 1.0  # seconds from which a run is paced
 _PIECE, _PIECE_IF_STOPPABLE, _PIECES_PER_LIMIT = 10.0, 1.0, 40  # seconds in one call
 _TRIAL_CHAINS, _TRIAL_DRAWS, _TRIAL_ESS, _MOST_TRIALS = 4, 250, 200, 4  # gives ESS within a third
@@ -108,7 +109,10 @@ def look_ahead(
         )
     )
     length = 1 if request.time_limit else length
-    (timed,) = trial(states[:1], length)
+    if clock.affords(_TIMED_STEPS):
+        (timed,) = trial(states[:1], length)
+    else:  # and there will be time for few draws, whatever the plan
+        timed = _Trial(np.empty((0, 0)), states[0], _TIMED_STEPS * clock.evaluation_seconds, 1)
     while request.time_limit and timed.seconds < min(
         _TIMED_SHARE_OF_LIMIT * clock.limit, _LONG_RUN / 10
     ):

@@ -24,7 +24,7 @@ from pymc_circular.pipeline.clock import Clock
 from pymc_circular.pipeline.compiling import CompiledModel
 from pymc_circular.pipeline.ending import Ending
 from pymc_circular.pipeline.request import Request
-from pymc_circular.pipeline.starts import draw_starts
+from pymc_circular.pipeline.starts import draw_starts, typical_states
 from pymc_circular.progress import Progress
 
 _BRIEF_LOOK = 10  # so that starts which will not meet cost no more than the circle
@@ -103,11 +103,11 @@ def run_circles(
         gc.collect()  # a DataTree refers to itself, so an earlier result outlives its last use
     draws = np.empty(shape)
     circles: list[Circle] = []
-    evaluations = 0
+    evaluations, may_disperse = 0, clock.affords(request.chains * request.starts)
     for own, (chain, known) in zip(
         draws, (earlier or dict.fromkeys(range(request.chains))).items(), strict=True
     ):
-        draw = partial(_start_states, request, compiled, tuning, plan, chain)
+        draw = partial(_start_states, request, compiled, tuning, plan, chain, may_disperse)
         starts, cost = remembered(executor, f"starts-{chain}", draw)
         evaluations += cost
         if not circles:
@@ -152,9 +152,16 @@ def run_circles(
 
 
 def _start_states(
-    request: Request, compiled: CompiledModel, tuning: Tuning, plan: Plan, chain: int
+    request: Request,
+    compiled: CompiledModel,
+    tuning: Tuning,
+    plan: Plan,
+    chain: int,
+    may_disperse: bool,
 ) -> tuple[Matrix, int]:
-    """With the evaluations that they took."""
+    """With the evaluations that they took. Without time for those, no circle will end either."""
+    if tuning.starts and not may_disperse:
+        return typical_states(request, compiled, tuning, request.starts), 0
     initialiser = compiled.new_initialiser()
     starts = draw_starts(request, compiled, tuning.starts, initialiser, chain)
     return plan.transition.state_at(starts), initialiser.evaluations

@@ -37,6 +37,7 @@ _log = logging.getLogger("pymc.circular")
 _PILOT_SHARE, _LATEST_PILOT = 0.4, 0.7  # of a time limit: its aim, and when it is stopped
 _BUSY_WORKERS = 4  # the pilot's chains
 _TIMINGS, _TIMED_SECONDS = 3, 2e-4  # the first call may find cold caches
+_SURELY_WARM = 0.05  # seconds, of which cold caches are no great part
 _SECONDS_PER_COORDINATE = 3e-8  # in the kernel itself
 _USUAL_EVALUATIONS = 10_000  # few default runs take less
 _PROBED = 8  # positions at which the workers' arithmetic is compared
@@ -127,7 +128,7 @@ def _sums_needed(compiled: CompiledModel, tuning: Tuning) -> Sums:
 
 
 def _trials(request: Request, compiled: CompiledModel, executor: Executor, clock: Clock) -> Trials:
-    each = _evaluation_seconds(compiled)
+    each = clock.evaluation_seconds = _evaluation_seconds(compiled)
     if _USUAL_EVALUATIONS * each / executor.workers > WORTH_SAYING and not request.quiet:
         _log.info(
             f"This run will take minutes: each evaluation of the model takes {1000 * each:.3g} ms."
@@ -149,7 +150,7 @@ def _evaluation_seconds(compiled: CompiledModel) -> float:
         target.engine.call_rows(DENSITY, positions)
         each = min(each, (time.perf_counter() - began) / count)
         count = max(1, int(_TIMED_SECONDS / each))
-        if each > _TIMED_SECONDS and timing:
+        if each > (_TIMED_SECONDS if timing else _SURELY_WARM):
             break
     return (each if each < math.inf else 0) + _SECONDS_PER_COORDINATE * len(position)
 

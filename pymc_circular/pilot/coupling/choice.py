@@ -1,6 +1,7 @@
 """Time how soon dispersed starts meet, and choose the transition whose run would cost least."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -29,6 +30,7 @@ _PAIRS = 8  # gives the mean meeting time to within about a third
 _SHORTEST_TRIAL, _TRIAL_CORRELATION_TIMES = 200, 40  # pairs that will meet have mostly met by then
 _MOST_TRIAL_STEPS = 40_000  # a slower meeting could not be afforded anyway
 _CHAINS, _MIXING_TRIAL = 4, 128  # gives a short correlation time to within about a third
+_MANY_PAIRS, _HOLDS = 64, 4  # the slowest of so many takes about so many correlation times
 _SLOW, _SLOW_CORRELATION_TIMES = 25, 5  # chains then mix, but are not drawn together
 _FAR_FROM_NORMAL = 0.2  # in Fisher divergence: tails may be slow, though no trial went far out
 _DEAR = 16  # gradients for each draw, from which proposals that are often rejected may cost less
@@ -52,6 +54,7 @@ class Comparison:
         self, trials: Trials, main: Component, p0: StartDistribution, initialiser: Initialiser
     ) -> None:
         self._trials, self._main, self._sampler = trials, main, main.sampler
+        self._p0, self._initialiser = p0, initialiser
         homes = np.array([0] * _PAIRS + list(range(1, min(_PAIRS, len(p0.regions)))))
         self._partners = trials.rng.choice(p0.regions[0].draws, len(homes))
         self._starts = p0.around(homes, initialiser, trials.rng)
@@ -82,6 +85,8 @@ class Comparison:
             if not found.longest_meeting or _WORTHWHILE * found.cost > best.cost:
                 continue
             time = (yield from self._correlation_time(variant)) * self._tail_allowance(True)
+            if variant.transition.force == NORMAL:
+                time = max(time, (yield from self._longest_hold(variant, limit)) / _HOLDS)
             if _WORTHWHILE * (found := found._replace(mixing_time=time)).cost < best.cost:
                 best, transition = found, variant.transition
                 if variant.price < 1:  # the other adds to HMC, which this has already beaten
@@ -131,6 +136,14 @@ class Comparison:
             steps_to_meet=(trials.evaluations - before) / (2 * max(len(met), 1)),
             is_stranded=limit > 0 and None in times[_PAIRS:],
         )
+
+    def _longest_hold(self, variant: _Variant, limit: float) -> Job[float]:
+        """Proposals alone hold a chain for long in any tail that they miss, so try many starts."""
+        trials, transition = self._trials, variant.transition
+        far = self._p0.around(np.zeros(_MANY_PAIRS, dtype=int), self._initialiser, trials.rng)
+        pairs = list(zip(transition.state_at(far), itertools.cycle(self._partners), strict=False))
+        times = yield from meeting_times(trials, transition, pairs, trials.budget.allow(int(limit)))
+        return max(math.inf if time is None else time for time in times)
 
     def _correlation_time(self, variant: _Variant) -> Job[float]:
         trials, starts = self._trials, list(self._partners[:_CHAINS])

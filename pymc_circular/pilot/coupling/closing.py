@@ -55,7 +55,9 @@ def couple(
         transition, found = yield from comparison.best(design.target, transition, time)
     length = choose_thin(found, draws, is_hmc_alone=not main.sampler.discrete.updates)
     return Tuning.of(transition, p0, thin or length.thin)._replace(
-        thin_needed=length.thin_needed, meeting_time=found.meeting_time, mixing_time=found.mixing_time
+        thin_needed=length.thin_needed,
+        meeting_time=found.meeting_time,
+        mixing_time=found.mixing_time,
     )
 
 

@@ -13,6 +13,8 @@ from pymc_circular.pilot.proposals import Normal, mixture_proposal
 from pymc_circular.pilot.sampler import Sampler
 from pymc_circular.steps.automatic import LARGEST_INDEPENDENT, QUARTER_TURN
 
+_WALK_SHARE = 0.4  # of proposals; nothing else frees a chain from a tail that the fit has missed
+
 
 def suits_independence(sampler: Sampler) -> bool:
     return 0 < sampler.size <= LARGEST_INDEPENDENT and sampler.wrap is None
@@ -32,7 +34,11 @@ def with_independence(transition: Transition, sampler: Sampler) -> Transition:
 def without_gradient(component: Component) -> Transition:
     """Two proposals: the exact trajectory of the fitted normal law, and a fitted mixture."""
     sampler, draws, metric = component.sampler, component.draws, component.sampler.hmc.metric
+    # For a normal law the mean gradient is exactly the error of the draws' mean.
+    pull = metric.offsets(metric.whitened_gradients(draws.gradients.mean(axis=0)))
+    metric = metric._replace(centre=draws.states.mean(axis=0)[metric.coordinates] + pull)
     trajectory = sampler.hmc._replace(
+        metric=metric,
         scale=np.array([QUARTER_TURN]),
         path_length=QUARTER_TURN,
         max_steps=1,
@@ -44,5 +50,6 @@ def without_gradient(component: Component) -> Transition:
     law, rows = Normal(1.0, metric.centre, root.T @ root), draws.states[:, metric.coordinates]
     effective = len(draws.ends) * draws.iterations / max(draws.correlation_time, draws.thin)
     proposal = mixture_proposal(metric.coordinates, [law], law, rows, effective)
+    proposal = proposal._replace(walk_share=_WALK_SHARE)
     schedule = Schedule((*sampler.discrete.updates, trajectory, proposal))
     return Transition(schedule, transport=sampler.transport)

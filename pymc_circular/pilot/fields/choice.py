@@ -37,6 +37,7 @@ _USUAL_THIN, _TAIL_ALLOWANCE = 2, 1.5  # a forecast that `draws` and `thin` do n
 # A field that mixes slowly is far from Gaussian, and its tails are slower still. The usual pilot
 # then gets so many times its share, as it does beside many hyperparameters, which mix slowly.
 _SLOW_MIXING, _MANY_HYPERPARAMETERS, _PATIENCE = 6, 16, 8
+_LEAST_BUDGET = 100  # iterations; reading a field cannot be stopped, and fewer would not tune it
 _UNMAPPED = 30  # a usual mixing time from which a funnel is likely to be left, and to diverge
 _SHARE = 0.15  # a usual pilot that needs more is followed by a run that is longer still
 _FEWEST_TRANSITIONS = 7000  # of a run with a field, with its pilot and its starts
@@ -107,7 +108,9 @@ def _without_modes(target: Target, field: LatentField, found: FieldTuning) -> La
     if not (found.is_stranded and (p0 := found.tuning.starts)):
         return None
     main, *others = p0.regions
-    is_apart = np.any([abs(x.centre - main.centre) > SEPARATION * p0.spread for x in others], axis=0)
+    is_apart = np.any(
+        [abs(x.centre - main.centre) > SEPARATION * p0.spread for x in others], axis=0
+    )
     kept = [x for x in field.variables if x.size > FEW_ELEMENTS or not is_apart[x.span].any()]
     if len(kept) == len(field.variables):
         return None
@@ -149,7 +152,8 @@ def best_pilot(
     costs = Costs.of(target)
     usual, chosen = _Usual(usual_pilot, trials, costs), None
     setup = _SETUP_WORK * (_NUMBA_SLOWING if NUMBA in target.route else 1)
-    if not (yield from usual.beats(setup)) and (field := _guarded(partial(_read_field, design))):
+    is_wanted = not (yield from usual.beats(setup)) and trials.budget.could_allow(_LEAST_BUDGET)
+    if is_wanted and (field := _guarded(partial(_read_field, design))):
         costs = costs.with_field(field, target)
         least = setup + _FEWEST_TRANSITIONS * costs.of_transition(1)
         patience = _PATIENCE if len(field.hyperparameters) > _MANY_HYPERPARAMETERS else 1.0
@@ -160,7 +164,9 @@ def best_pilot(
             if found and (smaller := _guarded(partial(_without_modes, target, field, found))):
                 attach(smaller)
                 costs = costs.with_field(smaller, target)
-                found = yield from tune_field(trials, design, smaller, initialiser, starts, costs, draws)
+                found = yield from tune_field(
+                    trials, design, smaller, initialiser, starts, costs, draws
+                )
             patience = _PATIENCE if found and found.correlation_time > _SLOW_MIXING else 1.0
             if found and found.is_stranded:  # its run would fail, but jumps may join the modes
                 yield from usual.finish()

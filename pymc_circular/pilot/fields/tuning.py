@@ -45,7 +45,7 @@ _SPARE_SHARE = (
     0.5  # of the usual circle does for a dear run, as a field's meeting times vary little
 )
 # Work that is small beside the rest of the wait, and so may go on making the draws independent.
-_CHEAP_RUN, _CHEAP_STEPS, _AMPLE_TIMES = 3e9, 40, 2  # the second is for each draw
+_CHEAP_RUN, _CHEAP_STEPS, _AMPLE_TIMES = 3e9, 30, 2  # the second is for each draw
 
 
 class FieldTuning(NamedTuple):
@@ -151,9 +151,7 @@ def tune_field(
         min(math.ceil(_AMPLE_TIMES * time), cheap),
     )
     to_meet = thin_to_meet(mean, count)
-    thin = max(
-        to_mix, math.ceil(_SPARE_SHARE * to_meet), min(math.ceil(to_meet), cheap)
-    )
+    thin = max(to_mix, math.ceil(_SPARE_SHARE * to_meet), min(math.ceil(to_meet), cheap))
     found_all = len(modes) <= _FEW_MODES
     names = tuple(variable.name for variable in field.variables)
     found = Tuning.of(transition, p0, thin)

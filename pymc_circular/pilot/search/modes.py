@@ -165,7 +165,9 @@ def optimise(
         # With the same labels it would gain nothing, and each time slide further down any funnel.
         elif not turn or is_last or np.delete(position != mode.position, continuous).any():
             own = effort._replace(verifies=effort.verifies and is_last)
-            mode = ascend_from(engine, key, Mode(position, mode.scale, 0, False, 0), continuous, own)
+            mode = ascend_from(
+                engine, key, Mode(position, mode.scale, 0, False, 0), continuous, own
+            )
             position, evaluations = mode.position, evaluations + mode.evaluations
         if len(continuous) and discrete:
             # At a mode itself, labels change that a typical point would hold: a vague effect

@@ -122,10 +122,15 @@ def _change(
         return np.where(np.arange(len(position)) == i, value, position)
 
     # Only what the element bears on may move, or an optimiser's drift would be taken for a tie.
-    rng, metric = np.random.default_rng(key), Metric.diagonal(continuous, base.position[continuous], base.scale)
+    rng, metric = (
+        np.random.default_rng(key),
+        Metric.diagonal(continuous, base.position[continuous], base.scale),
+    )
     near = typical_point(engine, base.position, metric, rng)[0]
     gradients = engine.call_rows(DENSITY, np.array([near, with_value(near, value)]))[:, continuous]
-    responds = ~np.isclose(*gradients, rtol=_SAME_GRADIENT, atol=0) | np.isin(continuous, engine.differenced)
+    responds = ~np.isclose(*gradients, rtol=_SAME_GRADIENT, atol=0) | np.isin(
+        continuous, engine.differenced
+    )
     start = Mode(with_value(base.position, value), base.scale[responds], 0, False, 0)
     mode, scale = _optimise(engine, key, start, continuous[responds], effort), base.scale.copy()
     scale[responds] = mode.scale
