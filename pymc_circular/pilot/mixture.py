@@ -39,8 +39,8 @@ _REORDERED = 0.02  # the share of folded draws from which a sampler was fitted t
 class _Stray(NamedTuple):
     """A chain from a mode, which has reached no component."""
 
-    mode: Mode  # moved to where the chain now is
-    positions: Matrix
+    mode: Mode
+    positions: Matrix  # its latest
     lp: Floats
 
 
@@ -95,7 +95,7 @@ class Mixture:
         if strays and size == 1 and self._design.automatic and not self._trials.budget.is_sparing:
             yield from self._add_symmetries(strays)
         for stray in strays:
-            if self.holds(stray.positions, stray.lp):
+            if self.holds(stray.positions, stray.lp):  # by a component that has been added since
                 continue
             if len(self.components) == _MOST_COMPONENTS:
                 self.is_complete = False
@@ -130,21 +130,20 @@ class Mixture:
             if not away:
                 break
             iterations = max(trials.budget.allow(stretch, STAGE_SHARE), FEWEST_ITERATIONS)
-            starts = sampler.to_state(self.folded(np.array([x.mode.position for x in away])))
+            starts = sampler.to_state(self.folded(np.array([x.positions[-1] for x in away])))
             keep = Keep(thin=-(-iterations // _ROWS), states=True)
             runs = yield from trials.run_chains(brisk, list(starts), iterations, keep)
             followed, away = zip(away, starts, runs, strict=True), []
             for stray, start, run in followed:
                 # A chain that cannot move at all would pay for every retry, to no end.
                 if np.array_equal(start, run.end, equal_nan=True) or run.lp[-1] == -np.inf:
-                    stuck += [] if self.holds(stray.positions, stray.lp) else [stray]
+                    stuck += [stray]
                     continue
                 late = slice(len(run.lp) // 3, None)
                 positions = sampler.to_model(run.states[late])
                 lp = run.lp[late] - sampler.log_jacobians(positions)
                 if not self.holds(positions, lp):
-                    mode = stray.mode._replace(position=positions[-1], has_converged=False)
-                    away.append(_Stray(mode, positions, lp))
+                    away.append(_Stray(stray.mode, positions, lp))
         return sorted(away + stuck, key=lambda stray: -stray.mode.log_mass)
 
     @property
@@ -180,10 +179,7 @@ class Mixture:
         margin = own.doubt + main.doubt + CLEARLY_HEAVIER
         if draws.iterations >= _ROUGH_WINDOW and (draws.are_mixing or own.height > main.height):
             margin = min(margin, own.error + main.error)
-        lp = draws.lp.reshape(len(draws.ends), -1)
-        rise = max((lp[:, -1] - lp[:, lp.shape[1] // 2]).mean(), 0.0)  # it may be yet to arrive
-        is_rising = rise > CLEARLY_HEAVIER + math.sqrt(len(own.centre))
-        return main.log_mass - own.log_mass > NEGLIGIBLE + margin and not is_rising
+        return main.log_mass - own.log_mass > NEGLIGIBLE + margin
 
     def _add_symmetries(self, strays: Sequence[_Stray]) -> Job[None]:
         trials, centres = self._trials, np.array([x.positions.mean(axis=0) for x in strays])

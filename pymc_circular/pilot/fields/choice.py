@@ -14,7 +14,9 @@ import numpy as np
 
 from pymc_circular.compiler.function import NUMBA
 from pymc_circular.density.target import Target
+from pymc_circular.engine.schedule import Schedule
 from pymc_circular.execution.scheduler import Job
+from pymc_circular.kernels.hmc import HMC
 from pymc_circular.kernels.region_jump import RegionJump
 from pymc_circular.latent.field import LatentField
 from pymc_circular.latent.forms import TooLargeError
@@ -24,6 +26,7 @@ from pymc_circular.pilot.fields.costs import Costs, thin_to_meet
 from pymc_circular.pilot.fields.tuning import FieldTuning, tune_field
 from pymc_circular.pilot.initialiser import Initialiser
 from pymc_circular.pilot.regions import SEPARATION
+from pymc_circular.pilot.sampler import Sampler
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.steps.design import Design
@@ -48,17 +51,17 @@ _FIRST_STAGE_PER_COORDINATE, _LONGEST_FIRST_STAGE = 60, 20_000
 class _Usual:
     """The usual pilot, which can be run a little at a time."""
 
-    def __init__(self, job: Job[Tuning], trials: Trials, costs: Costs) -> None:
-        self._job, self._trials, self._costs = job, trials, costs
+    def __init__(self, job: Job[Tuning], costs: Costs) -> None:
+        self._job, self._costs = job, costs
         self._results: Any = None
-        self._evaluations, self._steps = 0, 1.0
+        self._evaluations = 0
         self.tuning: Tuning | None = None
 
     def _advance(self) -> Job[None]:
         try:
             self._results = yield self._job.send(self._results)
         except StopIteration as stop:
-            self.tuning, self._steps = stop.value, self._trials.steps
+            self.tuning = stop.value
         else:
             self._evaluations += sum(result.evaluations for result in self._results)
 
@@ -79,7 +82,9 @@ class _Usual:
         if self.has_regions:
             return True  # a single approximation would not serve for them all
         to_meet = _TAIL_ALLOWANCE * thin_to_meet(self.tuning.meeting_time)
-        return max(_USUAL_THIN, to_meet) * costs.of_run(self._steps * costs.step) < work
+        hmc = next(x for x in self.tuning.schedule.leaves() if isinstance(x, HMC))
+        steps = Sampler(Schedule(()), hmc).steps
+        return max(_USUAL_THIN, to_meet) * costs.of_run(steps * costs.step) < work
 
     @property
     def has_regions(self) -> bool:
@@ -150,7 +155,7 @@ def best_pilot(
     """`attach` makes a field ready wherever chains run."""
     target = design.target
     costs = Costs.of(target)
-    usual, chosen = _Usual(usual_pilot, trials, costs), None
+    usual, chosen = _Usual(usual_pilot, costs), None
     setup = _SETUP_WORK * (_NUMBA_SLOWING if NUMBA in target.route else 1)
     is_wanted = not (yield from usual.beats(setup)) and trials.budget.could_allow(_LEAST_BUDGET)
     if is_wanted and (field := _guarded(partial(_read_field, design))):
