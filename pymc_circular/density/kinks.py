@@ -26,12 +26,18 @@ def _is(node: Any, kind: type) -> bool:
     return node is not None and isinstance(getattr(node.op, "scalar_op", None), kind)
 
 
-def _kinks(gradients: Sequence[Expression]) -> list[tuple[Expression, Expression, Expression]]:
-    """Each product of k and sign(x), with k and x. If k depends on |x|, the kink may cancel."""
-    found = []
-    for node in toposort(gradients):
-        if _is(node, ps.Mul) and len(node.inputs) == 2 and _is(node.inputs[1].owner, ps.Sign):
-            slope, (x,) = node.inputs[0], node.inputs[1].owner.inputs
+def _kinks(
+    lp: Expression, gradients: Sequence[Expression]
+) -> list[tuple[Expression, Expression, Expression]]:
+    """Each product of k and sign(x) that differentiating `abs` has made, with k and x.
+
+    If k depends on |x|, another part of the formula may cancel the kink, so it is left.
+    """
+    found, forward = [], set(ancestors([lp]))
+    for node in toposort(gradients, blockers=forward):
+        sign = node.inputs[-1] if _is(node, ps.Mul) and len(node.inputs) == 2 else None
+        if sign is not None and sign not in forward and _is(sign.owner, ps.Sign):
+            slope, (x,) = node.inputs[0], sign.owner.inputs
             # Differentiating a sum makes ones in the shape of its terms, whatever their values.
             fills = {y.owner.inputs[0] for y in ancestors([slope]) if _is(y.owner, ps.Second)}
             uses = (y.owner for y in ancestors([slope], blockers=fills) if y not in fills)
@@ -40,9 +46,9 @@ def _kinks(gradients: Sequence[Expression]) -> list[tuple[Expression, Expression
     return found
 
 
-def rounded(gradients: Sequence[Expression], size: int) -> list[Expression] | None:
+def rounded(lp: Expression, gradients: Sequence[Expression], size: int) -> list[Expression] | None:
     """None if they have no kinks. `size` stands for any length that the graph does not give."""
-    if not (kinks := _kinks(gradients)):
+    if not (kinks := _kinks(lp, gradients)):
         return None
     count = sum(math.prod(length or size for length in x.type.shape) for _, _, x in kinks)
     width = min(_WIDEST, (_ERROR_VARIANCE / count) ** (1 / 3))

@@ -129,12 +129,12 @@ class Target:
         return _Density(self.graph.inputs, lp, gradients)
 
     def add_forms(self, is_small: bool) -> None:
-        """Other forms of the density, for automatic steps. Only the loops compile quickly enough."""
+        """Other forms of the density, for automatic steps. Only the loops compile fast enough."""
         (inputs, lp, gradients), size = self._density, self.layout.size
         if self.gradient_free or not gradients or self.route != LOOPS:
             return
         spans, forces = zip(*gradients, strict=True)
-        forms = {ROUNDED: (rounded(forces, size), spans)}
+        forms = {ROUNDED: (rounded(lp, forces, size), spans)}
         if is_small and is_dear(lp, inputs):
             forms[NORMAL] = [pt.zeros(size)], (slice(0, size),)
         for force, (outputs, places) in forms.items():

@@ -20,11 +20,11 @@ _SEARCHED_DIRECTIONS = 48  # slow ones, and as many stiff ones, when not all can
 _WORTHWHILE = 0.12  # the least log length for which a direction is kept in a large metric
 _WORTHWHILE_IF_SMALL = 0.01  # the same for a small metric, in which a direction is almost free
 # Each direction is a pass over the state in every step. Those of a lesser log length than this
-# leave the step size as it is, unless between them they are this share of the misfit.
+# leave the step size as it is, unless between them they are this share of the divergence.
 _MODEST, _MODEST_SHARE = 0.45, 0.1
 _FEWEST_ROWS = 12  # with fewer, the two halves could confirm nothing
 _ROWS_PER_DIRECTION = 6  # that is searched for; with fewer, what is found is noise
-_DIRECTION_COST = 0.3  # of a full set, relative to the misfit
+_DIRECTION_COST = 0.3  # of a full set, relative to the divergence
 _LEVEL = 0.05  # spread times force, which is 1 for a normal; below this the density is level
 _STILL = 1e-12  # a spread, in the last metric's units, that is only rounding
 _LEAST_RIDGE, _RELATIVE_RIDGE = 1e-10, 1e-13  # keep an exact fit's covariances positive definite

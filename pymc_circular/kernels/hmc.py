@@ -13,7 +13,7 @@ The tuned form uses that freedom in four ways:
 * Some trajectories end on a random grid, so that close chains meet exactly at no extra cost. The
   first drift then gets a jitter with the same distribution, which keeps the palindrome.
 
-A tuned trajectory that fails outright, as at a steep bank or in a neck, is tried again with finer
+A tuned trajectory that fails outright, as in a steep tail or a funnel, is tried again with finer
 steps. The second try counts only if the first would also have failed on the way back, which keeps
 detailed balance (delayed rejection: Modi, Barnett and Carpenter, "Delayed rejection Hamiltonian
 Monte Carlo for sampling multiscale distributions", 2024).

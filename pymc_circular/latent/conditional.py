@@ -80,7 +80,7 @@ def conditional(
             new[x] = x.type.filter_variable(prepared[-1].astype(x.dtype))
     lp, values = new[lp], [marked[x] for x in sites]
     slopes = grad(lp, [*field, *values], disconnected_inputs="ignore")
-    forces = rounded(slopes, max(math.prod(probes.shape(x)) for x in (*field, *sites)))
+    forces = rounded(lp, slopes, max(math.prod(probes.shape(x)) for x in (*field, *sites)))
     slopes = forces or slopes
     outputs = [*slopes[: len(field)], lp, *values, *slopes[len(field) :]]
     outputs = [x.astype(np.dtype(float).name) for x in outputs]

@@ -77,6 +77,11 @@ class Component:
         """The draws in the model's coordinates."""
         return self.sampler.to_model(self.draws.states)
 
+    @cached_property
+    def model_lp(self) -> Floats:
+        """The log density of the draws, without any transport's Jacobian."""
+        return self.draws.lp - self.sampler.log_jacobians(self.positions)
+
     @property
     def ends(self) -> Matrix:
         """Of the chains, in the model's coordinates."""

@@ -15,7 +15,7 @@ from pymc_circular.pilot.regions import Region
 from pymc_circular.pilot.sampler import Sampler
 from pymc_circular.pilot.start_distribution import StartDistribution
 from pymc_circular.pilot.tuning import Tuning
-from pymc_circular.pilot.warmup.verification import FRESH_STEP
+from pymc_circular.pilot.warmup.step_size import FRESH_STEP
 from pymc_circular.steps.automatic import tuned_hmc
 from pymc_circular.steps.design import Design
 

@@ -18,7 +18,7 @@ from pymc_circular.kernels.relabel import Relabel
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.budget import STAGE_SHARE
 from pymc_circular.pilot.component import Component, evaluated, observe
-from pymc_circular.pilot.regions import NEGLIGIBLE
+from pymc_circular.pilot.regions import NEGLIGIBLE, SEPARATION
 from pymc_circular.pilot.search.modes import CLEARLY_HEAVIER, Mode, worth_visiting
 from pymc_circular.pilot.search.ties import Ties
 from pymc_circular.pilot.symmetries import find_symmetries
@@ -164,9 +164,9 @@ class Mixture:
         return self._chains_apart(candidate)
 
     def _chains_apart(self, candidate: Component) -> list[int]:
-        positions, count = candidate.positions, len(candidate.draws.ends)
-        lp = candidate.draws.lp - candidate.sampler.log_jacobians(positions)
-        chains = zip(np.split(positions, count), np.split(lp, count), strict=True)
+        count = len(candidate.draws.ends)
+        parts = (np.split(rows, count) for rows in (candidate.positions, candidate.model_lp))
+        chains = zip(*parts, strict=True)
         return [k for k, chain in enumerate(chains) if not self.holds(*chain)]
 
     def _outweighs_main(self, candidate: Component) -> bool:
@@ -174,10 +174,15 @@ class Mixture:
         return own.log_mass - main.log_mass > CLEARLY_HEAVIER + max(own.doubt, own.error)
 
     def _is_light(self, candidate: Component) -> bool:
-        """Chains that have not filled their region understate its mass, and cannot tell."""
+        """Chains that have not filled their region understate its mass, and cannot tell.
+
+        That could cost a mirror image its place, but a funnel's neck is too narrow in any case.
+        """
         own, main, draws = candidate.region, self.main.region, candidate.draws
+        rise = candidate.model_lp.mean() - self.main.model_lp.mean()
+        is_narrower = rise > SEPARATION * math.sqrt(len(own.centre))
         margin = own.doubt + main.doubt + CLEARLY_HEAVIER
-        if draws.iterations >= _ROUGH_WINDOW and (draws.are_mixing or own.height > main.height):
+        if is_narrower or (draws.iterations >= _ROUGH_WINDOW and draws.are_mixing):
             margin = min(margin, own.error + main.error)
         return main.log_mass - own.log_mass > NEGLIGIBLE + margin
 

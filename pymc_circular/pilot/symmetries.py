@@ -30,7 +30,7 @@ _MOST_SIGN_SETS, _MOST_MENDINGS = 16, 30
 _REFITS = 3  # of the reference, to the draws that it folds
 
 
-class _Verdict(NamedTuple):
+class _Test(NamedTuple):
     symmetry: Symmetry
     spread: float  # of the change in log density
     change: float
@@ -90,7 +90,7 @@ def _sign_flip(coordinates: Ints, size: int) -> Symmetry:
 
 def _judge(
     trials: Trials, main: Component, points: Points, candidates: list[Symmetry]
-) -> Job[list[_Verdict]]:
+) -> Job[list[_Test]]:
     """Those that carry the draws elsewhere at much the same density, the most exact first."""
 
     def changes(symmetries: list[Symmetry], points: Points) -> Job[list[Matrix]]:
@@ -111,7 +111,7 @@ def _judge(
     ]
     with np.errstate(invalid="ignore"):
         verdicts = [
-            _Verdict(s, change.std(axis=1).max(), np.abs(change.mean(axis=1)).max())
+            _Test(s, change.std(axis=1).max(), np.abs(change.mean(axis=1)).max())
             for s, change in zip(candidates, (yield from changes(candidates, points)), strict=True)
         ]
     return sorted((v for v in verdicts if v.spread < _ALIKE), key=lambda v: max(v.spread, _EXACT))
@@ -123,7 +123,7 @@ def _generators(symmetry: Symmetry) -> tuple[Ints, Ints]:
     return np.roll(order, 1), np.r_[1, 0, order[2:]]
 
 
-def _disjoint(verdicts: list[_Verdict], is_free: np.ndarray) -> list[_Verdict]:
+def _disjoint(verdicts: list[_Test], is_free: np.ndarray) -> list[_Test]:
     """Marks the coordinates that are taken."""
     kept = []
     for verdict in verdicts:

@@ -22,7 +22,7 @@ class Tuning(NamedTuple):
     evaluations: int = 0
     thin_needed: int = 0  # unless 0, the pilot expects the run to fail, and has kept it short
     dropped_mass: float = 0.0  # of the heaviest region that was left out, over the main one's
-    found_all_regions: bool = True  # False if its last search still found new ones
+    found_all_regions: bool = True  # False if its search ended unfinished
     meeting_time: float = 0.0  # the mean, if it was measured
     budget: int = 0  # the `tune` that replays it, if it had any
     was_hurried: bool = False  # by a time limit

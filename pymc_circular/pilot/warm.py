@@ -1,7 +1,7 @@
 """A short pilot that checks and adjusts an earlier tuning, and gives up if it no longer serves.
 
-Three things must hold: the posterior is near where it was, a fresh search finds no other region, and
-dispersed starts still meet about as soon.
+Three things must hold: the posterior is near where it was, a fresh search finds no other region,
+and dispersed starts still meet about as soon.
 """
 
 import math
@@ -33,7 +33,7 @@ from pymc_circular.pilot.start_distribution import StartDistribution
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pilot.warm_field import settle_field
-from pymc_circular.pilot.warmup.verification import FRESH_STEP
+from pymc_circular.pilot.warmup.step_size import FRESH_STEP
 from pymc_circular.pilot.warmup.windows import around_metric
 from pymc_circular.steps.automatic import tuned_hmc
 from pymc_circular.steps.design import Design
@@ -48,7 +48,7 @@ _FARTHEST, _MOST_RESCALED = 3.0, math.log(2)
 _ARRIVED = 1.0  # a shift within which the first window's draws are already typical
 _RESCALED, _MUCH_RESCALED = 0.3, 0.7  # log widths: beyond a window's noise, and worth another
 # The search is as thorough as a cold one if the model is so small that separate modes are common,
-# or if the last one saw a mode that new data might raise. Otherwise it optimises from a few starts at
+# or if the last one saw a mode that new data might raise. Otherwise it takes a few starts at
 # a time until so many evaluations are spent, which is a small share of a dear pilot.
 _SMALL, _WITHIN_REACH, _AT_ONCE, _SEARCH_EVALUATIONS = 8, 1e-15, 2, 500
 _PAIRS, _OLD_PAIRS = 3, 8  # the weights of the new mean meeting time and of the old

@@ -17,6 +17,7 @@ from pymc_circular.pilot.coupling.thinning import USUAL_DRAWS
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.compiling import CompiledModel
 from pymc_circular.pipeline.ending import Ending
+from pymc_circular.pipeline.locating import where_regions_lie
 from pymc_circular.pipeline.planning import RunPlan
 from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.running import Circles
@@ -25,6 +26,7 @@ from pymc_circular.results import checks, convert, verdict
 from pymc_circular.results.continuation import Continuation, checksums, with_continuation
 from pymc_circular.results.regions import add_region_summary
 from pymc_circular.results.stored import DENSITY_GROUPS
+from pymc_circular.steps.listing import list_steps
 
 _log = logging.getLogger("pymc.circular")
 _COMPARED = 4  # draws, at which two forms of the density are compared
@@ -118,6 +120,7 @@ def _whole_result(
         "index_origin": origin,
         "transition_time": np.nan_to_num(run_plan.pace.transition_seconds, posinf=0.0),
         "pilot_finding": tuning.finding,
+        "start_region_values": where_regions_lie(compiled, tuning),
         "latent_field": ", ".join(tuning.field_names),
         "marginalized": summation and ", ".join(variable.name for variable in summation.variables),
     }
@@ -226,7 +229,7 @@ def announce(
 
 def _log_run(compiled: CompiledModel, circles: Circles, seconds: float, result: Any) -> None:
     chains, count, _ = circles.draws.shape
-    for line in compiled.design.describe():
+    for line in list_steps(compiled.design):
         _log.info(line)
     if names := result["posterior"].attrs.get("latent_field"):
         _log.info(f"Latent Gaussian field, standardised given the other variables: [{names}]")

@@ -53,6 +53,7 @@ class Run:
     density_mismatch: str = ""  # how the compiled model differed from PyMC's at the draws
     marginalized: tuple[str, ...] = ()  # free variables that were no part of the state
     index_origin: int = 0  # the label of the first chain, as ArviZ's `rcParams` had it
+    start_region_values: str = ""  # a clause on where the regions of the starts lie
     pilot_finding: str = ""  # sentences on a cause of failure
     has_own_steps: bool = False
     transition_time: float = 0.0  # in seconds on one core, if it is known
@@ -151,6 +152,7 @@ def read_run(idata: Any) -> Run:
         marginalized=tuple(filter(None, str(stats.attrs.get("marginalized", "")).split(", "))),
         extensions=int(stats.attrs.get("extensions", 0)),
         index_origin=int(stats.attrs.get("index_origin", 0)),
+        start_region_values=str(stats.attrs.get("start_region_values", "")),
         pilot_finding=str(stats.attrs.get("pilot_finding", "")),
         has_own_steps=bool(
             json.loads(stats.attrs.get("run_description", "{}")).get("arguments", {}).get("step")

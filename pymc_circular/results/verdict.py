@@ -138,11 +138,7 @@ def concerns(run: Run) -> list[Concern]:
         found.append(Concern("the circles were shortened to fit the time limit", advice))
     if not run.found_all_regions:
         advice = "the draws may lack some; give a point in each as initvals, or use pm.sample_smc"
-        found.append(
-            Concern(
-                "the search for separate modes was still finding new ones when it ended", advice
-            )
-        )
+        found.append(Concern("the search for separate modes ended unfinished", advice))
     return found
 
 
@@ -159,6 +155,8 @@ def _account_of_failure(run: Run) -> list[str]:
     sentences = [as_sentence(outcome(run)), "The draws may not represent the posterior."]
     if run.start_regions > 1:
         sentences.append("Separate modes were found, but could not be weighed.")
+        if run.start_region_values:
+            sentences.append(f"In them, {run.start_region_values}.")
     if run.thin_needed and not run.pilot_finding:
         sentences.append(
             "The pilot's trials met too slowly for a default run to pass, so this one was kept "

@@ -35,12 +35,6 @@ def tuned_hmc(metric: Metric, target_accept: float | None) -> HMC:
     )
 
 
-def grid_sweeps(metric: Metric, repeats: int) -> Schedule:
-    """Random-grid Metropolis updates of one coordinate after another."""
-    widths = _SWEEP_WIDTH * metric.conditional_scales(metric.coordinates)
-    return Schedule((RandomWalk(metric, widths, on_grid=True, mode=SWEEP),), repeats)
-
-
 def companions(hmc: HMC, gradient_free: bool, wrap: WrapAngles | None) -> tuple[Update, ...]:
     """`hmc`, then whatever makes up for its weaknesses on this target."""
     metric, updates = hmc.metric, list[Update]([hmc])
@@ -49,5 +43,7 @@ def companions(hmc: HMC, gradient_free: bool, wrap: WrapAngles | None) -> tuple[
         updates.append(Independence(metric))
     # Walls have cut the path too short to draw chains together, but seldom stop a single move.
     if hmc.path_length < _CUT_SHORT:
-        updates.append(grid_sweeps(metric, _SWEEPS))
+        scales = metric.conditional_scales(metric.coordinates)
+        sweep = RandomWalk(metric, _SWEEP_WIDTH * scales, on_grid=True, mode=SWEEP)
+        updates.append(Schedule((sweep,), repeats=_SWEEPS))
     return (*updates, wrap) if wrap else tuple(updates)

@@ -15,6 +15,7 @@ from pymc_circular import (
     RefreshMomentum,
 )
 from pymc_circular.engine.atlas import Atlas, Chart
+from pymc_circular.engine.chain import NORMAL
 from pymc_circular.engine.conditional import LOG_FIRST, LOG_SECOND, MEAN, RIGHT_TAIL
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.engine.symmetry import Symmetry
@@ -217,6 +218,7 @@ CASES = {
     "HMC": Case(step(CoupledHMC, step_size=0.5, path_length=1.5), SMOOTH),
     "HMC, varied length": Case(step(CoupledHMC, step_size=0.4), WALLED),
     "tuned HMC": Case(tuned(rank=2), SMOOTH),
+    "tuned HMC, normal force": Case(tuned(rank=2, force=NORMAL, max_steps=1), SMOOTH),
     "tuned HMC, wall": Case(tuned(step_size=0.5), WALLED),
     "tuned HMC, one long step": Case(tuned(step_size=1.8, careful_share=0.0), ("tau", "t")),
     "tuned HMC, all careful": Case(tuned(rank=2, careful_share=1.0), SMOOTH),

@@ -58,7 +58,7 @@ def test_the_schedules_conditional_suits_any_number_of_classes_and_predictors():
         names = [variable.value_name for variable in layout.variables]
         return float(logp(dict(zip(names, layout.arrays(position), strict=True))))
 
-    for conditional, _ in design._context.conditionals.values():
+    for conditional, _ in design.context.conditionals.values():
         conditional.check(density, [design.target.layout.initial])
 
 

@@ -6,12 +6,15 @@ import pytensor.tensor as pt
 import pytest
 from scipy.special import gammaln, softmax
 
+from benchmarks import awkward_targets
+from benchmarks.regression import with_exact_draws
 from pymc_circular import coalescence_summary
 from pymc_circular.density.target import Target
-from pymc_circular.pilot import screening
+from pymc_circular.pilot.fields import choice
 from pymc_circular.pilot.findings import absurd_values
+from pymc_circular.pilot.search import screening
 from pymc_circular.pilot.search.modes import _is_rounding_error
-from tests.pipeline.checks import assert_mean, sample
+from tests.pipeline.checks import MOST_STANDARD_ERRORS, assert_mean, sample
 
 
 def spectral_line():
@@ -88,3 +91,28 @@ def test_an_absurd_value_is_named():
         pm.HalfFlat("size")
     assert not absurd_values(Target(model), np.array([[1e6, 3.0]]))
     assert "'size'" in absurd_values(Target(model), np.array([[1e6, 120.0]]))
+
+
+@pytest.mark.parametrize(
+    ("name", "most_gradients"),
+    [
+        ("Laplace priors", 150_000),
+        ("median regression", 250_000),
+        ("lasso", 800_000),
+        ("no successes", 500_000),
+        ("indicators modes and a funnel", 500_000),
+    ],
+)
+def test_an_awkward_target_passes_and_is_right(name, most_gradients):
+    model, error_of = with_exact_draws(awkward_targets.TARGETS[name])
+    result = sample(model)
+    assert error_of(result) < MOST_STANDARD_ERRORS
+    assert result["sample_stats"].attrs["gradient_evaluations"] < most_gradients
+
+
+def test_a_mode_in_a_small_variable_is_taken_out_of_a_latent_field(monkeypatch):
+    monkeypatch.setattr(choice._Usual, "beats", lambda *arguments: iter(()))
+    model, error_of = with_exact_draws(awkward_targets.TARGETS["indicators modes and a walk"])
+    result = sample(model)
+    assert result["sample_stats"].attrs["latent_field"] == "effects, walk"
+    assert error_of(result) < MOST_STANDARD_ERRORS

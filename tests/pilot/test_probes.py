@@ -22,7 +22,7 @@ def probed(model, transport, positions):
     )
     sampler = Sampler(Schedule(()), hmc, transport=transport)
     with open_executor(engine, 1, None) as executor:
-        job = probe(Trials(0, executor.share, None), sampler, evaluate_at(engine, positions))
+        job = probe(Trials(0, executor.share), sampler, evaluate_at(engine, positions))
         return drive(executor, [job], list)[0]
 
 

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -8,9 +10,13 @@ from pymc_circular.engine.conditional import LOG_FIRST, LOG_SECOND, MEAN
 from pymc_circular.engine.metric import Metric
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.engine.transport import NO_PARENT, Transport
+from pymc_circular.pilot.component import Component
+from pymc_circular.pilot.draws import Draws
 from pymc_circular.pilot.initialiser import Initialiser
 from pymc_circular.pilot.regions import Region
+from pymc_circular.pilot.sampler import Sampler
 from pymc_circular.pilot.start_distribution import StartDistribution
+from pymc_circular.steps.automatic import tuned_hmc
 
 
 def region(rng, weight, scale, chance, draws, labels=300):
@@ -23,18 +29,12 @@ def region(rng, weight, scale, chance, draws, labels=300):
 
 
 @pytest.mark.parametrize(("scale", "chance"), [(1e-4, 0.5), (1e4, 0.5), (1, 0.0), (1, 0.1)])
-def test_modes_of_equal_mass_both_matter_whatever_their_heights(scale, chance):
+@pytest.mark.parametrize("log_weight", [0, -100])
+def test_a_mass_is_right_whatever_the_height_of_its_mode(scale, chance, log_weight):
     rng = np.random.default_rng(0)
-    main, other = region(rng, 1, 1, 0.5, draws=96), region(rng, 1, scale, chance, draws=11)
-    assert not other.is_negligible_beside(main)
-    assert not main.is_negligible_beside(other)
-
-
-def test_a_higher_mode_is_negligible_if_it_holds_no_mass():
-    rng = np.random.default_rng(0)
-    # Certain labels raise the density by 300 log 2, or about 208.
-    main, other = region(rng, 1, 1, 0.5, draws=96), region(rng, np.exp(-100), 1, 0.0, draws=11)
-    assert other.is_negligible_beside(main)
+    main = region(rng, 1, 1, 0.5, draws=96)
+    other = region(rng, np.exp(log_weight), scale, chance, draws=32)
+    assert abs(other.log_mass - main.log_mass - log_weight) < other.doubt + main.doubt < 30
 
 
 def test_a_walk_stuck_deep_in_a_neck_is_not_taken_for_a_heavy_mode():
@@ -43,15 +43,27 @@ def test_a_walk_stuck_deep_in_a_neck_is_not_taken_for_a_heavy_mode():
     states = np.tile(rng.normal(0, scale, 5), (11, 1))
     lp = stats.norm.logpdf(states, 0, scale).sum(axis=1) - 40
     stuck = Region.around(states, -states / scale**2, lp, Metric.identity(np.arange(5)))
-    assert stuck.is_negligible_beside(main)
+    assert 25 < main.log_mass - stuck.log_mass < 55
 
 
-@pytest.mark.parametrize(("log_weight", "negligible"), [(-13, True), (-5, False)])
-def test_a_neck_counts_only_if_a_run_could_have_drawn_from_it(log_weight, negligible):
+def normal_draws(rng, size, shift=0.0, scale=1.0, rows=64):
+    x = rng.normal(0, scale, (rows, size))
+    lp = stats.norm.logpdf(x, 0, scale).sum(axis=1)
+    x[:, 0] += shift
+    return x, lp
+
+
+@pytest.mark.parametrize("size", [2, 30, 1000])
+@pytest.mark.parametrize(
+    ("shift", "scale", "is_held"), [(0, 1, True), (25, 1, False), (0, 0.01, False), (0, 30, False)]
+)
+def test_a_component_holds_its_own_draws_but_not_a_far_mode_or_a_spike(size, shift, scale, is_held):
     rng = np.random.default_rng(0)
-    main = region(rng, 1, 1, 0.5, draws=960, labels=0)
-    neck = region(rng, np.exp(log_weight), 1e-4, 0.5, draws=96, labels=0)
-    assert neck.is_negligible_beside(main) == negligible
+    x, lp = normal_draws(rng, size)
+    chain = SimpleNamespace(end=x[-1], states=x, gradients=-x, lp=lp, tallies=np.zeros(len(x)))
+    sampler = Sampler(Schedule(()), tuned_hmc(Metric.identity(np.arange(size)), None))
+    component = Component(sampler, Draws([chain], 1))
+    assert component.holds(*normal_draws(rng, size, shift, scale, rows=12)) == is_held
 
 
 def test_a_start_is_not_left_where_a_map_is_extrapolated():

@@ -10,11 +10,9 @@ from pymc_circular import coalescence_summary
 from pymc_circular.density.target import Target
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.execution.scheduler import drive
-from pymc_circular.pilot.search.modes import Mode, find_modes
+from pymc_circular.pilot.search.modes import find_modes
 from pymc_circular.pilot.search.slices import measure_slices
 from pymc_circular.pilot.trials import Trials
-from pymc_circular.pilot.warmup.windows import warm_up
-from pymc_circular.steps.design import Design
 from tests.circle.rig import ShuffledExecutor
 from tests.pipeline.checks import assert_mean, draws_of, sample
 
@@ -74,25 +72,12 @@ def test_slices_find_the_scale_from_any_guess(kinked, guess):
     assert found.evaluations < 80
 
 
-@pytest.mark.parametrize("error", [[1e10, 1, 1], [1e8, 1e8, 1e8], [1, 1e-8, 1e9]])
-def test_warm_up_throws_a_wrong_scale_away(kinked, error):
-    truth = np.array([1e-4, 1, 1e4])
-    mode = Mode(np.array([5.0, 0, 0]), truth * error, 0.0, False, 0)
-    trials = Trials(0, lambda value: value, None)
-    design = Design(kinked.model, [], None, pilot=True)
-    job = warm_up(trials, design, mode, None)
-    ((sampler, _),) = drive(ShuffledExecutor(design.target.engine), [job], lambda: None)
-    np.testing.assert_allclose(np.log(sampler.hmc.metric.scale), np.log(truth), atol=1)
-    assert sampler.hmc.scale[0] > 0.05
-    assert trials.evaluations < 200_000
-
-
 def test_the_bottom_of_a_neck_is_not_the_heaviest_peak():
     with pm.Model() as model:
         pm.Normal("x", pm.Normal("mean"), pt.sqrt(pm.Exponential("variance", 1)), shape=15)
     target, rng = Target(model), np.random.default_rng(0)
     starts = [target.layout.initial, *rng.normal(size=(4, 17))]
-    job = find_modes(Trials(0, lambda value: value, None), target, Schedule(()), starts)
+    job = find_modes(Trials(0, lambda value: value), target, Schedule(()), starts)
     (modes,) = drive(ShuffledExecutor(target.engine), [job], lambda: None)
     assert modes[0].position[1] > -15
 

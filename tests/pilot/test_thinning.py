@@ -1,12 +1,6 @@
-import numpy as np
 import pytest
 
-from pymc_circular.engine.metric import Metric
-from pymc_circular.engine.schedule import Schedule
-from pymc_circular.pilot.coupling.choice import Meetings
-from pymc_circular.pilot.coupling.thinning import Length, choose_thin
-from pymc_circular.pilot.sampler import Sampler
-from pymc_circular.steps.automatic import tuned_hmc
+from pymc_circular.pilot.coupling.thinning import Length, Performance, choose_thin
 
 
 @pytest.mark.parametrize(
@@ -16,6 +10,12 @@ from pymc_circular.steps.automatic import tuned_hmc
 def test_meetings_are_judged_by_what_they_cost_in_the_trial(
     gradients_per_transition, draws, expected
 ):
-    sampler = Sampler(Schedule(()), tuned_hmc(Metric.identity(np.arange(3)), None))
-    meetings = Meetings(1000, 2000, 3000, 1000, False, 1000 * gradients_per_transition)
-    assert choose_thin(meetings, sampler, 1.0, draws) == expected
+    found = Performance(1000, 2000, 3000, 1.0, 2.0, steps_to_meet=1000 * gradients_per_transition)
+    assert choose_thin(found, draws, is_hmc_alone=True) == expected
+
+
+def test_the_cost_of_a_draw_is_set_by_the_slower_of_meeting_and_mixing():
+    found = Performance(100, 200, 3000, mixing_time=13.0, steps=3.0)
+    assert found.cost == pytest.approx(30)
+    assert found._replace(meeting_time=500).cost == pytest.approx(60)
+    assert found._replace(price=0.5).cost == pytest.approx(15)

@@ -6,8 +6,8 @@ import pytest
 
 from benchmarks import curved_targets, modal_targets, weighing
 from pymc_circular import CoalescenceWarning, coalescence_summary, plot_regions
-from pymc_circular.pilot import pilot, region_search, ties
-from pymc_circular.pilot import weighing as stage
+from pymc_circular.pilot import jumps, pilot
+from pymc_circular.pilot.search import ties
 from tests.circle.models import assert_same_run
 from tests.pipeline.checks import MOST_STANDARD_ERRORS, assert_mean, draws_of, sample
 
@@ -105,40 +105,30 @@ def test_one_region_gets_no_jumps_and_a_dropped_one_is_recorded():
         plot_regions(result)
 
 
-@pytest.mark.parametrize(("log_weight", "is_dropped"), [(-20, True), (-5, False)])
-def test_a_region_that_its_warm_up_leaves_is_dropped_only_if_it_seems_light(
-    log_weight, is_dropped, monkeypatch
-):
-    def with_a_stuck_chain(*arguments):
-        (main,), dropped = yield from region_search.find_regions(*arguments)
-        stuck = main._replace(
-            draws=main.draws + 30, centre=main.centre + 30, log_mass=main.log_mass + log_weight
-        )
-        return region_search.Found([main, stuck], dropped)
-
-    monkeypatch.setattr(pilot, "find_regions", with_a_stuck_chain)
-    with pm.Model() as model:
-        pm.Gumbel("x", 0, 1, shape=2)
-    attrs = sample(model)["sample_stats"].attrs
-    assert attrs["start_regions"] == 2 - is_dropped
-    if is_dropped:
-        assert attrs["dropped_region_mass"] == pytest.approx(math.exp(log_weight))
-
-
-def test_a_chain_that_lingers_in_a_neck_is_no_region_if_the_map_leads_out(monkeypatch):
-    def lingering(trials, sampler, seen, main, *_):
-        yield from trials.gather([])
-        draws = np.column_stack([np.full(8, -9.0), np.zeros((8, 5))])
-        return [main._replace(draws=draws, centre=draws[0], height=main.height + 40)], []
-
-    monkeypatch.setattr(region_search, "_other_regions", lingering)
+def test_a_start_deep_in_a_neck_makes_no_region():
     with pm.Model() as model:
         pm.Normal("x", 0, pm.math.exp(pm.Normal("log_scale", 0, 1.5)), shape=5)
-    assert sample(model)["sample_stats"].attrs["start_regions"] == 1
+    result = sample(model, initvals={"log_scale": -12.0, "x": np.full(5, 1e-6)})
+    assert result["sample_stats"].attrs["start_regions"] == 1
+
+
+def test_a_heavier_region_takes_the_place_of_the_first(monkeypatch):
+    def lightest_first(*arguments):
+        modes, is_finished = yield from search(*arguments)
+        light = next(mode for mode in modes if mode.position[0] > 0)
+        return [light._replace(log_mass=modes[0].log_mass + 1), *modes], is_finished
+
+    search = pilot.search
+    monkeypatch.setattr(pilot, "search", lightest_first)
+    with pm.Model() as model:
+        pm.NormalMixture("x", w=[1 - 1e-9, 1e-9], mu=[-6, 6], sigma=0.5)
+    result = sample(model, initvals={"x": 6.0})
+    assert result["sample_stats"].attrs["start_regions"] == 1
+    assert_mean(draws_of(result)["x"], -6.0)
 
 
 def test_a_search_that_is_still_finding_modes_does_not_pass(unequal, monkeypatch):
-    monkeypatch.setattr(stage, "_SEARCHES", 0)
+    monkeypatch.setattr(pilot, "_SEARCHES", 1)
     row = pooled(sample(unequal[0]))
     assert row["status"] == "caution" and "search for separate modes" in row["verdict"]
 
@@ -147,11 +137,15 @@ def test_modes_that_no_jump_joins_fail_the_run(unequal, monkeypatch):
     def far_off(transport, metric, *rest):
         return chart(transport, metric._replace(centre=1e3 + 5 * metric.centre), *rest)
 
-    chart = stage.Chart
-    monkeypatch.setattr(stage, "Chart", far_off)
+    chart = jumps.Chart
+    monkeypatch.setattr(jumps, "Chart", far_off)
     # In one dimension that heavy-tailed proposal would reach the other mode by itself.
-    monkeypatch.setattr("pymc_circular.pilot.pilot.with_independence", lambda plain, _: plain)
-    with pytest.warns(CoalescenceWarning, match="modes were found, but could not be weighed"):
+    monkeypatch.setattr(
+        "pymc_circular.pilot.coupling.closing.with_independence", lambda plain, _: plain
+    )
+    with pytest.warns(
+        CoalescenceWarning, match=r"not be weighed.\nIn them, x is about [12][.\d]*, -[78]"
+    ):
         sample(unequal[0], on_failure="warn")
 
 

@@ -66,7 +66,7 @@ def test_chains_take_the_same_quantile(result):
 def check(model):
     """As the samplers check a conditional, on one compiled model."""
     design = Design(model, [InverseCDFGibbs(list(RIGHT), model=model)], None, False, close=False)
-    target, context = design.target, design._context
+    target, context = design.target, design.context
     target.engine.link()
 
     def check(name, conditional):

@@ -1,14 +1,12 @@
 """From a tuned mixture to a transition under which chains meet, and the length of its circles."""
 
 import math
-from dataclasses import replace
 
 from pymc_circular.engine.engine import Transition
 from pymc_circular.execution.scheduler import Job, together
 from pymc_circular.pilot.component import Component
 from pymc_circular.pilot.coupling.choice import Comparison
 from pymc_circular.pilot.coupling.contraction import add_grids
-from pymc_circular.pilot.coupling.path_length import choose_path_length
 from pymc_circular.pilot.coupling.requested_steps import tune_requested
 from pymc_circular.pilot.coupling.thinning import choose_thin
 from pymc_circular.pilot.coupling.variants import with_independence
@@ -32,16 +30,16 @@ def couple(
 ) -> Job[Tuning]:
     """`draws` and any `thin` are those of the circles to come."""
     p0, has_jumps = (yield from _start_distribution(trials, mixture)), mixture.has_jumps
-    coupled = yield from together(
-        [_couple_within(trials, design, each, draws * (thin or 1)) for each in mixture.joinable]
+    main, components = mixture.main, mixture.joinable
+    transitions = yield from together(
+        [_couple_within(trials, design, each, draws * (thin or 1)) for each in components]
     )
-    main, transition, time = coupled[0]
+    transition, time = transitions[0], max(each.draws.correlation_time for each in components)
     if has_jumps:
         # A jump keeps its distance from the centre, so it cannot bring in a start from far out.
-        own = [with_independence(each, component.sampler) for component, each, _ in coupled]
-        transition = joined(design.target, mixture, own)
-        time = yield from time_between_regions(trials, mixture, transition)
-        time = max(time, *(each for _, _, each in coupled))
+        own = map(with_independence, transitions, (each.sampler for each in components))
+        transition = joined(design.target, mixture, list(own))
+        time = max(time, (yield from time_between_regions(trials, mixture, transition)))
     if is_hopeless:  # the run need only show what fails
         return Tuning.of(transition, p0, thin or 1)._replace(thin_needed=math.ceil(time))
     if thin and (has_jumps or not design.automatic):
@@ -71,15 +69,11 @@ def _start_distribution(trials: Trials, mixture: Mixture) -> Job[StartDistributi
 
 def _couple_within(
     trials: Trials, design: Design, component: Component, length: int
-) -> Job[tuple[Component, Transition, float]]:
-    """A transition under which chains contract and then become equal, and its correlation time."""
-    time = component.draws.correlation_time
-    if design.automatic:
-        sampler, speed_up = yield from choose_path_length(trials, component)
-        component, transition = replace(component, sampler=sampler), sampler.transition()
-        time /= speed_up
-    else:
+) -> Job[Transition]:
+    """A transition under which chains contract, and then become equal."""
+    transition = component.sampler.transition()
+    if not design.automatic:
         transition = yield from tune_requested(trials, design, component)
     if design.needs_closing:
         transition = yield from add_grids(trials, design, transition, component, length)
-    return component, transition, time
+    return transition

@@ -41,7 +41,7 @@ _USUAL_THIN, _TAIL_ALLOWANCE = 2, 1.5  # a forecast that `draws` and `thin` do n
 # then gets so many times its share, as it does beside many hyperparameters, which mix slowly.
 _SLOW_MIXING, _MANY_HYPERPARAMETERS, _PATIENCE = 6, 16, 8
 _LEAST_BUDGET = 100  # iterations; reading a field cannot be stopped, and fewer would not tune it
-_UNMAPPED = 30  # a usual mixing time from which a funnel is likely to be left, and to diverge
+_UNMAPPED = 30  # a usual mixing time at which some funnel is likely to be left unmapped
 _SHARE = 0.15  # a usual pilot that needs more is followed by a run that is longer still
 _FEWEST_TRANSITIONS = 7000  # of a run with a field, with its pilot and its starts
 # Evaluations in the usual pilot's first stage, which cannot be set aside.

@@ -1,7 +1,7 @@
 """The pilot's way in from a far start: L-BFGS, watched by a rough measure of probability mass.
 
 This is a search, not a Markov update. The density of a hierarchical model can rise for ever down
-a funnel that holds no mass, so between rounds the local scales are measured, and the optimisation keeps
+a funnel that holds no mass, so between rounds the local scales are measured, and the search keeps
 the last point whose log density plus log volume was near the best.
 """
 

@@ -1,7 +1,7 @@
-"""Search harder where optimisations keep ending at modes that no other optimisation reached.
+"""Search harder where optimisations keep ending at modes that no other reached.
 
-The share of such optimisations estimates the chance that the next finds another (Good and Turing). A
-narrow mode may then hide among many, and thousands of points cost no more than some tens of optimisations.
+The share of those estimates the chance that the next finds another (Good and Turing). A narrow mode
+may then hide among many, and thousands of points cost no more than some tens of optimisations.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,7 +19,7 @@ from pymc_circular.pilot.search.modes import CLEARLY_HEAVIER, Mode, find_modes
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.steps.design import Design
 
-# Nats for each dimension, within which optimisations end. A mode's relabellings are level with it too.
+# Nats for each dimension, within which optimisations agree. So do a mode's relabellings.
 _SAME_HEIGHT = 0.03
 _LONELY_SHARE = 0.2  # of optimisations
 _POINTS = 1000, 2000, 4000, 4000, 8000, 8000, 16_000, 16_000  # in each round

@@ -2,8 +2,8 @@
 
 An effect under a vague slab is narrow when it is included and vast when it is not, so its
 indicator alone can hardly ever change. Each element's other values are therefore tried with an
-optimisation. Indicators whose change is a shift and a stretch of some coordinates become parents in a
-transport, which serves all their combinations at once. Any other such change gives one more mode.
+optimisation. Indicators whose change is a shift and a stretch of some coordinates become parents in
+a transport, which serves all their combinations at once. Any other such change gives one more mode.
 """
 
 from typing import NamedTuple
@@ -127,10 +127,9 @@ def _change(
         Metric.diagonal(continuous, base.position[continuous], base.scale),
     )
     near = typical_point(engine, base.position, metric, rng)[0]
-    gradients = engine.call_rows(DENSITY, np.array([near, with_value(near, value)]))[:, continuous]
-    responds = ~np.isclose(*gradients, rtol=_SAME_GRADIENT, atol=0) | np.isin(
-        continuous, engine.differenced
-    )
+    old, new = engine.call_rows(DENSITY, np.array([near, with_value(near, value)]))[:, continuous]
+    responds = ~np.isclose(old, new, rtol=_SAME_GRADIENT, atol=0)
+    responds |= np.isin(continuous, engine.differenced)
     start = Mode(with_value(base.position, value), base.scale[responds], 0, False, 0)
     mode, scale = _optimise(engine, key, start, continuous[responds], effort), base.scale.copy()
     scale[responds] = mode.scale

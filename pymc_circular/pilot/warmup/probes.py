@@ -18,7 +18,7 @@ _DEEPEST = 30  # nats below its draw; no run would go further
 
 class Probes(NamedTuple):
     every: Points
-    # Without those far down a steep bank, or in a neck that the map misses by many widths.
+    # Without those far down a steep tail, or in a neck that the map misses by many widths.
     likely: Points
     is_pushed: np.ndarray  # for each of `every`, by coordinate
 

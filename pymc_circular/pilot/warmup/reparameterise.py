@@ -22,26 +22,29 @@ from pymc_circular.pilot.draws import Draws
 from pymc_circular.pilot.sampler import Sampler
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.warmup.probes import Probes, probe
-from pymc_circular.pilot.warmup.verification import is_stuck
+from pymc_circular.pilot.warmup.step_size import is_stuck
 
 _FEWEST_ROWS, _MOST_ROWS = 100, 384  # enough to choose a dozen terms; more only slow the fit
-_WORST = 8  # coordinates that make up the strain: a few scales can hold all the rest back
-_STRAIN_FLOOR = 0.02  # below this, a better fit no longer speeds the sampler
-_STRAINED = 0.15  # with less strain, draws are nearly independent
-# A map is dear beside a large model, or a cheap one that is not small. It then takes more strain,
+_WORST = 8  # coordinates that are judged: a few scales can hold all the rest back
+_FLOOR = 0.02  # below this, a better fit no longer speeds the sampler
+_POOR = 0.15  # with less divergence, draws are nearly independent
+# A map is dear beside a large model, or a cheap one that is not small. It then takes a worse fit,
 # or else slow mixing.
-_STRAINED_IF_CHEAP, _STRAINED_IF_LARGE = 0.25, 0.6
-# Where only probes strain a cheap model's map, and none is far off, a longer circle costs less.
-_STRAINED_IF_SOUND = 0.4
+_POOR_IF_CHEAP, _POOR_IF_LARGE = 0.25, 0.6
+# Where only probes fault a cheap model's map, and none is far off, a longer circle costs less.
+_POOR_IF_SOUND = 0.4
 _SMALL, _LARGE, _SLOW = 32, 150, 4.5
-_ADOPT, _KEEP = 1.6, 1.3  # gains in strain: for a first map, and for a later one or on fresh draws
+_ADOPT, _KEEP = (
+    1.6,
+    1.3,
+)  # gains in divergence: for a first map, and for a later one or on fresh draws
 _MOST_FITS, _MOST_FAILURES = 8, 2  # a neck is reached in stages, but a misfit seldom mends
-_DESPERATE = 1.0  # a strain at which the run would cost far more than all the fits
+_DESPERATE = 1.0  # a divergence at which the run would cost far more than all the fits
 _MOST_WALLED = 0.02  # of trajectories: a wall is no part of the scores, and a map would bend it
 _MOST_COLUMNS = 4  # a short axis lists kinds of effect, such as intercept and slope: a group each
-_DEEPENINGS, _DEEP_ENOUGH = 6, 0.1  # at most, until probes bring the strain no higher than this
+_DEEPENINGS, _DEEP_ENOUGH = 6, 0.1  # at most, until probes bring the divergence no higher than this
 _DEEPER = 1.15  # the least gain in it for which a deepening counts
-_FATAL_MISS = 5.0  # standard deviations
+_FAR_OFF = 5.0  # standard deviations
 _FEW_MISSED, _MANY_MISSED = 0.03, 0.3  # about the share of probes that are so far off
 
 
@@ -67,9 +70,9 @@ def wants_map(target: Target, now: Component, attempts: Attempts) -> bool:
     sampler, draws = now.sampler, now.draws
     if attempts.are_spent or draws.per_trajectory("walls") > _MOST_WALLED:
         return False
-    limit = _STRAINED_IF_CHEAP if target.is_cheap and sampler.size > _SMALL else _STRAINED
-    limit = _STRAINED_IF_LARGE if sampler.size > _LARGE else limit
-    limit = _STRAINED if draws.correlation_time > _SLOW else limit
+    limit = _POOR_IF_CHEAP if target.is_cheap and sampler.size > _SMALL else _POOR
+    limit = _POOR_IF_LARGE if sampler.size > _LARGE else limit
+    limit = _POOR if draws.correlation_time > _SLOW else limit
     return _worst(_residuals(sampler, draws.states, draws.gradients)) > limit
 
 
@@ -88,16 +91,16 @@ def reparameterise(
     plain = now.under(now.sampler.ties, every)
     if is_stuck(now.sampler, now.draws) or not len(rows):
         return plain, attempts.failed()
-    if _KEEP * (own := _strain(now.sampler, draws)) > _strain(plain.sampler, draws):
+    if _KEEP * (own := _divergence(now.sampler, draws)) > _divergence(plain.sampler, draws):
         return (yield from refit(plain, draws, attempts.failed()))
     probes = yield from probe(trials, now.sampler, draws.at(np.s_[::2]))
-    strain = _strain(now.sampler, points := draws.joined(probes.likely))
+    divergence = _divergence(now.sampler, points := draws.joined(probes.likely))
     # What the probes show, a long run will find, so the circle's length must allow for it.
-    divergence = max(now.sampler.divergence, strain - _STRAIN_FLOOR)
-    now = Component(replace(now.sampler, divergence=divergence), now.draws)
-    miss = _miss(now.sampler, probes)
-    is_sound = target.is_cheap and own <= _STRAINED and miss < _FEW_MISSED
-    if strain <= (_STRAINED_IF_SOUND if is_sound else _STRAINED):
+    worst = max(now.sampler.divergence, divergence - _FLOOR)
+    now = Component(replace(now.sampler, divergence=worst), now.draws)
+    miss = _missed_share(now.sampler, probes)
+    is_sound = target.is_cheap and own <= _POOR and miss < _FEW_MISSED
+    if divergence <= (_POOR_IF_SOUND if is_sound else _POOR):
         if miss <= _MANY_MISSED:
             return now, attempts
         # Only the probes that it misses show what a map lacks. Before now they would mislead.
@@ -119,15 +122,15 @@ def _refit(
         return held, attempts
     points, is_mapped = points.at(_spaced(len(points.positions))), held.sampler.has_fitted_map
     attempts = attempts._replace(fits=attempts.fits + 1, points=points)
-    strain, fitted = _strain(held.sampler, points), attempts.fitted if is_mapped else None
-    best, least = held, strain / (_KEEP if is_mapped else _ADOPT)
+    divergence, fitted = _divergence(held.sampler, points), attempts.fitted if is_mapped else None
+    best, least = held, divergence / (_KEEP if is_mapped else _ADOPT)
     for candidate in _candidates(target, held.sampler.ties, fitted, points):
         new = _mapped(held, candidate, every)
-        if new and (found := _strain(new.sampler, points)) < least:
+        if new and (found := _divergence(new.sampler, points)) < least:
             best, least, fitted = new, found, candidate
-        if (strain if best is held else least) < _STRAINED:  # no search would repay its cost
+        if (divergence if best is held else least) < _POOR:  # no search would repay its cost
             break
-    if best is held and strain <= _DESPERATE:
+    if best is held and divergence <= _DESPERATE:
         attempts = attempts.failed()
     if fitted and len(rows := _distinct_rows(held.draws)) >= _FEWEST_ROWS:
         deeper, has_gained = yield from _deepened(trials, fitted, best.sampler, every.at(rows[::2]))
@@ -169,13 +172,13 @@ def _deepened(
     sampler, has_gained, setbacks = _balanced(sampler, fitted, draws), False, 0
     for _ in range(_DEEPENINGS):
         probes = yield from probe(trials, sampler, draws)
-        is_missed = _miss(sampler, probes) > _FEW_MISSED
+        is_missed = _missed_share(sampler, probes) > _FEW_MISSED
         points = draws.joined(probes.every if is_missed else probes.likely)
-        if (before := _strain(sampler, points)) < _DEEP_ENOUGH and not is_missed:
+        if (before := _divergence(sampler, points)) < _DEEP_ENOUGH and not is_missed:
             break
         again = fit_again(fitted, *points)
         new = _balanced(sampler, again, draws)
-        if (after := _strain(new, points)) < before:
+        if (after := _divergence(new, points)) < before:
             fitted, sampler = again, new
         if _DEEPER * after < before:
             has_gained = True
@@ -198,17 +201,15 @@ def _residuals(sampler: Sampler, states: Matrix, gradients: Matrix) -> Matrix:
         return metric.whitened(states) + metric.whitened_gradients(gradients)
 
 
-def _miss(sampler: Sampler, probes: Probes) -> float:
-    """By each probe's worst element. A pushed scale's own bank is no fault of the map's."""
+def _missed_share(sampler: Sampler, probes: Probes) -> float:
+    """By each probe's worst element. A pushed scale's own steep tail is no fault of the map's."""
     is_placed = ~probes.is_pushed[:, sampler.hmc.metric.coordinates]
     residuals = _residuals(sampler, *probes.every.under(sampler.transport))
     worst = np.abs(residuals).max(axis=1, initial=0, where=is_placed)
-    return float(
-        np.log1p(np.square(worst.clip(max=1e100) / _FATAL_MISS)).sum() / max(len(worst), 1)
-    )
+    return float(np.log1p(np.square(worst.clip(max=1e100) / _FAR_OFF)).sum() / max(len(worst), 1))
 
 
-def _strain(sampler: Sampler, points: Points) -> float:
+def _divergence(sampler: Sampler, points: Points) -> float:
     return _worst(_residuals(sampler, *points.under(sampler.transport)))
 
 
@@ -216,8 +217,8 @@ def _worst(residuals: Matrix) -> float:
     """The Fisher divergence of the worst coordinates, with outliers discounted."""
     with np.errstate(all="ignore"):
         each = robust_loss(residuals - median(residuals, axis=0)).mean(axis=0)
-        strain = np.sqrt(np.square(np.sort(each)[-_WORST:]).mean())
-    return float(strain) + _STRAIN_FLOOR if np.isfinite(strain) else np.inf
+        divergence = np.sqrt(np.square(np.sort(each)[-_WORST:]).mean())
+    return float(divergence) + _FLOOR if np.isfinite(divergence) else np.inf
 
 
 def map_groups(layout: Layout) -> list[Ints]:

@@ -29,7 +29,7 @@ from pymc_circular.pilot.warmup.reparameterise import (
     reparameterise,
     wants_map,
 )
-from pymc_circular.pilot.warmup.verification import FRESH_STEP, verify_metric, verify_step
+from pymc_circular.pilot.warmup.step_size import FRESH_STEP, verify_step
 from pymc_circular.steps.automatic import QUARTER_TURN, tuned_hmc
 from pymc_circular.steps.design import Design
 
@@ -94,7 +94,7 @@ def warm_up(
 def _first_guess(
     trials: Trials, design: Design, mode: Mode, ties: Ties | None
 ) -> Job[tuple[Sampler, list[Floats]]]:
-    """With starts. From a mode itself few trajectories are accepted; from a far tail, few return."""
+    """With starts near the mode, since from a mode itself few trajectories are accepted."""
     target = design.target
     metric = yield from first_metric(trials, mode, coordinates_of(target.continuous))
     near = [typical_point(target.engine, mode.position, metric, trials.rng) for _ in range(_CHAINS)]
@@ -131,8 +131,6 @@ def _adapted(trials: Trials, now: Component, is_first: bool) -> Job[tuple[Compon
         return now, 1.0
     sampler, gain = _refit(sampler, draws, is_first)
     sampler, shortening = _avoid_walls(sampler, draws.per_trajectory("walls"))
-    if restarted := (yield from verify_metric(trials, sampler, draws)):
-        return Component(restarted, draws), math.inf
     sampler = yield from verify_step(trials, sampler, draws)
     return Component(sampler, draws), max(gain, shortening)
 

@@ -1,24 +1,16 @@
-"""An estimate is a guess until chains have been seen to move well with it; a bad one is dropped.
-
-Adaptation answers every rejection with a smaller step, and then learns the metric from chains that
-hardly moved. So when the step has become small, both are put to a test that does not rest on them.
-"""
+"""Adaptation answers every rejection with a smaller step, so a small one is put to the test."""
 
 import numpy as np
 
-from pymc_circular.engine.metric import Metric
-from pymc_circular.execution.scheduler import Call, Job
+from pymc_circular.execution.scheduler import Job
 from pymc_circular.kernels.hmc import LONGEST_STEP
 from pymc_circular.pilot.component import observe
 from pymc_circular.pilot.draws import Draws
 from pymc_circular.pilot.sampler import Sampler
-from pymc_circular.pilot.search.slices import measure_slices
 from pymc_circular.pilot.trials import Trials
-from pymc_circular.steps.automatic import QUARTER_TURN
 
 FRESH_STEP = 0.3  # safe under a metric that is about right
 _STUCK_STEP, _STUCK_ACCEPTANCE = 0.03, 0.2  # no posterior needs such steps under a fair metric
-_WRONG_SCALE = 10.0  # a factor that the slices' own error and a varying scale seldom explain
 _SMALL_STEP, _STEP_GROWTH = 0.25, 3.0  # a step that is truly needed fails clearly at three times
 _TOLERATED_LOSS = 0.05  # in acceptance: about the noise of a trial
 _SHORTEST_TRIAL, _LONGEST_TRIAL = 16, 64  # enough to tell an acceptance to about that
@@ -29,25 +21,6 @@ _TRIAL_SHARE = 0.1  # of the budget that is left
 def is_stuck(sampler: Sampler, draws: Draws) -> bool:
     step = min(sampler.hmc.scale[0], sampler.hmc.path_length, draws.per_trajectory("step_size"))
     return step <= _STUCK_STEP or draws.per_trajectory("trajectories_accepted") <= _STUCK_ACCEPTANCE
-
-
-def verify_metric(trials: Trials, sampler: Sampler, draws: Draws) -> Job[Sampler | None]:
-    """A fresh one, if the chains were stuck and slices at all their ends contradict the metric."""
-    hmc, coordinates = sampler.hmc, sampler.hmc.metric.coordinates
-    # A map that sticks is dropped whole.
-    if sampler.transport or trials.budget.is_sparing or not is_stuck(sampler, draws):
-        return None
-    believed = hmc.metric.conditional_scales(coordinates)
-    calls = [Call(measure_slices, (end, coordinates, believed)) for end in draws.ends]
-    errors = np.log([slices.scale / believed for slices in (yield from trials.gather(calls))])
-    if sampler.wrap:  # an angle's slice may go round for ever
-        turning = np.searchsorted(coordinates, sampler.wrap.coordinates)
-        errors[:, turning] = np.minimum(errors[:, turning], 0.0)
-    least_error = np.maximum(errors.min(axis=0), -errors.max(axis=0))
-    if least_error.max() < np.log(_WRONG_SCALE):
-        return None
-    metric = Metric.diagonal(coordinates, hmc.metric.centre, believed * np.exp(errors.mean(axis=0)))
-    return sampler.with_hmc(metric=metric, scale=np.array([FRESH_STEP]), path_length=QUARTER_TURN)
 
 
 def verify_step(trials: Trials, sampler: Sampler, draws: Draws) -> Job[Sampler]:

@@ -1,0 +1,78 @@
+"""Trajectories whose force is not the gradient, and the forms of the density that serve them."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+from pymc_circular import coalescence_summary, extend
+from pymc_circular.density import cost
+from pymc_circular.density.target import Target
+from pymc_circular.engine.chain import DENSITY, NORMAL, ROUNDED
+from tests.circle.models import assert_same_run
+from tests.pipeline.checks import assert_mean, draws_of, sample
+
+
+def forms_of(model):
+    target = Target(model)
+    target.add_forms(is_small=True)
+    return target.engine
+
+
+def test_a_kink_is_rounded_in_the_force_and_not_in_the_density():
+    with pm.Model() as model:
+        pm.Laplace("x", 1, 0.01)
+    engine, x = forms_of(model), 1 + 0.01 * np.array([[-9], [-0.01], [0.01], [9]])
+    exact, rounded = (engine.call_rows(k, x) for k in (DENSITY, engine.forms[ROUNDED]))
+    np.testing.assert_allclose(rounded[:, 1], exact[:, 1])
+    np.testing.assert_allclose(rounded[:, 0], [100, 2, -2, -100], rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda x: pm.logp(pm.Normal.dist(tau=pt.exp(x)), 1.0),  # PyMC's formula has abs and sign
+        lambda x: -pt.log1p(abs(x) ** 3),
+    ],
+)
+def test_an_absolute_value_that_makes_no_kink_is_left(term):
+    with pm.Model() as model:
+        pm.Potential("term", term(pm.Normal("x")))
+    assert ROUNDED not in forms_of(model).forms
+
+
+@pytest.fixture
+def dear(monkeypatch):
+    monkeypatch.setattr(cost, "_DEAR_WORK", 0)
+    with pm.Model() as model:
+        rates = pm.Gamma("rates", 2, 1, shape=5)
+        pm.Poisson("y", rates, observed=[30, 40, 50, 60, 70])
+    return model
+
+
+def needs_no_gradient(result):
+    stats = result["sample_stats"]
+    return (stats["n_steps"] == stats.attrs["thin"]).all() and stats["step_size"].mean() > 1.3
+
+
+def test_a_dear_small_model_is_sampled_without_gradients(dear):
+    result = sample(dear)
+    assert needs_no_gradient(result)
+    assert {"diverging", "energy", "acceptance_rate"} <= set(result["sample_stats"])
+    rates = draws_of(result)["rates"][..., 0]
+    assert_mean(rates, 16)
+    assert_mean((rates - 16) ** 2, 8)
+    assert_same_run(result, sample(dear, cores=1, method="sequential"))
+    longer = extend(result, draws=200, model=dear, quiet=True)
+    assert coalescence_summary(longer).loc["all", "status"] == "passed"
+    assert needs_no_gradient(sample(dear, warm_start=result))
+
+
+def test_a_form_that_is_not_the_density_is_not_used(dear, monkeypatch):
+    def with_another_model(target, is_small):
+        with pm.Model() as other:
+            pm.Normal("x", 3, 0.2, shape=5)
+        target.engine.forms[NORMAL] = target.add_function(Target(other).engine.functions[DENSITY])
+
+    monkeypatch.setattr(Target, "add_forms", with_another_model)
+    assert_mean(draws_of(sample(dear))["rates"][..., 0], 16)
