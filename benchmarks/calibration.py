@@ -5,15 +5,14 @@ python -m benchmarks.calibration
 
 import argparse
 import functools
-import sys
 from collections import Counter, defaultdict
 
 import arviz as az
 import numpy as np
 import pymc as pm
 
-from benchmarks import posteriors, samplers
-from benchmarks.known_targets import TARGETS
+from benchmarks import capped, posteriors, samplers
+from benchmarks.known_targets import HARD, TARGETS
 from pymc_circular import coalescence_summary
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -66,29 +65,32 @@ def study(define, seeds, with_nuts):
     return counts
 
 
-def row(name, counts):
-    return [name, *(" / ".join(str(c[column]) for c in counts.values()) for column in COLUMNS)]
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=50)
     parser.add_argument("--only", default="", help="targets whose name or kind contains this")
     parser.add_argument("--without-nuts", action="store_true")
+    capped.add_options(parser, cap=600)
     options = parser.parse_args()
-    samplers.silence()
 
-    rows, totals = defaultdict(list), defaultdict(lambda: defaultdict(Counter))
-    for name, (kind, define) in TARGETS.items():
-        if options.only in f"{name} {kind}":
-            counts = study(define, range(options.seeds), not options.without_nuts)
-            rows[kind].append(row(name, counts))
-            print(*rows[kind][-1], sep=" | ", file=sys.stderr, flush=True)
-            for label, count in counts.items():
-                totals[kind][label].update(count)
-    lines = [x for kind in rows for x in (*rows[kind], row(f"**all {kind}**", totals[kind]))]
-    print(f"Runs out of {options.seeds} a target, as ours / NUTS:\n")
-    print(samplers.table(["Target", *map(str.capitalize, COLUMNS)], lines))
+    def trial(name):
+        counts = study(TARGETS[name][1], range(options.seeds), not options.without_nuts)
+        return {"outcome": "ran", "counts": counts}
+
+    names = [name for name, (kind, _) in TARGETS.items() if options.only in f"{name} {kind}"]
+    totals = defaultdict(Counter)
+    for record in capped.run_all(trial, names, options):
+        for sampler, counts in record["counts"].items():
+            totals[TARGETS[record["name"]][0], sampler].update(counts)
+    rows = [[*key, counts.total(), *(counts[x] for x in COLUMNS)] for key, counts in totals.items()]
+    print(samplers.table(["Targets", "Sampler", "Runs", *map(str.capitalize, COLUMNS)], rows))
+    if (HARD, "NUTS") in totals:
+        ours, nuts = totals[HARD, "ours"], totals[HARD, "NUTS"]
+        print(
+            f"\n**On funnels, modes and heavy tails, {ours['right, unflagged']} of {ours.total()} "
+            f"runs were right and passed, and {ours['wrong, unflagged']} wrong with no warning. "
+            f"NUTS had {nuts['right, unflagged']} and {nuts['wrong, unflagged']}.**"
+        )
 
 
 if __name__ == "__main__":

@@ -41,6 +41,14 @@ def attempt(model, seed, **options):
     }
 
 
+def ess_and_wait(record):
+    """A cell of a table."""
+    if "ess" not in record:
+        return f"over {record['cpu']} s" if record["outcome"] == "capped" else record["outcome"]
+    status = f" ({record['outcome']})" * (record["outcome"] in ("caution", "failed"))
+    return f"ESS {record['ess']:,.0f} in {record['seconds']:.1f} s{status}"
+
+
 def _child(trial, name, cap, pipe):
     resource.setrlimit(resource.RLIMIT_CPU, (cap, cap + 1))
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))

@@ -90,10 +90,12 @@ def main():
     parser.add_argument("--only", nargs="*", default=[""], help="models that begin with these")
     parser.add_argument("--other-half", action="store_true")
     parser.add_argument("--nuts", choices=("all", "passed", "none"), default="all")
+    parser.add_argument("--every", type=int, default=1, help="take only one model in so many")
+    parser.add_argument("--rows", action="store_true", help="print one for each model")
     capped.add_options(parser, cap=120)
     options = parser.parse_args()
     files = model_files(options.folder, options.other_half)
-    names = [name for name in files if name.startswith(tuple(options.only))]
+    names = [name for name in files if name.startswith(tuple(options.only))][:: options.every]
     records = capped.run_all(lambda name: ours(files[name]), names, options)
     chosen = [r["name"] for r in records if options.nuts in ("all", r["outcome"])]
     peer_names = [f"{name} (nutpie)" for name in chosen]
@@ -111,19 +113,20 @@ def main():
         rows.append(
             [record["name"], f"{record['outcome']} / {peer['outcome']}", *figures, f"{gap:.1f}"]
         )
-    print("Ours / nutpie; the gap is the largest between medians, in standard errors.\n")
-    print(samplers.table(["Model", "Outcome", "Least ESS", "Gradients", "Seconds", "Gap"], rows))
-    print(f"\n{dict(Counter(record['outcome'] for record in records))}")
-    both = [
-        (r, peers[r["name"]]) for r in records if r["outcome"] == "passed" and r["name"] in peers
-    ]
-    if sound := [(r, peer) for r, peer in both if peer["outcome"] == "sound"]:
+    if options.rows:
+        print("Ours / nutpie; the gap is the largest between medians, in standard errors.\n")
+        header = ["Model", "Outcome", "Least ESS", "Gradients", "Seconds", "Gap"]
+        print(samplers.table(header, rows), end="\n\n")
+    pairs = Counter(tuple(row[1].split(" / ")) for row in rows)
+    print(samplers.table(["Ours", "nutpie", "Models"], [[*k, n] for k, n in pairs.most_common()]))
+    both = [(r, peers.get(r["name"], {})) for r in records if r["outcome"] == "passed"]
+    if sound := [(r, peer) for r, peer in both if peer.get("outcome") == "sound"]:
         waits = [r["seconds"] / peer["seconds"] for r, peer in sound]
-        gains = [r["ess"] / r["gradients"] / (p["ess"] / p["gradients"]) for r, p in sound]
-        print(f"Over the {len(sound)} that both sampled soundly, ours over nutpie's:")
-        for label, x in (("Whole wait", waits), ("ESS per gradient", gains)):
-            print(f"{label}: {geometric_mean(x):.2f}, from {min(x):.2f} to {max(x):.2f}")
-    print(f"Passed, but disagreeing with a sound NUTS run: {wrong}")
+        print(
+            f"\n**On {len(sound)} models that both sampled soundly, our whole wait with compiling "
+            f"was {geometric_mean(waits):.2f} of nutpie's (from {min(waits):.2f} to "
+            f"{max(waits):.2f}).**\n\nMedians disagreed on {', '.join(wrong) or 'none of them'}."
+        )
 
 
 if __name__ == "__main__":

@@ -130,8 +130,6 @@ def main():
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    print(f"{options.runs} runs a row: those in which the limit was under 1, under the exact")
-    print("2ε + δ, and under the exact total variation (TV) of the worst draw.\n")
     header = ["Target", "N", "TV", "2ε + δ", "Open (expected)", "Passed"]
     header += ["Given", "Under 2ε + δ", "Under TV"]
     lines = []

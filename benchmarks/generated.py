@@ -10,6 +10,7 @@ the runs that passed must be uniform too.
 
 import argparse
 import itertools
+import sys
 from collections import Counter
 
 import numpy as np
@@ -187,19 +188,18 @@ def main():
     options = parser.parse_args()
     records = capped.run_all(trial, range(options.first, options.first + options.models), options)
     outcomes = Counter(record["outcome"] for record in records)
-    print(samplers.table(["Outcome", "Models"], outcomes.most_common()))
-
     passed = [record for record in records if record["outcome"] == "passed"]
     ranks = np.concatenate([record["ranks"] for record in passed])
     uniform = stats.kstest([record["rank"] for record in passed], "uniform").pvalue
-    print(f"\nOf those that passed, one rank a model is uniform with p = {uniform:.2g}.")
-    for tail in (0.05, 0.01):
-        outside = np.mean(np.minimum(ranks, 1 - ranks) < tail / 2)
-        print(f"Outside the central {1 - tail:.0%}: {outside:.2%} of {len(ranks)} elements.")
-    beyond = [record["name"] for record in passed if record["beyond"]]
-    print(f"A true value lay beyond all draws in models {beyond}; for independent draws that is")
-    print(f"expected of {2 * len(ranks) / 4001:.1f} elements.")
-    print("Crashed:", [record["name"] for record in records if record["outcome"] == "crashed"])
+    outside = np.mean(np.minimum(ranks, 1 - ranks) < 0.025)
+    print(samplers.table(["Outcome", "Models"], outcomes.most_common()))
+    print(
+        f"\nAmong those that passed, a test that one rank from each is uniform gave p = "
+        f"{uniform:.2g}, and {outside:.1%} of {len(ranks)} true values lay outside the central 95%."
+    )
+    for record in records:
+        if record["outcome"] == "crashed" or record.get("beyond"):
+            print(record["name"], record["message"] or "lay beyond all draws", file=sys.stderr)
 
 
 if __name__ == "__main__":

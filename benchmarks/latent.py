@@ -1,15 +1,11 @@
-"""Latent Gaussian models beside nutpie and an earlier release, on one core, compiling included.
+"""Latent Gaussian models beside nutpie, on one core, compiling included.
 
-    python -m benchmarks.latent POSTERIORDB --logs FOLDER [--release CHECKOUT] [--seeds 10]
+    python -m benchmarks.latent POSTERIORDB [--seeds 10]
 
 A name with a hyphen is a posteriordb posterior, on its data. The others simulate theirs.
 """
 
 import argparse
-import json
-import os
-import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -22,7 +18,6 @@ from benchmarks import capped, samplers
 from benchmarks.posteriors import data
 
 MODELS = {}
-ENOUGH_ESS, ENOUGH_SECONDS, PEER_CAP = 1000, 20, 600
 
 
 def defines(name):
@@ -153,8 +148,8 @@ def least_ess(idata, model):
     return min(float(each[name].min()) for each in found for name in names)
 
 
-def trial(label, root, sampler):
-    name, seed = label.rsplit(" ", 1)
+def trial(label, root):
+    name, sampler, seed = label.split()
     model, began = build(name, root), time.process_time()
     if sampler == "nutpie":
         idata, record = samplers.Nutpie(model)(int(seed), cores=1).idata, {"outcome": "ran"}
@@ -163,62 +158,29 @@ def trial(label, root, sampler):
     return record | {"seconds": time.process_time() - began, "ess": least_ess(idata, model)}
 
 
-def measure(options, sampler, seeds, cap):
-    labels = [f"{name} {seed}" for seed in range(1, seeds + 1) for name in options.only]
-    settings = argparse.Namespace(log=options.logs / f"{sampler}.jsonl", cap=cap, workers=1)
-    return capped.run_all(lambda label: trial(label, options.root, sampler), labels, settings)
-
-
-def measure_release(options):
-    """This file again, with the release's package first on the path."""
-    command = [sys.executable, "-P", __file__, options.root, "--logs", options.logs]
-    command += ["--alone", "release", "--only", *options.only]
-    subprocess.run(command, env=os.environ | {"PYTHONPATH": str(options.release)}, check=True)
-    return list(map(json.loads, (options.logs / "release.jsonl").read_text().splitlines()))
-
-
-def rate(records, name):
-    """Median ESS for each CPU second. A capped peer is credited with 4,000 at the cap."""
-    own = [each for each in records if each["name"].rsplit(" ", 1)[0] == name]
-    return np.median([x["ess"] / x["seconds"] if "ess" in x else 4000 / x["cpu"] for x in own])
-
-
-def report(ours, peers, names):
-    rows = []
-    for name in names:
-        own = [each for each in ours if each["name"].rsplit(" ", 1)[0] == name]
-        good = sum(
-            x["outcome"] == "passed" and x["ess"] >= ENOUGH_ESS and x["seconds"] <= ENOUGH_SECONDS
-            for x in own
-        )
-        seconds = np.median([each.get("seconds", each["cpu"]) for each in own])
-        rates = [f"{rate(records, name):.3g}" for records in (ours, *peers.values())]
-        rows.append([f"`{name}`", f"{good} of {len(own)}", f"{seconds:.1f}", *rates])
-    print(samplers.table(["Model", "Seeds on target", "CPU seconds", "ESS/s", *peers], rows))
-    for peer, records in peers.items():
-        ratios = np.array([rate(ours, name) / rate(records, name) for name in names])
-        mean = np.exp(np.log(ratios).mean())
-        print(f"Over {peer}: {mean:.3g} times (geometric mean), and at least {ratios.min():.3g}.")
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("root", type=Path, help="a posteriordb checkout")
-    parser.add_argument("--logs", type=Path, required=True, help="trials in it are not rerun")
-    parser.add_argument("--release", type=Path, help="a checkout of an earlier release")
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=10, help="ours; nutpie gets one")
     parser.add_argument("--only", nargs="+", default=list(MODELS))
-    parser.add_argument("--alone", choices=["circular", "nutpie", "release"])
+    capped.add_options(parser, cap=600)
     options = parser.parse_args()
-    options.logs.mkdir(exist_ok=True)
-    if options.alone in ("nutpie", "release"):
-        measure(options, options.alone, 1, PEER_CAP)
-        return
-    ours, peers = measure(options, "circular", options.seeds, 3 * ENOUGH_SECONDS), {}
-    if not options.alone:
-        peers["nutpie"] = measure(options, "nutpie", 1, PEER_CAP)
-        peers |= {"release": measure_release(options)} if options.release else {}
-    report(ours, peers, options.only)
+    runs = ["nutpie 1", *(f"ours {seed}" for seed in range(1, options.seeds + 1))]
+    labels = [f"{name} {run}" for name in options.only for run in runs]
+    records = iter(capped.run_all(lambda label: trial(label, options.root), labels, options))
+    rows, waits, unfinished = [], [], 0
+    for name in options.only:
+        peer, *ours = (next(records) for _ in runs)
+        middle = sorted(ours, key=lambda x: x.get("seconds", x["cpu"]))[len(ours) // 2]
+        passed = sum(x["outcome"] == "passed" for x in ours)
+        rows.append([name, f"{passed} of {len(ours)}", *map(capped.ess_and_wait, (middle, peer))])
+        waits.append(middle.get("seconds", middle["cpu"]))
+        unfinished += peer["outcome"] == "capped"
+    print(samplers.table(["Model", "Passed", "Ours", "nutpie"], rows))
+    print(
+        f"\n**Our {len(rows)} fits took {min(waits):.0f} to {max(waits):.0f} CPU seconds with "
+        f"compiling. nutpie had not finished {unfinished} of them after {options.cap}.**"
+    )
 
 
 if __name__ == "__main__":

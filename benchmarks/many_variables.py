@@ -41,10 +41,9 @@ def trial(name):
         began = time.perf_counter()
         idata = SAMPLERS[sampler](chains=4, cores=1, random_seed=1, progressbar=False)
         seconds = time.perf_counter() - began
-    errors = [
-        abs(float(idata["posterior"][k].mean()) - mean) / sd for k, (mean, sd) in laws.items()
-    ]
-    return {"outcome": "ran", "seconds": seconds, "error": max(errors)}
+    for name, (mean, spread) in laws.items():
+        assert abs(float(idata["posterior"][name].mean()) - mean) < 0.2 * spread
+    return {"outcome": "ran", "seconds": seconds}
 
 
 def main():
@@ -55,11 +54,9 @@ def main():
     records, rows = iter(capped.run_all(trial, names, parser.parse_args())), []
     for define, count in CASES:
         pair = next(records), next(records)
-        ours, theirs = (record.get("seconds", np.nan) for record in pair)
-        errors = " / ".join(f"{record.get('error', np.nan):.3f}" for record in pair)
-        label = f"{count} {define.__name__.replace('_', ' ')}"
-        rows.append([label, f"{ours:.1f} s", f"{theirs:.1f} s", f"{ours / theirs:.2f}", errors])
-    print(samplers.table(["Model", "Ours", "`pm.sample`", "Ratio", "Worst error of a mean"], rows))
+        waits = [f"{x['seconds']:.1f} s" if "seconds" in x else f"over {x['cpu']} s" for x in pair]
+        rows.append([f"{count} {define.__name__.replace('_', ' ')}", *waits])
+    print(samplers.table(["Model", "Ours", "`pm.sample`"], rows))
 
 
 if __name__ == "__main__":

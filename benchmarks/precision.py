@@ -8,7 +8,6 @@ python -m benchmarks.precision --scaling
 import argparse
 import time
 import tracemalloc
-from statistics import geometric_mean
 
 import numpy as np
 import pymc as pm
@@ -204,19 +203,18 @@ def study(name, options):
         long = sample_circular(LONG, random_seed=2**20, **settings)
         reference = rows_of(precise_summary(long, model=model), names)
         exact, doubt = reference[COLUMNS].to_numpy(), reference[ERRORS].fillna(0).to_numpy()
-    errors, plain_errors, stated, shares = [], [], [], []
+    errors, plain_errors, stated = [], [], []
     for seed in range(options.seeds):
         idata = sample_circular(random_seed=seed, **settings)
-        table, seconds = timed_summary(idata, model)
+        table = precise_summary(idata, model=model)
         errors.append(rows_of(table, names)[COLUMNS].to_numpy() - exact)
         stated.append(rows_of(table, names)[ERRORS].to_numpy())
         plain_errors.append(plain(idata, names) - exact)
-        shares.append(seconds / idata["sample_stats"].attrs["sampling_time"])
     gains = np.square(plain_errors).mean(axis=0) / np.square(errors).mean(axis=0)
     # An estimate that is exact but for rounding has no standard error to be judged by.
     judged = np.isfinite(errors) & (np.array(stated) > 1e-7 * exact[:, 1:2])
     misses = (np.abs(errors) / np.hypot(stated, doubt))[judged]
-    figures = [*np.nanmedian(gains, axis=0), np.nanmin(gains), *honesty(misses), np.median(shares)]
+    figures = [*np.nanmedian(gains, axis=0), np.nanmin(gains), *honesty(misses)]
     return {"outcome": "ran", "figures": figures}
 
 
@@ -294,30 +292,18 @@ def main():
         return scaling()
     if options.tail_quantiles:
         return tail_quantiles(options.seeds)
-    names = [*(posteriors.POSTERIORS if options.posteriordb else ()), *TARGETS]
+    names = [*(posteriors.available(options.posteriordb) if options.posteriordb else ()), *TARGETS]
     names = [name for name in names if name.startswith(tuple(options.only))]
     records = capped.run_all(lambda name: study(name, options), names, options)
-    rows = [
-        [
-            r["name"].split("-")[0],
-            *([f"{x:.3g}" for x in r.get("figures", ())] or [r.get("message", r["outcome"])]),
-        ]
-        for r in records
-    ]
-    if real := [r["figures"][:5] for r in records if r["name"] not in TARGETS and "figures" in r]:
-        rows.append(
-            [
-                "**Geometric mean, posteriordb**",
-                *(
-                    f"{geometric_mean(np.minimum(x, EXACT_GAIN)):.3g}"
-                    for x in zip(*real, strict=True)
-                ),
-            ]
-        )
-    print(f"Gains in mean squared error over {options.seeds} seeds, for the median parameter:\n")
-    print(
-        samplers.table(["Target", *COLUMNS, "Least", "Within 2 (%)", "Worst", "Time ratio"], rows)
-    )
+    rows = [[r["name"].split("-")[0], *cells(*r["figures"])] for r in records]
+    print(samplers.table(["Target", "`mean`", "`sd`", "`q5`", "Least", "Within 2", "Worst"], rows))
+
+
+def cells(mean, sd, q5, q50, q95, least, within, worst):
+    def gain(x):
+        return "over 10⁶" if x > EXACT_GAIN else "–" if np.isnan(x) else f"{float(f'{x:.2g}'):,g}"
+
+    return [*map(gain, (mean, sd, q5, least)), f"{within:.0f}%", f"{worst:.1f}"]
 
 
 if __name__ == "__main__":

@@ -16,12 +16,9 @@ import numpy as np
 import pymc as pm
 import pytensor
 
-from benchmarks import capped, catalogue, posteriors, recursive_models, samplers
-from benchmarks.checking import timing
+from benchmarks import capped, catalogue, recursive_models, samplers
 from benchmarks.recursive_models import LIBRARY, RECURSIVE
 from pymc_circular.density import target
-from pymc_circular.density.checking import Check
-from pymc_circular.pipeline import compiling
 
 LENGTHS = (300, 3000, 30_000)
 TIMED = 0.5  # CPU seconds of gradients, far more than a tick of the clock
@@ -29,16 +26,8 @@ TIMED = 0.5  # CPU seconds of gradients, far more than a tick of the clock
 
 def ours(name, root):
     model, began = recursive_models.build(name, root), time.process_time()
-    with (
-        timing(target, "grad") as deriving,
-        timing(compiling, "compile_model") as building,
-        timing(Check, "at") as comparing,
-    ):
-        idata, record = capped.attempt(model, 1)
+    idata, record = capped.attempt(model, 1)
     record["seconds"] = time.process_time() - began
-    record |= {"deriving": sum(deriving), "compiling": sum(building), "comparing": sum(comparing)}
-    if "-" in name:
-        record["error"] = posteriors.errors(idata, posteriors.reference(name, root))
     return record | catalogue.describe(idata, model)
 
 
@@ -80,63 +69,34 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("root", type=Path, help="a folder in the layout of posteriordb")
     parser.add_argument("--only", nargs="*", default=[""], help="models that begin with these")
-    parser.add_argument(
-        "--kinds", nargs="*", default=["ours", "nutpie", "loops", "numba", "length"]
-    )
+    parser.add_argument("--gradients", action="store_true", help="time those instead")
     capped.add_options(parser, cap=600)
     options = parser.parse_args()
     has_extras = importlib.util.find_spec("pymc_extras") is not None
     names = [x for x in RECURSIVE | LIBRARY if has_extras or not x.startswith("extras")]
     names = [name for name in names if name.startswith(tuple(options.only))]
-    subjects = dict.fromkeys(("ours", "nutpie"), names) | {"length": LENGTHS}
-    subjects |= {kind: [x for x in names if x in RECURSIVE] for kind in ("loops", "numba")}
-    labels = [f"{kind} {name}" for kind in options.kinds for name in subjects[kind]]
-    found = capped.run_all(lambda label: trial(label, options.root), labels, options)
-    records = dict(zip(labels, found, strict=True))
-
-    def figure(kind, name, key="seconds"):
-        return records.get(f"{kind} {name}", {}).get(key, np.nan)
-
-    rows, waits, gains = [], {}, {}
-    for name in names:
-        waits[name] = figure("ours", name) / figure("nutpie", name)
-        gains[name] = figure("numba", name) / figure("loops", name)
-        pair = [records.get(f"{kind} {name}", {}) for kind in ("ours", "nutpie")]
-        rows.append(
-            [
-                name,
-                " / ".join(r.get("outcome", "–") for r in pair),
-                " / ".join(f"{r.get('seconds', np.nan):.1f}" for r in pair),
-                f"{waits[name]:.2f}",
-                *(
-                    f"{figure('ours', name, key):.1f}"
-                    for key in ("compiling", "deriving", "comparing")
-                ),
-                f"{catalogue.disagreement(*pair):.1f}",
-                f"{figure('ours', name, 'error'):.1f}",
-                f"{1e6 * figure('loops', name):.1f} / {1e6 * figure('numba', name):.0f}",
-            ]
-        )
-    header = [
-        "Model",
-        "Outcome",
-        "CPU seconds",
-        "Ratio",
-        "Compiling",
-        "Deriving",
-        "Comparing",
-        "Gap",
-        "Error",
-        "Gradient, µs",
-    ]
-    print("Ours / the peer's. The gap is from nutpie, and the error from the reference draws: the")
-    print(f"largest of each, in standard errors.\n\n{samplers.table(header, rows)}\n")
-    for label, ratios in (("Wait over nutpie's", waits), ("Gradient, times as fast", gains)):
-        if known := [x for name, x in ratios.items() if name in RECURSIVE and np.isfinite(x)]:
-            print(f"{label}: {geometric_mean(known):.2f} over {len(known)} written by hand.")
-    for length in LENGTHS if "length" in options.kinds else ():
-        seconds, size = (figure("length", length, key) / length for key in ("seconds", "bytes"))
-        print(f"Kalman filter of {length:,} steps: {1e9 * seconds:.0f} ns and {size:.0f} B a step.")
+    kinds = ("loops", "numba") if options.gradients else ("ours", "nutpie")
+    names = [name for name in names if name in RECURSIVE or not options.gradients]
+    labels = [f"{kind} {name}" for name in names for kind in kinds]
+    labels += [f"length {length}" for length in LENGTHS if options.gradients]
+    found = iter(capped.run_all(lambda label: trial(label, options.root), labels, options))
+    pairs = {name: (next(found), next(found)) for name in names}
+    if options.gradients:
+        rows = [[k, *(f"{1e6 * x['seconds']:.1f}" for x in pair)] for k, pair in pairs.items()]
+        print(samplers.table(["Model", "Our gradient, µs", "Numba's"], rows), end="\n\n")
+        for length, record in zip(LENGTHS, found, strict=True):
+            seconds, size = (record[key] / length for key in ("seconds", "bytes"))
+            print(
+                f"Kalman filter of {length:,} steps: {1e9 * seconds:.0f} ns, {size:.0f} B a step."
+            )
+        return
+    rows = [[name, *map(capped.ess_and_wait, pair)] for name, pair in pairs.items()]
+    print(samplers.table(["Model", "Ours", "nutpie"], rows))
+    ratios = [a.get("seconds", a["cpu"]) / b.get("seconds", b["cpu"]) for a, b in pairs.values()]
+    bound = "under " * any(peer["outcome"] == "capped" for _, peer in pairs.values())
+    print(
+        f"\n**On {len(rows)} models our wait was {bound}{geometric_mean(ratios):.2f} of nutpie's.**"
+    )
 
 
 if __name__ == "__main__":

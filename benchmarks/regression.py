@@ -10,7 +10,7 @@ have been run on one machine.
 import argparse
 import json
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from functools import partial
 from pathlib import Path
 from statistics import geometric_mean, median
@@ -39,6 +39,7 @@ from pymc_circular.results.ess import least_ess
 WRONG = 4.5  # standard errors, for the worst of some tens of comparisons
 ELEMENTS = 40  # of each variable, whose ESS is found
 NOTEWORTHY_COST = 1.6
+OUTCOMES = ("passed", "caution", "failed", "refused", "capped", "crashed")
 GENERATED_MODELS = 150
 
 
@@ -127,6 +128,19 @@ def tally(record, seeds):
     return len(runs), len(passed), wrong, median(costs) if costs else None
 
 
+def outcomes(records, seeds):
+    """A row for each suite. Only some have an exact answer or reference draws to be wrong about."""
+    by_suite = defaultdict(list)
+    for record in records:
+        if "ModuleNotFoundError" not in record.get("message", ""):  # the model's own imports
+            by_suite[record["name"].split(":")[0]].append(record)
+    for suite, own in by_suite.items():
+        runs = [run for x in own for run in x.get("runs", [x] * seeds[x["name"]])]
+        counts = Counter(run["outcome"] for run in runs)
+        wrong = sum(tally(x, 1)[2] for x in own) if any(x.get("error") for x in runs) else "–"
+        yield [suite, len(own), len(runs), *(counts[x] for x in OUTCOMES), wrong]
+
+
 def compare(records, baseline, seeds):
     """A row for each suite, and one for each target that changed much."""
     by_suite, changed = defaultdict(list), []
@@ -171,7 +185,11 @@ def main():
         list(builders),
         options,
     )
-    lines = options.baseline.read_text().splitlines() if options.baseline else []
+    header = ["Suite", "Targets", "Runs", *map(str.capitalize, OUTCOMES), "Wrong and passed"]
+    print(samplers.table(header, outcomes(records, seeds)), end="\n\n")
+    if not options.baseline:
+        return
+    lines = options.baseline.read_text().splitlines()
     baseline = {record["name"]: record for record in map(json.loads, lines)}
     header = ["Passed", "Before", "Wrong and passed", "Before", "Gradients per ESS, over before"]
     for first, rows in zip(("Suite", "Target"), compare(records, baseline, seeds), strict=True):

@@ -5,8 +5,6 @@ import time
 import warnings
 from typing import Any, NamedTuple
 
-import pymc as pm
-
 from pymc_circular import sample_circular
 
 CORES = 2
@@ -55,20 +53,6 @@ class Nutpie:
         seconds = time.perf_counter() - began
         idata = running.wait()
         return Outcome(idata, seconds, _leapfrog_steps(idata))
-
-
-def pymc_nuts(model, seed):
-    idata = pm.sample(
-        model=model,
-        chains=4,
-        cores=CORES,
-        random_seed=seed,
-        nuts_sampler="pymc",
-        progressbar=False,
-        discard_tuned_samples=False,
-        compute_convergence_checks=False,
-    )
-    return Outcome(idata, idata["posterior"].attrs["sampling_time"], _leapfrog_steps(idata))
 
 
 def table(header, rows):

@@ -122,13 +122,9 @@ def report(family, simulations, seed):
         failures += not passed  # and its ranks stay in: dropping them would select among runs
         for key, rank in found.items():
             ranks[key].append(rank)
-    print(f"\n{family.name}: {failures} of {simulations} runs had a coalescence failure\n")
-    rows = []
     for name in dict.fromkeys(name for name, _ in ranks):
         counts = [np.histogram(ranks[name, k], BINS, (0, RANKED + 1))[0] for k in KINDS]
-        p_values = [f"{stats.chisquare(c).pvalue:.2g}" for c in counts]
-        rows.append([name, *p_values, " ".join(map(str, counts[0]))])
-    print(table(["Quantity", *KINDS, f"Draw 0: ranks in {BINS} bins"], rows), flush=True)
+        yield [family.name, failures, name, *(f"{stats.chisquare(c).pvalue:.2g}" for c in counts)]
 
 
 def main():
@@ -137,10 +133,9 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", default="", help="models whose name begins with this")
     options = parser.parse_args()
-    print("Cells are p-values of a chi-squared test that the ranks are uniform.")
-    for family in (Hierarchical, Centred, ChangePoint):
-        if family.name.startswith(options.only):
-            report(family, options.simulations, options.seed)
+    families = [x for x in (Hierarchical, Centred, ChangePoint) if x.name.startswith(options.only)]
+    rows = [row for x in families for row in report(x, options.simulations, options.seed)]
+    print(table(["Model", "Failed runs", "Quantity", *KINDS], rows))
 
 
 if __name__ == "__main__":

@@ -41,7 +41,8 @@ def main():
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
         rows = list(pool.map(measure, parser.parse_args().sizes))
-    header = ["d", "Median c", "Censored", "Gradients", "Time", "Per gradient ÷ d", "Peak memory"]
+    header = ["Dimensions", "Median meeting time", "Censored", "Gradients", "Time"]
+    header += ["For each gradient and dimension", "Peak memory"]
     print(samplers.table(header, rows))
 
 

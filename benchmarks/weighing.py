@@ -1,7 +1,6 @@
-"""How often a default run weighs separate modes rightly, and its error beside SMC's and NUTS's.
+"""The error in the weights of separate modes, beside SMC's and NUTS's.
 
-python -m benchmarks.weighing
-python -m benchmarks.weighing --peers --seeds 6 --workers 1
+python -m benchmarks.weighing --workers 1
 """
 
 import argparse
@@ -12,7 +11,6 @@ import numpy as np
 import pymc as pm
 
 from benchmarks import capped, samplers
-from benchmarks.curing import LEAST_ESS, MOST_GRADIENTS, MOST_SECONDS, WRONG
 from benchmarks.modal_targets import TARGETS
 
 USUAL, LONG = 1000, 8000  # draws of two runs, whose times show how many would take as long as SMC
@@ -32,20 +30,6 @@ def judge(idata, exact):
     draws = np.moveaxis(idata["posterior"]["mode"].values, -1, 0)
     ess = np.array([np.asarray(az.ess(x, method="mean")).item() for x in draws])
     return ess.min(), (np.abs(weights(idata) - exact) / np.sqrt(exact * (1 - exact) / ess)).max()
-
-
-def cures(name, seeds):
-    (model, exact), rows = build(name), []
-    for seed in range(seeds):
-        began = time.process_time()
-        idata, record = capped.attempt(model, seed, compute_convergence_checks=False)
-        is_quick = (
-            record["gradients"] <= MOST_GRADIENTS and time.process_time() - began < MOST_SECONDS
-        )
-        passed, (ess, error) = record["outcome"] == "passed", judge(idata, exact)
-        cured = passed and is_quick and ess >= LEAST_ESS and error <= WRONG
-        rows.append([cured, passed, passed and not error <= WRONG, record["gradients"] / 1000, ess])
-    return {"outcome": "ran", "figures": [*np.sum(rows, axis=0)[:3], *np.median(rows, axis=0)[3:]]}
 
 
 def smc(model, seed):
@@ -93,19 +77,16 @@ def beside_peers(name, seeds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=50)
+    parser.add_argument("--seeds", type=int, default=6)
     parser.add_argument("--only", nargs="*", default=[""], help="targets that begin with these")
-    parser.add_argument("--peers", action="store_true", help="compare with SMC and NUTS instead")
     capped.add_options(parser, cap=600)
     options = parser.parse_args()
-    trial, header = cures, ["Cured", "Passed", "Passed but wrong", "Thousand gradients", "ESS"]
-    if options.peers:
-        columns = [f"{who}: {what}" for who in ("Ours", "SMC", "NUTS") for what in ("error", "s")]
-        trial, header = beside_peers, [*columns, "Gain over SMC"]
+    columns = [f"{who}: {what}" for who in ("Ours", "SMC", "NUTS") for what in ("error", "s")]
+    header = [*columns, "Gain over SMC"]
     names = [name for name in TARGETS if name.startswith(tuple(options.only))]
     rows = [
         [r["name"].capitalize(), *([f"{x:.3g}" for x in r.get("figures", ())] or [r["outcome"]])]
-        for r in capped.run_all(lambda name: trial(name, options.seeds), names, options)
+        for r in capped.run_all(lambda name: beside_peers(name, options.seeds), names, options)
     ]
     print(f"Over {options.seeds} seeds:\n\n{samplers.table(['Target', *header], rows)}")
 

@@ -4,6 +4,7 @@ Run it from the root of the repository: python -m examples.paper
 """
 
 import argparse
+import sys
 from pathlib import Path
 
 import matplotlib
@@ -33,9 +34,9 @@ def main() -> None:
     matplotlib.use("Agg")
     options.out.mkdir(parents=True, exist_ok=True)
     for section in options.sections:
-        print(f"\n## Section {section}", flush=True)
+        print(f"\nSection {section}", file=sys.stderr, flush=True)
         SECTIONS[section](Report(options.out, options.quick, options.seed, section))
-    print(f"\nThe figures are in {options.out}.")
+    print(f"\nThe figures are in {options.out}.", file=sys.stderr)
 
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ def run(report: Report) -> None:
                 5000, chains=4, cores=1, target_accept=0.9, random_seed=report.seed(), quiet=True
             )
     table(
-        ["Steps", "Circles closed", "Starts censored", "Median c_i", "Most restarts"],
+        ["Steps", "Circles closed", "Starts censored", "Median meeting time", "Most restarts"],
         [[name, *_coalescence(result["sample_stats"])] for name, result in results.items()],
     )
     stats = results["the paper's schedule"]["sample_stats"]

@@ -44,7 +44,14 @@ def run(report: Report) -> None:
     results = {"normal": simulate(normal(), report.size(1000, 30), normal_seed)}
     results["mixture"] = simulate(mixture(), runs, seed)
     table(
-        ["Target", "Runs", "Mean c_i", "All ten under 150", "Starts censored", "Circles open"],
+        [
+            "Target",
+            "Runs",
+            "Mean meeting time",
+            "All ten under 150",
+            "Starts censored",
+            "Circles open",
+        ],
         [[name, *_summary(result["sample_stats"])] for name, result in results.items()],
     )
 

@@ -6,12 +6,14 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from benchmarks import curing
+from benchmarks import curved_targets, known_targets
 from pymc_circular import CoalescenceWarning, CoupledHMC, coalescence_summary, sampling
 from pymc_circular.execution.archive import from_bytes, to_bytes
 from tests.pipeline.checks import assert_mean, assert_same_draws, draws_of, sample
 
 # With a bound on the gradients: about one and a half times the most that eight seeds took.
+TARGETS = {name: define for name, (_, define) in known_targets.TARGETS.items()}
+TARGETS |= curved_targets.TARGETS
 CURED = {
     "funnel": 32_000,
     "centred eight schools": 42_000,
@@ -32,7 +34,7 @@ def tuned(model, *args, **options):
 @pytest.mark.parametrize("name", CURED)
 def test_the_tails_are_right_at_a_bounded_cost(name):
     with pm.Model() as model:
-        exact = curing.TARGETS[name](np.random.default_rng(0))
+        exact = TARGETS[name](np.random.default_rng(0))
     result, tuning = tuned(model)
     assert tuning.transition.transport
     assert result["sample_stats"].attrs["gradient_evaluations"] < CURED[name]
@@ -124,7 +126,7 @@ def test_a_run_that_cannot_pass_is_kept_short_and_says_what_it_would_need():
 
 def test_the_map_of_a_random_walk_holds_far_below_any_scale_that_the_pilot_drew():
     with pm.Model() as model:
-        curing.TARGETS["random walk"](rng := np.random.default_rng(0))
+        TARGETS["random walk"](rng := np.random.default_rng(0))
     misses = []
     for seed in range(3):
         transport = tuned(model, 100, random_seed=seed, chains=1)[1].transport
