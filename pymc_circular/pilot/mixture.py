@@ -85,7 +85,10 @@ class Mixture:
     def holds(self, positions: Matrix, lp: Floats) -> bool:
         folded = self.folded(positions)
         known = lp if np.array_equal(folded, positions) else None  # a symmetry may be inexact
-        return any(each.holds(folded, known) for each in self.components + self._light)
+        if any(each.holds(folded, known) for each in self.components):
+            return True
+        # A light one's chains may have been far apart, so it answers for nothing higher than they.
+        return any(lp.mean() <= x.model_lp.max() and x.holds(folded, known) for x in self._light)
 
     def absorb(self, modes: Sequence[Mode], best: Mode) -> Job[bool]:
         """Account for each of these modes; returns whether that took anything new."""
@@ -137,7 +140,7 @@ class Mixture:
             for stray, start, run in followed:
                 # A chain that cannot move at all would pay for every retry, to no end.
                 if np.array_equal(start, run.end, equal_nan=True) or run.lp[-1] == -np.inf:
-                    stuck += [stray]
+                    stuck.append(stray)
                     continue
                 late = slice(len(run.lp) // 3, None)
                 positions = sampler.to_model(run.states[late])

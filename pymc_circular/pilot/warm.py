@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_circular.density.layout import coordinates_of
-from pymc_circular.engine.chain import NORMAL
+from pymc_circular.engine.chain import NORMAL, ROUNDED
 from pymc_circular.engine.schedule import Schedule, is_tunable
 from pymc_circular.execution.scheduler import Job
 from pymc_circular.kernels.hmc import HMC
@@ -180,9 +180,10 @@ def _settle(
     hmc = next(update for update in old.schedule.leaves() if isinstance(update, HMC))
     fresh = tuned_hmc(hmc.metric, design.target_accept)
     hmc = fresh._replace(scale=np.array([FRESH_STEP])) if hmc.force == NORMAL else hmc
+    aim = hmc.target_accept if hmc.force == ROUNDED else fresh.target_accept
     sampler = Sampler(
         discrete,
-        hmc._replace(target_accept=fresh.target_accept, max_steps=trials.budget.most_steps),
+        hmc._replace(target_accept=design.target_accept or aim, max_steps=trials.budget.most_steps),
         transport=old.transport,
     )
     ends = list(before.draws[np.linspace(0, len(before.draws) - 1, _CHAINS).astype(int)])

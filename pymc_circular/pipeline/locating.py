@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pymc_circular.compiler.failures import UndefinedError
 from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.runs import Keep, Key, Leg
 from pymc_circular.engine.schedule import Schedule
@@ -30,7 +29,7 @@ def where_regions_lie(compiled: CompiledModel, tuning: Tuning) -> str:
     try:
         regions = [_recorded(compiled, p0.transport.to_model(main) if p0.transport else main)]
         regions += [_recorded(compiled, draws) for draws in others]
-    except UndefinedError:
+    except Exception:  # a Deterministic that fails there must not cost the result its labels
         return ""
     found = []
     for name in (x.name for x in compiled.design.whole.variables if x.name in regions[0]):

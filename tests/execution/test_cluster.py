@@ -183,8 +183,8 @@ def test_the_pilot_is_spread_and_the_model_is_loaded_once_a_worker(client, repor
     client.run(count_loads)
     sample(two_modes(), client=client)
     assert list(client.run(stop_counting).values()) == [1, 1]
-    climbers = {report.worker for report in reports if hasattr(report.results[0], "at_mode")}
-    assert climbers == set(client.nthreads())
+    searchers = {report.worker for report in reports if hasattr(report.results[0], "has_converged")}
+    assert searchers == set(client.nthreads())
 
 
 def test_draws_travel_once_and_only_boundary_states_go_out(client, reports, monkeypatch):

@@ -63,7 +63,7 @@ def test_a_dear_small_model_is_sampled_without_gradients(dear):
     assert_mean(rates, 16)
     assert_mean((rates - 16) ** 2, 8)
     assert_same_run(result, sample(dear, cores=1, method="sequential"))
-    longer = extend(result, draws=200, model=dear, quiet=True)
+    longer = extend(result, draws=1200, model=dear, quiet=True)
     assert coalescence_summary(longer).loc["all", "status"] == "passed"
     assert needs_no_gradient(sample(dear, warm_start=result))
 

@@ -82,7 +82,8 @@ class Comparison:
             affordable = best.cost / variant.steps / variant.price * USUAL_DRAWS
             limit = min(plain.trial_length, 4 * affordable / MEETINGS_PER_CIRCLE)
             found = yield from self._meetings(variant, limit)
-            if not found.longest_meeting or _WORTHWHILE * found.cost > best.cost:
+            strands_more = found.is_stranded and not best.is_stranded
+            if strands_more or not found.longest_meeting or _WORTHWHILE * found.cost > best.cost:
                 continue
             time = (yield from self._correlation_time(variant)) * self._tail_allowance(True)
             if variant.transition.force == NORMAL:
@@ -102,7 +103,7 @@ class Comparison:
             return
         if (price < 1 or plain.cost > _DEAR) and target.form_agrees(NORMAL, self._starts[:_CHAINS]):
             with contextlib.suppress(np.linalg.LinAlgError):  # a covariance beyond floats
-                yield _Variant(variants.without_gradient(self._main), 2, price)
+                yield _Variant(variants.without_gradient(self._main), steps=2, price=price)
         added = variants.with_independence(tuned, sampler)
         if added is not tuned and (is_slow or sampler.divergence > _FAR_FROM_NORMAL):
             yield _Variant(added, plain.steps + 1)

@@ -93,7 +93,7 @@ def search(
         if count * work > _AFFORDABLE_WORK or count * target.layout.size > _MOST_ENTRIES:
             break
         best = [mode for mode in modes[:_OPTIMISED] if np.isfinite(mode.log_mass)]
-        spread = np.vstack([starts, *(more_starts() for _ in range(_BATCHES))])
+        spread = np.array([*starts, *(x for _ in range(_BATCHES) for x in more_starts())])
         points, sources = _scattered(best, spread, count, trials.rng)
         ((lp, _),) = yield from trials.gather([Call(_densities, (points,))])
         # A point that has hardly left its mode is high too, and would only lead back there.
