@@ -28,10 +28,31 @@ def test_a_kink_is_rounded_in_the_force_and_not_in_the_density():
     np.testing.assert_allclose(rounded[:, 0], [100, 2, -2, -100], rtol=0.01)
 
 
+def test_a_kink_with_unequal_slopes_is_rounded_about_their_mean():
+    with pm.Model() as model:
+        pm.AsymmetricLaplace("x", b=100, kappa=2, mu=1)
+    engine, x = forms_of(model), 1 + 0.01 * np.array([[-9], [-1e-5], [1e-5], [9]])
+    exact, rounded = (engine.call_rows(k, x) for k in (DENSITY, engine.forms[ROUNDED]))
+    np.testing.assert_allclose(rounded[:, 1], exact[:, 1])
+    np.testing.assert_allclose(rounded[:, 0], [50, -75, -75, -200], rtol=0.01)
+
+
+def test_a_quantile_regression_with_many_groups_passes():
+    y = np.random.default_rng(0).normal(size=(6, 24))
+    with pm.Model() as model:
+        pm.AsymmetricLaplace("y", b=1.5, kappa=2, mu=pm.Normal("x", shape=24), observed=y)
+    result, grid = sample(model), np.linspace(-4, 4, 8001)
+    assert coalescence_summary(result).loc["all", "status"] == "passed"
+    errors = y[:, :1] - grid
+    weights = np.exp(-(grid**2) / 2 - 1.5 * np.maximum(2 * errors, -errors / 2).sum(axis=0))
+    assert_mean(draws_of(result)["x"][..., 0], np.average(grid, weights=weights))
+
+
 @pytest.mark.parametrize(
     "term",
     [
         lambda x: pm.logp(pm.Normal.dist(tau=pt.exp(x)), 1.0),  # PyMC's formula has abs and sign
+        lambda x: pm.logp(pm.Gamma.dist(mu=1, sigma=pt.exp(x)), 1.0),  # and this has sign
         lambda x: -pt.log1p(abs(x) ** 3),
     ],
 )
