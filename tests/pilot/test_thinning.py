@@ -1,5 +1,7 @@
+import pymc as pm
 import pytest
 
+from pymc_circular import sample_circular
 from pymc_circular.pilot.coupling.thinning import Length, Performance, choose_thin
 
 
@@ -19,3 +21,13 @@ def test_the_cost_of_a_draw_is_set_by_the_slower_of_meeting_and_mixing():
     assert found.cost == pytest.approx(30)
     assert found._replace(meeting_time=500).cost == pytest.approx(60)
     assert found._replace(price=0.5).cost == pytest.approx(15)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_circular.CoalescenceWarning")
+def test_no_long_circle_is_paid_for_where_chains_mix_slowly_and_never_meet():
+    with pm.Model() as model:
+        for k in range(20):
+            pm.AsymmetricLaplace(f"x{k}", b=3, kappa=1 + k / 5, mu=k)
+    for seed in range(1, 4):
+        result = sample_circular(model=model, random_seed=seed, quiet=True)
+        assert result["sample_stats"].attrs["gradient_evaluations"] < 2_000_000

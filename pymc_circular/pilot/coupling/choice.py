@@ -71,6 +71,16 @@ class Comparison:
         time = min(correlation_time, max(found.meeting_time, 1))  # a meeting bounds it
         return found._replace(mixing_time=time * self._tail_allowance(False))
 
+    def prolonged(self, transition: Transition, found: Performance) -> Job[Performance]:
+        """Where no pair met, wait as long as a circle could afford: a failed run costs far more."""
+        longest = int(_MOST_TRIAL_STEPS / found.steps)
+        is_longer = longest > _WORTHWHILE * found.trial_length > 0
+        if found.longest_meeting or not (is_longer and self._trials.budget.could_allow(longest)):
+            return found
+        again = yield from self._meetings(_Variant(transition, found.steps), longest)
+        counted = again.steps_to_meet if found.steps_to_meet else 0.0
+        return again._replace(mixing_time=found.mixing_time, steps_to_meet=counted)
+
     def best(
         self, target: Target, transition: Transition, correlation_time: float
     ) -> Job[tuple[Transition, Performance]]:

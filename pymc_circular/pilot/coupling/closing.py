@@ -51,7 +51,10 @@ def couple(
         found = yield from comparison.measure(transition, time)
     else:
         transition, found = yield from comparison.best(design.target, transition, time)
-    length = choose_thin(found, draws, is_hmc_alone=not main.sampler.discrete.updates)
+    is_hmc_alone = not main.sampler.discrete.updates
+    if not (thin or choose_thin(found, draws, is_hmc_alone).thin_needed):
+        found = yield from comparison.prolonged(transition, found)
+    length = choose_thin(found, draws, is_hmc_alone)
     return Tuning.of(transition, p0, thin or length.thin)._replace(
         thin_needed=length.thin_needed,
         meeting_time=found.meeting_time,
