@@ -1,4 +1,4 @@
-"""Round off the kinks that `abs` and `sign` put in a log density, for the force of a trajectory alone.
+"""Round off the kinks of a log density, in the force of a trajectory alone.
 
 Where the force jumps, close chains cross the jump at different steps and are kicked apart, so they
 never meet. Any force leaves a Metropolis-corrected trajectory exact, as long as the density itself
