@@ -16,6 +16,7 @@ from pymc_circular import (
     plot_coalescence,
     sampling,
 )
+from pymc_circular.engine.chain import NORMAL, ROUNDED
 from pymc_circular.engine.schedule import kinds
 from pymc_circular.execution.archive import Schema, from_bytes, to_bytes
 from pymc_circular.pipeline import resuming
@@ -59,11 +60,16 @@ def test_a_saved_checkpoint_resumes_with_no_pilot(folder, tmp_path, monkeypatch)
 
 @pytest.mark.filterwarnings("ignore:The stored draws")  # under other arithmetic
 @each_tuned
-def test_a_map_two_regions_and_discrete_updates_are_read_and_extend(path):
+def test_each_part_of_a_tuning_is_read_and_extends(path):
     idata = az.from_netcdf(str(path))
     tuning = from_bytes(dataset(idata, "sample_stats")["tuning"].values.tobytes(), SCHEMA)
     updates = {SCHEMA.names[type(update)] for update in tuning.schedule.leaves()}
+    forces = {update.force for update in tuning.schedule.leaves() if hasattr(update, "force")}
     assert {
+        "summed": bool(tuning.sums),
+        "kinked": ROUNDED in forces,
+        "dear": NORMAL in forces,
+        "field": tuning.sites is not None,
         "mapped": tuning.transport is not None,
         "regions": "RegionJump" in updates,
         "discrete": {"FiniteGibbs", "IntegerGrid"} <= updates,

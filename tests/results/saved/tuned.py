@@ -1,7 +1,7 @@
-"""Small runs whose tunings hold a map, two regions and discrete variables.
+"""Small runs whose tunings between them hold every part that a pilot can choose.
 
-Run it under a release, on each PyMC line, with a name for the folder. What is already here stands
-for what users have on disk, so it is never replaced.
+Run it under a release, on each PyMC line, with a name for the folder and those of the models. What
+is already here stands for what users have on disk, so it is never replaced.
 """
 
 import sys
@@ -36,18 +36,51 @@ def discrete():
     return model
 
 
-MODELS = {"mapped": mapped, "regions": regions, "discrete": discrete}
+def summed():
+    with pm.Model() as model:
+        present = pm.Bernoulli("present", pm.Beta("share", 2, 2), shape=12)
+        pm.Binomial("seen", 4, 0.5 * present, observed=[0, 2, 0, 0, 1, 3, 0, 0, 2, 0, 1, 0])
+    return model
+
+
+def kinked():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Laplace("effect", 0, 0.2, shape=20), observed=np.linspace(-1, 1, 20))
+    return model
+
+
+def dear():
+    with pm.Model() as model:
+        x, grid = pm.Normal("x", shape=4), np.linspace(-1, 1, 100_000)
+        level = np.vander(grid, 4) @ x
+        pm.Potential("fit", 20 * (0.4 * level - pm.math.log1pexp(level)).mean())
+    return model
+
+
+def field():
+    size = 400
+    counts = np.round(np.exp(3 + np.sin(np.arange(size) / 30)) + 4 * np.cos(np.arange(size) ** 2))
+    with pm.Model() as model:
+        bends = pm.HalfNormal("step", 0.01) * pm.Normal("z", shape=size)
+        level = pm.Normal("first", 3, 1) + bends.cumsum().cumsum()
+        pm.Poisson("y", pm.math.exp(level), observed=counts)
+    return model
+
+
+MODELS = {x.__name__: x for x in (mapped, regions, discrete, summed, kinked, dear, field)}
 DRAWS = 60
 
 
 def run(model, checkpoint):
     options = {"thin": 8, "chains": 1, "starts": 4, "random_seed": 1, "quiet": True}
+    if "z" in model.named_vars:
+        options["var_names"] = ["step", "first"]  # which keeps the file small
     return sample_circular(DRAWS, model=model, checkpoint=checkpoint, **options)
 
 
 if __name__ == "__main__":
     folder = Path(__file__).with_name(f"{sys.argv[1]}_pymc{pm.__version__[0]}")
     folder.mkdir()
-    for name, build in MODELS.items():
-        run(build(), folder / name).to_netcdf(str(folder / f"{name}.nc"))
+    for name in sys.argv[2:]:
+        run(MODELS[name](), folder / name).to_netcdf(str(folder / f"{name}.nc"))
         (folder / name / "circular.lock").unlink(missing_ok=True)
