@@ -154,7 +154,8 @@ def _account_of_failure(run: Run) -> list[str]:
     """Sentences on what failed, where, and in which variables."""
     sentences = [as_sentence(outcome(run)), "The draws may not represent the posterior."]
     if run.start_regions > 1:
-        sentences.append("Separate modes were found, but could not be weighed.")
+        doubt = ", or stretches of a funnel's neck," if run.divergences else ""
+        sentences.append(f"Separate modes{doubt} were found, but could not be weighed.")
         if run.start_region_values:
             sentences.append(f"In them, {run.start_region_values}.")
     if run.thin_needed and not run.pilot_finding:
