@@ -43,6 +43,13 @@ def fisher_divergence(metric: Metric, states: Matrix, gradients: Matrix) -> floa
 
 def fit_metric(previous: Metric, states: Matrix, gradients: Matrix) -> Metric:
     """The first and second halves of the rows should be nearly independent of each other."""
+    try:
+        return _refitted(previous, states, gradients)
+    except np.linalg.LinAlgError:  # gradients so large that their squares overflow
+        return previous
+
+
+def _refitted(previous: Metric, states: Matrix, gradients: Matrix) -> Metric:
     usable = np.isfinite(gradients[:, previous.coordinates]).all(axis=1)
     if not usable.all():
         states, gradients = states[usable], gradients[usable]

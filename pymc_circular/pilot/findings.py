@@ -1,6 +1,7 @@
 """Causes of failure that the pilot can name in the model's own terms."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from pymc_circular.density.layout import Variable, names_of
 from pymc_circular.density.target import Target
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.component import Component
+from pymc_circular.pilot.search.modes import Mode
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.steps.design import Design
 
@@ -23,6 +25,17 @@ def cause_of_failure(trials: Trials, design: Design, main: Component) -> str:
         return ""
     target, positions = design.target, main.positions
     return absurd_values(target, positions) or free_rotation(trials, target, positions)
+
+
+def modes_to_try_instead(design: Design, main: Component, modes: Sequence[Mode]) -> list[Mode]:
+    """Those at ordinary values, if the heaviest was at an absurd one and its chains are frozen.
+
+    Where a huge term absorbs a small one, rounding error is smooth, so the search cannot see it.
+    """
+    ordinary = [x for x in modes if not absurd_values(design.target, x.position[None])]
+    is_frozen = main.draws.correlation_time > _HARDLY_MIXING
+    is_misled = is_frozen and bool(ordinary) and ordinary[0] is not modes[0]
+    return [x for x in ordinary if x.log_mass > -np.inf] if is_misled else []
 
 
 def absurd_values(target: Target, positions: Matrix) -> str:

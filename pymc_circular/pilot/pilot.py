@@ -6,7 +6,7 @@ from pymc_circular.execution.scheduler import Job
 from pymc_circular.native import Floats
 from pymc_circular.pilot.coupling.closing import couple
 from pymc_circular.pilot.fallback import Fallback
-from pymc_circular.pilot.findings import cause_of_failure
+from pymc_circular.pilot.findings import cause_of_failure, modes_to_try_instead
 from pymc_circular.pilot.initialiser import Initialiser
 from pymc_circular.pilot.mixture import Mixture
 from pymc_circular.pilot.search.modes import find_modes
@@ -38,8 +38,11 @@ def run_pilot(
     ties, modes = yield from find_ties(trials, design, modes)
 
     announce("Pilot: tuning")
-    best = modes[0]
-    main = yield from warm_up(trials, design, best, ties, fallback.note if fallback else None)
+    best, review = modes[0], fallback.note if fallback else None
+    main = yield from warm_up(trials, design, best, ties, review)
+    if others := modes_to_try_instead(design, main, modes):
+        best, modes = others[0], others
+        main = yield from warm_up(trials, design, best, ties, review)
     if len(design.target.layout.discrete):
         initialiser.refuse_frozen(main.positions, trials.rng)
     mixture, finding = Mixture(trials, design, ties, main), cause_of_failure(trials, design, main)
