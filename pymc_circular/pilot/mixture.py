@@ -19,7 +19,12 @@ from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.budget import STAGE_SHARE
 from pymc_circular.pilot.component import Component, evaluated, observe
 from pymc_circular.pilot.regions import NEGLIGIBLE, SEPARATION
-from pymc_circular.pilot.search.modes import CLEARLY_HEAVIER, Mode, worth_visiting
+from pymc_circular.pilot.search.modes import (
+    CLEARLY_HEAVIER,
+    Mode,
+    is_rounding_error,
+    worth_visiting,
+)
 from pymc_circular.pilot.search.ties import Ties
 from pymc_circular.pilot.symmetries import find_symmetries
 from pymc_circular.pilot.trials import Trials
@@ -105,6 +110,8 @@ class Mixture:
                 break
             start = stray.mode._replace(position=self.folded(stray.mode.position))
             found = yield from warm_up(self._trials, self._design, start, self._ties, self._review)
+            if self._outweighs_main(found) and self._rests_on_rounding_error(found):
+                continue
             if self._is_light(found):
                 self._light.append(found)
                 self._dropped_log_mass = max(self._dropped_log_mass, found.region.log_mass)
@@ -175,6 +182,13 @@ class Mixture:
     def _outweighs_main(self, candidate: Component) -> bool:
         own, main = candidate.region, self.main.region
         return own.log_mass - main.log_mass > CLEARLY_HEAVIER + max(own.doubt, own.error)
+
+    def _rests_on_rounding_error(self, candidate: Component) -> bool:
+        """Chains can climb from an ordinary place to where the density is only that."""
+        target, highest = self._design.target, candidate.positions[candidate.model_lp.argmax()]
+        continuous = candidate.sampler.hmc.metric.coordinates
+        is_frozen = not candidate.draws.are_mixing
+        return is_frozen and is_rounding_error(target.engine, highest, continuous)
 
     def _is_light(self, candidate: Component) -> bool:
         """Chains that have not filled their region understate its mass, and cannot tell.

@@ -13,7 +13,7 @@ from pymc_circular.density.target import Target
 from pymc_circular.pilot.fields import choice
 from pymc_circular.pilot.findings import absurd_values
 from pymc_circular.pilot.search import screening
-from pymc_circular.pilot.search.modes import _is_rounding_error
+from pymc_circular.pilot.search.modes import is_rounding_error
 from tests.pipeline.checks import MOST_STANDARD_ERRORS, assert_mean, sample
 
 
@@ -69,8 +69,8 @@ def test_rounding_error_is_told_from_a_narrow_mode():
         size, counts = pt.exp(pm.Flat("log_size")), np.arange(1, 200)
         pm.Potential("y", (pt.gammaln(size + counts / 7) - pt.gammaln(size / 3)).sum() * 1e-9)
     engine, coordinates = Target(model).engine, np.arange(1)
-    assert _is_rounding_error(engine, np.array([50.0]), coordinates)
-    assert not _is_rounding_error(engine, np.array([5.0]), coordinates)
+    assert is_rounding_error(engine, np.array([50.0]), coordinates)
+    assert not is_rounding_error(engine, np.array([5.0]), coordinates)
 
 
 def test_a_free_rotation_is_named_and_ends_the_pilot():

@@ -179,7 +179,7 @@ def optimise(
     mode = mode._replace(position=position, has_converged=has_converged, evaluations=evaluations)
     if np.count_nonzero(mode.scale < _SUSPICIOUSLY_NARROW * abs(mode.position[continuous])):
         mode = mode._replace(evaluations=mode.evaluations + _NUDGES)
-        if _is_rounding_error(engine, mode.position, continuous):
+        if is_rounding_error(engine, mode.position, continuous):
             return mode._replace(log_mass=-np.inf)
     return mode._replace(log_mass=mode.log_mass + entropy) if entropy else mode
 
@@ -236,7 +236,7 @@ def typical_point(
     return mode, _HALVINGS + 1
 
 
-def _is_rounding_error(engine: Engine, position: Floats, continuous: Ints) -> bool:
+def is_rounding_error(engine: Engine, position: Floats, continuous: Ints) -> bool:
     """Whether the density jumps about when only the last digits of the position change.
 
     Such a place can seem to hold all the mass: a neck too narrow for floats, or a Beta whose
