@@ -1,6 +1,5 @@
 """A component of the pilot's mixture: a sampler for one region, and its draws there."""
 
-import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -106,9 +105,8 @@ class Component:
         metric = Metric.diagonal(moved, states[0, moved], spread[moved])
         with np.errstate(all="ignore"):
             # Draws from all along a deep funnel can overflow in the model's coordinates.
-            with contextlib.suppress(np.linalg.LinAlgError):
-                fitted = fit_metric(metric, states, draws.gradients)
-                metric = fitted if np.isfinite(fitted.log_volume) else metric
+            fitted = fit_metric(metric, states, draws.gradients)
+            metric = fitted if np.isfinite(fitted.log_volume) else metric
             divergence = fisher_divergence(metric, states, draws.gradients)
         step = np.array([_BOLD_STEP])
         sampler = sampler.with_hmc(metric=metric, scale=step, path_length=QUARTER_TURN)

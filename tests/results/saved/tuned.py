@@ -1,4 +1,4 @@
-"""Small runs whose tunings between them hold every part that a pilot can choose.
+"""Small runs whose tunings each hold a different part, such as a map or a latent field.
 
 Run it under a release, on each PyMC line, with a name for the folder and those of the models. What
 is already here stands for what users have on disk, so it is never replaced.
