@@ -9,10 +9,11 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import WalkingGraphRewriter, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.extra_ops import CumOp
 
 _AFTER_CANONICAL = 1.1  # by when PyMC has turned the checks of its own densities into -inf
@@ -41,6 +42,14 @@ def _drop_check_of_sigmoid(graph: Any, node: Any) -> list[Any] | None:
 # Pairs of a rewriter and its place among PyTensor's own. The first changes no arithmetic.
 NAN_FOR_FAILURE = [(WalkingGraphRewriter(_nan_if_check_fails), _AFTER_CANONICAL)]
 REWRITES = [*NAN_FOR_FAILURE, (WalkingGraphRewriter(_drop_check_of_sigmoid), _AFTER_CANONICAL)]
+
+
+def without_dims(outputs: Sequence[Any]) -> list[Any]:
+    """Operations on named dimensions as plain ones, of the same inputs."""
+    if not any(hasattr(x.type, "dims") for x in ancestors(outputs)):
+        return list(outputs)
+    graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False, copy_orphans=False)
+    return rewrite_graph(graph, include=("lower_xtensor",)).outputs
 
 
 def with_wide_totals(outputs: Sequence[Any]) -> list[Any]:

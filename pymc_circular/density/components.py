@@ -9,6 +9,7 @@ from pymc.logprob.transforms import LogOddsTransform, SimplexTransform
 
 from pymc_circular.density.layout import Variable, coordinates_of
 from pymc_circular.density.target import Target
+from pymc_circular.density.twins import transform_of, twin_of
 from pymc_circular.native import IntMatrix, Ints
 
 _MOST_COMPONENTS = 32  # folding takes K cubed operations
@@ -40,7 +41,7 @@ def candidate_parts(target: Target) -> tuple[dict[int, list[Part]], IntMatrix]:
             target.model[variable.name],
             coordinates_of([variable]).reshape(variable.shape),
         )
-        transform = target.model.rvs_to_transforms[rv]
+        transform = transform_of(target.model, rv)
         if isinstance(transform, SimplexTransform):
             entries = balanced(entries)
         elif isinstance(transform, LogOddsTransform) and variable.size == 1:  # one of two weights
@@ -50,7 +51,7 @@ def candidate_parts(target: Target) -> tuple[dict[int, list[Part]], IntMatrix]:
                 Part(np.moveaxis(entries, axis, -1).reshape(-1, count), is_axis=True)
             )
         # Components may also be variables of their own, such as mu1 and mu2.
-        for kinship in (re.sub(r"(_[^_]*|\d+)$", "", variable.name), type(rv.owner.op)):
+        for kinship in (re.sub(r"(_[^_]*|\d+)$", "", variable.name), type(twin_of(rv).owner.op)):
             families[kinship, entries.shape].append(entries.ravel())
     tables = {(table := np.column_stack(family)).tobytes(): table for family in families.values()}
     for table in tables.values():

@@ -13,6 +13,7 @@ from pymc_circular.compiler.function import ModelFunction
 from pymc_circular.compiler.interpreter import interpret
 from pymc_circular.density.graph import ModelGraph, is_random
 from pymc_circular.density.layout import Variable
+from pymc_circular.density.twins import transform_of
 from pymc_circular.native import Floats
 
 _ELEMENTWISE_TRANSFORMS = (LogTransform, LogOddsTransform, IntervalTransform)
@@ -35,7 +36,7 @@ class Conditional:
         self._graph, self.variable = graph, variable
         model = graph.model
         rv = model[variable.name]
-        transform = model.rvs_to_transforms[rv]
+        transform = transform_of(model, rv)
         prefix = f"The conditional given for {variable.name!r}"
         if transform is not None and not isinstance(transform, _ELEMENTWISE_TRANSFORMS):
             raise ValueError(

@@ -15,7 +15,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_circular.compiler.function import LOOPS
 from pymc_circular.compiler.interpreter import fixed_values, interpret
-from pymc_circular.compiler.rewrites import with_wide_totals
+from pymc_circular.compiler.rewrites import with_wide_totals, without_dims
 from pymc_circular.density.indexing import GuardedIndex, fixed_index_check, guard_indices
 from pymc_circular.density.layout import Layout, Variable
 from pymc_circular.density.support import support_bounds
@@ -112,7 +112,8 @@ class ModelGraph:
             self._support_terms[variable.name] = penalty(pt.and_(inside[0], inside[-1]))
         elif np.isinf(self.lower[variable.span]).any():
             self.of_unknown_support.append(variable)
-        if variable.dtype == "bool" or np.dtype(variable.dtype).itemsize < 8:
+        dtype = np.dtype(variable.dtype)
+        if dtype.kind != "f" and dtype.itemsize < 8:
             limits = (0, 1) if variable.dtype == "bool" else _integer_limits(variable.dtype)
             for known in (self.lower, self.upper):
                 known[variable.span] = known[variable.span].clip(*limits)
@@ -128,7 +129,7 @@ class ModelGraph:
                 replacements[leaf] = self._live[leaf] if leaf in self._live else _frozen(leaf)
         unchanged = [replacements.get(e, e) for e in expressions]
         replaced = graph_replace(unchanged, replacements, strict=False)
-        return with_wide_totals([as_tensor(e) for e in replaced])
+        return with_wide_totals(without_dims([as_tensor(e) for e in replaced]))
 
     def _guard_indices(
         self, outputs: list[Expression]

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from pymc_circular.density.counts import is_discrete
 from pymc_circular.density.support import is_angle
+from pymc_circular.density.twins import transform_of
 from pymc_circular.native import Floats, Ints
 
 
@@ -18,6 +20,7 @@ class Variable:
     shape: tuple[int, ...]  # on the unconstrained scale
     dtype: str
     offset: int
+    discrete: bool  # which a count is even if PyMC gives it a real type
 
     @property
     def size(self) -> int:
@@ -26,10 +29,6 @@ class Variable:
     @property
     def span(self) -> slice:
         return slice(self.offset, self.offset + self.size)
-
-    @property
-    def discrete(self) -> bool:
-        return np.dtype(self.dtype).kind in "biu"
 
 
 def coordinates_of(variables: Iterable[Variable]) -> Ints:
@@ -50,10 +49,12 @@ class Layout:
         for rv in model.free_RVs:
             value = model.rvs_to_values[rv]
             shape = np.shape(point[value.name])
-            self.variables.append(Variable(rv.name, value.name, shape, value.dtype, self.size))
+            self.variables.append(
+                Variable(rv.name, value.name, shape, value.dtype, self.size, is_discrete(model, rv))
+            )
             self.size += self.variables[-1].size
         self.discrete = coordinates_of(v for v in self.variables if v.discrete)
-        transforms = (model.rvs_to_transforms[rv] for rv in model.free_RVs)
+        transforms = (transform_of(model, rv) for rv in model.free_RVs)
         pairs = zip(self.variables, transforms, strict=True)
         self.angles = coordinates_of(v for v, transform in pairs if is_angle(transform))
         self.start_at(point)
@@ -61,6 +62,7 @@ class Layout:
     def start_at(self, point: Mapping[str, np.ndarray]) -> None:
         # A default on the edge of a constraint, such as ties under `ordered`, has no finite image.
         self.initial = np.nan_to_num(self.flatten(point), posinf=0.0, neginf=0.0)
+        self.initial[self.discrete] = np.floor(self.initial[self.discrete])
 
     def flatten(self, point: Mapping[str, Any]) -> Floats:
         position = np.empty(self.size)

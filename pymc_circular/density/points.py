@@ -14,6 +14,7 @@ from pymc_circular.compiler.interpreter import interpret, point_function
 from pymc_circular.density.graph import as_tensor
 from pymc_circular.density.layout import names_of
 from pymc_circular.density.target import Target
+from pymc_circular.density.twins import twin_of
 from pymc_circular.native import Floats
 from pymc_circular.validation import suggestion
 
@@ -102,6 +103,7 @@ class Points:
         else:
             point = point_function(self._model, overrides=overrides)(0)
         position = layout.flatten(point | exact)
+        position[layout.discrete] = np.floor(position[layout.discrete])  # of a real default
         for v in layout.variables:  # a default that has no finite image is not the user's fault
             is_default = v.name not in overrides and v.name not in named
             if is_default and not np.isfinite(position[v.span]).all():
@@ -182,7 +184,8 @@ class Points:
 
     @cached_property
     def _prior(self) -> tuple[Any, list[Any]]:
-        rvs = [x for x in self._model.free_RVs if not isinstance(x.owner.op, pm.Flat | pm.HalfFlat)]
+        flat = pm.Flat | pm.HalfFlat
+        rvs = [x for x in self._model.free_RVs if not isinstance(twin_of(x).owner.op, flat)]
         if draw := self._can_draw(rvs):
             return draw, rvs
         rvs = [rv for rv in rvs if self._can_draw([rv])]

@@ -1,6 +1,5 @@
 """PyMC's own graph for a model, evaluated in Python, for the compiled one to be compared with."""
 
-import sys
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -10,15 +9,13 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile import SharedVariable
 from pytensor.gradient import grad
-from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
 
 from pymc_circular.compiler import internals
 from pymc_circular.compiler.evaluation import Evaluation, Failure
 from pymc_circular.compiler.interpreter import interpreting
-from pymc_circular.compiler.rewrites import with_wide_totals
+from pymc_circular.compiler.rewrites import with_wide_totals, without_dims
 from pymc_circular.density.graph import Expression, ModelGraph, as_tensor
 from pymc_circular.density.layout import Variable
 from pymc_circular.native import Floats
@@ -38,16 +35,8 @@ class Reference:
         self._layout, model = graph.layout, graph.model
         named = [*graph.written_terms, *stored.items()]
         self.names, self.term_count = [name for name, _ in named], len(graph.written_terms)
-        outputs = [as_tensor(x) for _, x in named]
+        outputs = without_dims([as_tensor(x) for _, x in named])
         self._values = [model.rvs_to_values[rv] for rv in model.free_RVs]
-        if "pytensor.xtensor" in sys.modules:
-            outputs = rewrite_graph(outputs, include=("lower_xtensor",), clone=True)
-            # PyMC's initial point may give a constant the name of a variable.
-            free = (
-                x for x in graph_inputs(outputs) if not isinstance(x, Constant | SharedVariable)
-            )
-            leaves = {x.name: x for x in free}
-            self._values = [leaves.get(x.name, x) for x in self._values]
         self._outputs, self._check_bounds = with_wide_totals(outputs), model.check_bounds
         shared = [x for x in graph_inputs(self._outputs) if isinstance(x, SharedVariable)]
         self._data = {x: x.get_value(borrow=True) for x in shared}

@@ -14,6 +14,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_circular.compiler.digest import digest
 from pymc_circular.compiler.vectorise import FEWEST_ALIKE
+from pymc_circular.density.counts import is_count
 from pymc_circular.density.graph import LiveData
 
 T = TypeVar("T")
@@ -36,7 +37,8 @@ def replaceable_data(model: Any) -> list[SharedVariable]:
         for x in model.data_vars
         if isinstance(x, SharedVariable) and type(x.type) is pt.TensorType
     ]
-    return [] if model.discrete_value_vars or len(data) >= FEWEST_ALIKE else data
+    has_discrete = any(map(is_count, model.free_RVs))
+    return [] if has_discrete or len(data) >= FEWEST_ALIKE else data
 
 
 def live_data(model: Any, has_steps: bool) -> LiveData:

@@ -12,7 +12,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
-from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import SpecifyShape
@@ -20,10 +20,12 @@ from pytensor.tensor.shape import SpecifyShape
 from pymc_circular._compat import registered_step_methods
 from pymc_circular.compiler.internals import READING_OPS
 from pymc_circular.compiler.interpreter import fixed_values, interpret
+from pymc_circular.density.counts import is_discrete
 from pymc_circular.density.graph import Expression, ModelGraph
 from pymc_circular.density.indexing import indices_of
 from pymc_circular.density.layout import Variable
-from pymc_circular.density.support import definition_of
+from pymc_circular.density.support import definition_of, untruncated
+from pymc_circular.density.twins import twin_of
 
 # Each maps a whole range of values to one.
 _FLATTENING = (
@@ -44,9 +46,9 @@ _ELEMENTS_TRIED = 8
 def refuse_point_masses(model: Any, rvs: Collection[Expression]) -> None:
     named = set(model.basic_RVs)
     for rv in rvs:
-        if isinstance(rv.owner.op, pm.DiracDelta):
+        if isinstance(twin_of(rv).owner.op, pm.DiracDelta):
             continue  # a plain constant is refused as such, once it is seen not to move
-        if np.dtype(rv.dtype).kind == "f" and _has_atoms(rv, named - {rv}):
+        if not is_discrete(model, rv) and _has_atoms(rv, named - {rv}):
             raise ValueError(
                 f"The real variable {rv.name!r} has a point mass (it is a hurdle or a count, or is "
                 "censored, clipped or rounded), on which no continuous step can land. Make it a "
@@ -75,14 +77,15 @@ def _is_distribution(x: Expression) -> bool:
 def _has_atoms(x: Expression, named: Collection[Expression]) -> bool:
     if not _draws(x, named) or np.dtype(x.dtype).kind != "f":
         return True
+    x = twin_of(x)
     if (definition := definition_of(x)) is not None:
         return _has_atoms(definition, named)
     op, inputs = x.owner.op, x.owner.inputs
     parts = [part for part in inputs if hasattr(part.type, "dtype") and _draws(part, named)]
     if isinstance(op, pm.DiracDelta):
         return True
-    if isinstance(op, pm.Truncated):  # PyMC gives some truncated counts a real type
-        return _has_atoms(op.base_rv_op.make_node(*inputs[:-2]).default_output(), named)
+    if isinstance(op, pm.Truncated):
+        return _has_atoms(untruncated(x), named)
     if isinstance(op, pm.Censored):
         bounds = fixed_values(inputs[1:])
         if any(bound is None or np.isfinite(bound).any() for bound in bounds):
@@ -91,8 +94,7 @@ def _has_atoms(x: Expression, named: Collection[Expression]) -> bool:
         return any(_has_atoms(part, named) for part in parts if _is_distribution(part))
     if isinstance(op, Scan) or any(isinstance(part.type, RandomType) for part in inputs):
         return False
-    is_elementwise = type(op).__name__.endswith("Elemwise")  # that of `pymc.dims` too
-    scalar_op = op.scalar_op if is_elementwise else None
+    scalar_op = op.scalar_op if isinstance(op, Elemwise) else None
     if isinstance(scalar_op, ps.Switch):
         return any(_has_atoms(branch, named) for branch in inputs[1:])
     if isinstance(scalar_op, _FLATTENING):

@@ -8,8 +8,10 @@ import pytensor.tensor as pt
 from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.logprob.transforms import CircularTransform
+from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_circular.compiler.internals import rebuild_inner_output
+from pymc_circular.density.twins import twin_of
 
 _FROM_ZERO = (pm.Poisson, pm.NegativeBinomial, pm.DiscreteWeibull)
 
@@ -23,9 +25,17 @@ def definition_of(rv: Any) -> Any:
     return rebuild_inner_output(op.inner_outputs[rv.index], given)
 
 
+def untruncated(rv: Any) -> Any:
+    return rv.owner.op.base_rv_op.make_node(*rv.owner.inputs[:-2]).default_output()
+
+
 def support_bounds(rv: Any) -> tuple[Any, Any]:
     """Inclusive bounds that broadcast to the variable's shape; infinite where none is known."""
+    rv = twin_of(rv)
     node, op = rv.owner, getattr(rv.owner, "op", None)
+    if isinstance(op, DimShuffle):
+        bounds = map(pt.as_tensor, support_bounds(node.inputs[0]))
+        return tuple(op(pt.atleast_Nd(bound, n=node.inputs[0].ndim)) for bound in bounds)
     if isinstance(op, pm.Bernoulli):
         return 0, 1
     if isinstance(op, pm.Categorical):
@@ -45,9 +55,7 @@ def support_bounds(rv: Any) -> tuple[Any, Any]:
     if isinstance(op, pm.DiracDelta):
         return node.inputs[-1], node.inputs[-1]
     if isinstance(op, pm.Truncated):
-        *inputs, lower, upper = node.inputs
-        base = node.op.base_rv_op.make_node(*inputs).default_output()
-        return _intersection(support_bounds(base), lower, upper)
+        return _intersection(support_bounds(untruncated(rv)), *node.inputs[-2:])
     if isinstance(op, pm.Censored):
         base, lower, upper = node.inputs
         return tuple(pt.clip(bound, lower, upper) for bound in support_bounds(base))
@@ -77,7 +85,7 @@ def has_falling_tail(rv: Any) -> bool:
 
 
 def is_mixture(rv: Any) -> bool:
-    op = getattr(rv.owner, "op", None)
+    op = getattr(twin_of(rv).owner, "op", None)
     return isinstance(op, pm.Mixture) or type(op).__name__ == "_HurdleRV"
 
 
@@ -92,7 +100,8 @@ def _intersection(bounds: tuple[Any, Any], lower: Any, upper: Any) -> tuple[Any,
 
 def is_unordered(rv: Any) -> bool:
     """Whether neighbouring values have nothing in common, so that a random walk is no help."""
-    return isinstance(rv.owner.op, pm.Categorical) or _is_markov_chain(rv.owner.op)
+    op = twin_of(rv).owner.op
+    return isinstance(op, pm.Categorical) or _is_markov_chain(op)
 
 
 def is_angle(transform: Any) -> bool:
@@ -102,4 +111,4 @@ def is_angle(transform: Any) -> bool:
 
 
 def has_fixed_total(rv: Any) -> bool:
-    return isinstance(rv.owner.op, pm.Multinomial | pm.DirichletMultinomial)
+    return isinstance(twin_of(rv).owner.op, pm.Multinomial | pm.DirichletMultinomial)

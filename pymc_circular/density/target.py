@@ -17,6 +17,7 @@ from pymc_circular.compiler.vectorise import vectorise
 from pymc_circular.density import screening
 from pymc_circular.density.blankets import Neighbourhood, find_neighbourhood
 from pymc_circular.density.cost import is_cheap, is_dear
+from pymc_circular.density.counts import with_plain_counts
 from pymc_circular.density.graph import Expression, LiveData, ModelGraph
 from pymc_circular.density.kinks import rounded
 from pymc_circular.density.layout import Layout, Variable, coordinates_of
@@ -62,6 +63,8 @@ class Target:
                 "The model has no free variables, so there is nothing to sample. "
                 "Did every variable get `observed=`?"
             )
+        if moved is None:  # other samplers would go on using PyMC's value variables
+            model = with_plain_counts(model)
         self.model, self.with_gradient = model, with_gradient
         own = [rv for rv in model.free_RVs if moved is None or model.rvs_to_values[rv] in moved]
         screening.refuse_point_masses(model, own)

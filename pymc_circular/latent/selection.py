@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.distributions.transforms import ZeroSumTransform
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
@@ -16,6 +17,7 @@ from pymc_circular.compiler.internals import rebuild_inner_output
 from pymc_circular.density.graph import Expression, ModelGraph
 from pymc_circular.density.layout import Variable
 from pymc_circular.density.sufficient import summed
+from pymc_circular.density.twins import transform_of
 from pymc_circular.latent.degrees import Degrees
 
 FEW_ELEMENTS = 8  # so many hyperparameters still move well together
@@ -46,8 +48,8 @@ def _is_compound(node: Any) -> bool:
 
 
 def _is_curved(graph: ModelGraph, variable: Variable) -> bool:
-    transform = graph.model.rvs_to_transforms[graph.model[variable.name]]
-    return transform is not None and "ZeroSum" not in type(transform).__name__
+    transform = transform_of(graph.model, graph.model[variable.name])
+    return transform is not None and not isinstance(transform, ZeroSumTransform)
 
 
 def candidates(graph: ModelGraph) -> list[Variable]:

@@ -9,6 +9,7 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 
 from pymc_circular._compat import ChainHooks
+from pymc_circular.density.counts import is_count
 from pymc_circular.density.layout import Variable
 from pymc_circular.density.points import full_name
 from pymc_circular.engine.schedule import Schedule, Update
@@ -34,10 +35,6 @@ class CoupledStepState(StepMethodState):
     _momenta: dict[str, np.ndarray]
 
 
-def is_discrete(value_var: Any) -> bool:
-    return np.dtype(value_var.dtype).kind in "biu"
-
-
 class CoupledStep(ChainHooks, BlockedStep):
     """A step describes a kernel; `sample_circular`, `run_coupled` and `pm.sample` all run that."""
 
@@ -58,15 +55,16 @@ class CoupledStep(ChainHooks, BlockedStep):
 
     def _value_vars(self, given: Any) -> list[Any]:
         model, step = self._model, type(self).__name__
+        counts = {model.rvs_to_values[rv] for rv in model.free_RVs if is_count(rv)}
         if given is None:
-            chosen = [value for value in model.value_vars if not is_discrete(value)]
+            chosen = [value for value in model.value_vars if value not in counts]
             chosen = chosen or (model.value_vars if self._takes_discrete else [])
         else:
             many = isinstance(given, Sequence) and not isinstance(given, str)
             chosen = list(dict.fromkeys(map(self._value_var, given if many else [given])))
         if not chosen:
             raise ValueError(f"{step} has no variable to update.")
-        if not self._takes_discrete and (discrete := [v.name for v in chosen if is_discrete(v)]):
+        if not self._takes_discrete and (discrete := [v.name for v in chosen if v in counts]):
             raise ValueError(
                 f"{step} cannot update the discrete {', '.join(map(repr, discrete))}. Use "
                 "InverseCDFGibbs or RandomGridMetropolis, or leave it to the automatic steps."

@@ -46,8 +46,8 @@ class Context:
 
     def variables(self, value_vars: Sequence[Any]) -> list[Variable]:
         """In the model's order, without the empty ones."""
-        names = {value.name for value in value_vars}
-        return [variable for variable in self.target.variables if variable.value_name in names]
+        names = {self.target.model.values_to_rvs[value].name for value in value_vars}
+        return [variable for variable in self.target.variables if variable.name in names]
 
     def refuse_fixed_totals(self, variables: Sequence[Variable]) -> None:
         if stuck := [v for v in variables if has_fixed_total(self.target.model[v.name])]:

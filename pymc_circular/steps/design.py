@@ -46,7 +46,8 @@ def _summation(
         return summation_of(whole, sums)
     if any(leaf._arguments().get("conditional") for step in steps for leaf in step._leaves()):
         return None  # a user's conditional may read any variable
-    stepped = {value.name for step in steps for value in step.vars}
+    rvs = (whole.model.values_to_rvs[value] for step in steps for value in step.vars)
+    stepped = {whole.model.rvs_to_values[rv].name for rv in rvs}
     return choose_summation(whole, stepped, reparameterise and not steps)
 
 

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from pymc_circular.density.conditional import Conditional
+from pymc_circular.density.counts import is_count
 from pymc_circular.density.layout import Variable, coordinates_of, names_of
 from pymc_circular.engine.schedule import Update
 from pymc_circular.kernels.finite_gibbs import FiniteGibbs
 from pymc_circular.kernels.numeric_gibbs import NumericGibbs
 from pymc_circular.kernels.quantile_gibbs import QuantileGibbs
-from pymc_circular.steps.base import CoupledStep, is_discrete
+from pymc_circular.steps.base import CoupledStep
 from pymc_circular.steps.context import Context
 
 _MOST_VALUES = 100_000  # each costs an evaluation in every transition
@@ -61,7 +62,7 @@ class InverseCDFGibbs(CoupledStep):
         if conditional is None:
             return
         names = ", ".join(repr(self._model.values_to_rvs[value].name) for value in self.vars)
-        if len(self.vars) > 1 or is_discrete(self.vars[0]):
+        if len(self.vars) > 1 or is_count(self._model.values_to_rvs[self.vars[0]]):
             raise ValueError(
                 f"`conditional` is for one continuous variable, but the step has {names}. Give "
                 "each continuous variable its own step; a discrete one needs no `conditional`."
