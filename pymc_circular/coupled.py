@@ -27,6 +27,7 @@ from pymc_circular.execution.turns import taking_turns
 from pymc_circular.native import Floats
 from pymc_circular.pilot.initialiser import Initialiser
 from pymc_circular.pilot.pilot import run_pilot
+from pymc_circular.pilot.search.screening import Search
 from pymc_circular.pilot.search.starts import SearchStarts
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pipeline import arguments
@@ -168,7 +169,9 @@ def _tune(
         return Transition(design.untuned)
     initialiser = Initialiser(design.target, design.discrete_updates)
     starts = SearchStarts(design.target, points, initialiser, positions[:4], trials.rng)()
-    tuning = yield from run_pilot(trials, design, initialiser, starts, list, iterations, 1)
+    search = Search(trials, design, starts, list)
+    yield from search.run()
+    tuning = yield from run_pilot(trials, design, initialiser, search, iterations, 1)
     return tuning.transition
 
 

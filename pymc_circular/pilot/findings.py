@@ -5,16 +5,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_circular.density.layout import Variable, names_of
+from pymc_circular.density.layout import Variable, coordinates_of, names_of
 from pymc_circular.density.target import Target
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.component import Component
-from pymc_circular.pilot.search.modes import Mode
+from pymc_circular.pilot.search.modes import Mode, is_rounding_error
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.steps.design import Design
 
 _HARDLY_MIXING = 100  # a correlation time with which no default run would pass
 _ABSURD = 1e15  # beside which a float no longer holds a difference of 1
+_STAGES = 200  # on the way back from an absurd value
 _LONGEST_AXIS, _MOST_TURNED = 10, 6  # factors are few, and so are the variables that hold them
 _ANGLE, _UNCHANGED = 0.7, 1e-6  # in radians, and in nats
 
@@ -38,18 +39,32 @@ def modes_to_try_instead(design: Design, main: Component, modes: Sequence[Mode])
     return [x for x in ordinary if x.log_mass > -np.inf] if is_misled else []
 
 
+def is_artefact(target: Target, absurd: Mode, ordinary: Mode) -> bool:
+    """Whether the density rises to its height at an absurd mode by way of rounding error."""
+    far = np.r_[tuple(variable.span for variable in _absurd_variables(target, absurd.position))]
+    path = np.tile(absurd.position, (_STAGES, 1))
+    path[:, far] = np.linspace(absurd.position[far], ordinary.position[far], _STAGES)
+    is_high = target.densities(path) >= target.density(ordinary.position)
+    continuous = coordinates_of(target.continuous)
+    return any(is_rounding_error(target.engine, x, continuous) for x in path[is_high])
+
+
+def _absurd_variables(target: Target, position: Floats) -> list[Variable]:
+    def limit(variable: Variable) -> float:
+        is_logged = variable.value_name.endswith(("_log__", "_interval__"))
+        return np.log(_ABSURD) if is_logged else _ABSURD
+
+    return [x for x in target.continuous if (position[x.span] > limit(x)).any()]
+
+
 def absurd_values(target: Target, positions: Matrix) -> str:
     """A sentence on any variable that the chains left where its arithmetic is rounding error."""
-    middle = np.median(positions, axis=0)
-    for variable in target.continuous:
-        is_logged = variable.value_name.endswith(("_log__", "_interval__"))
-        limit = np.log(_ABSURD) if is_logged else _ABSURD
-        if (middle[variable.span] > limit).any():
-            return (
-                f"The chains are at an extreme value of {variable.name!r}, where the density may "
-                "be rounding error, or the posterior improper. Give it a firmer prior."
-            )
-    return ""
+    if not (absurd := _absurd_variables(target, np.median(positions, axis=0))):
+        return ""
+    return (
+        f"The chains are at an extreme value of {absurd[0].name!r}, where the density may be "
+        "rounding error, or the posterior improper. Give it a firmer prior."
+    )
 
 
 def _turned(position: Floats, axes: tuple[tuple[Variable, int], ...]) -> Floats:

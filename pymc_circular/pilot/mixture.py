@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_circular.density.layout import coordinates_of
+from pymc_circular.engine.metric import Metric
 from pymc_circular.engine.runs import Keep
 from pymc_circular.execution.scheduler import Job
 from pymc_circular.kernels.relabel import Relabel
@@ -23,6 +25,7 @@ from pymc_circular.pilot.search.modes import (
     CLEARLY_HEAVIER,
     Mode,
     is_rounding_error,
+    typical_point,
     worth_visiting,
 )
 from pymc_circular.pilot.search.ties import Ties
@@ -55,6 +58,7 @@ class Mixture:
         self._most_evaluations = trials.evaluations + max(_AFFORDABLE, 2 * trials.evaluations)
         self._dropped_log_mass = -math.inf
         self._light: list[Component] = []  # kept, so that no place is tried twice
+        self._weighty: list[Mode] = []  # by the search's rough masses
         self.components = [main]  # the main one first; their draws are folded
         self.relabellings: list[Relabel] = []
         self.is_complete = True  # False if a region was found that it could not afford
@@ -99,6 +103,8 @@ class Mixture:
         """Account for each of these modes; returns whether that took anything new."""
         visited, deficit = worth_visiting(modes, best)
         self._dropped_log_mass = max(self._dropped_log_mass, self.main.region.log_mass - deficit)
+        least = best.log_mass - NEGLIGIBLE - CLEARLY_HEAVIER
+        self._weighty += [x for x in visited if x.has_converged and x.log_mass > least]
         strays, size = (yield from self.strays(visited)), self._size
         if strays and size == 1 and self._design.automatic and not self._trials.budget.is_sparing:
             yield from self._add_symmetries(strays)
@@ -126,14 +132,28 @@ class Mixture:
                 self.components.append((yield from self._in_order(found)))
         return self._size > size
 
+    def witnesses(self) -> Matrix:
+        """A point near each weighty mode that is no component's own, although its chain left it."""
+        target, rng = self._design.target, self._trials.rng
+        continuous, points = coordinates_of(target.continuous), []
+        for number, mode in enumerate(self._weighty):
+            if not (self._holds_mode(mode) or any(map(mode.repeats, self._weighty[:number]))):
+                metric = Metric.diagonal(continuous, mode.position[continuous], mode.scale)
+                points.append(typical_point(target.engine, mode.position, metric, rng)[0])
+        return np.reshape(points, (len(points), target.layout.size))
+
+    def _holds_mode(self, mode: Mode) -> bool:
+        typical_lp = mode.height - self.main.sampler.size / 2
+        return mode.has_converged and self.holds(mode.position[None], np.array([typical_lp]))
+
     def strays(self, modes: Sequence[Mode]) -> Job[list[_Stray]]:
         """Follow a chain from each mode that no component already explains."""
         trials, sampler = self._trials, self.main.sampler
         away = [
             _Stray(mode, mode.position[None], np.array([mode.height - sampler.size / 2]))
             for mode in modes
+            if not self._holds_mode(mode)
         ]
-        away = [x for x in away if not (x.mode.has_converged and self.holds(x.positions, x.lp))]
         brisk = sampler.with_hmc(max_steps=min(_MOST_STEPS, trials.budget.most_steps)).transition()
         stuck: list[_Stray] = []
         for stretch in _STRETCHES:

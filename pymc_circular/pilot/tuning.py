@@ -5,7 +5,7 @@ from typing import NamedTuple
 from pymc_circular.engine.engine import Sites, Transition
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.engine.transport import Transport
-from pymc_circular.native import Floats
+from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.start_distribution import StartDistribution
 from pymc_circular.summing.summation import Sums
 
@@ -37,6 +37,13 @@ class Tuning(NamedTuple):
     def of(cls, transition: Transition, starts: StartDistribution | None, thin: int) -> "Tuning":
         parts = transition.schedule, transition.difference_steps, transition.transport
         return cls(*parts, thin, starts, sites=transition.sites)
+
+    @property
+    def main_states(self) -> Matrix:
+        """The pilot's draws in the main region, in the transition's coordinates."""
+        assert self.starts is not None
+        draws, transport = self.starts.regions[0].draws, self.starts.transport
+        return transport.to_model(draws) if transport and not self.transport else draws
 
     @property
     def transition(self) -> Transition:

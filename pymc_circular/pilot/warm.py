@@ -1,11 +1,10 @@
 """A short pilot that checks and adjusts an earlier tuning, and gives up if it no longer serves.
 
-Three things must hold: the posterior is near where it was, a fresh search finds no other region,
+Three things must hold: the posterior is near where it was, the search has found no other region,
 and dispersed starts still meet about as soon.
 """
 
 import math
-from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +27,8 @@ from pymc_circular.pilot.coupling.variants import with_independence, without_gra
 from pymc_circular.pilot.initialiser import Initialiser
 from pymc_circular.pilot.mixture import Mixture
 from pymc_circular.pilot.sampler import Sampler
-from pymc_circular.pilot.search.modes import Mode, find_modes
+from pymc_circular.pilot.search.modes import Mode
+from pymc_circular.pilot.search.screening import Search
 from pymc_circular.pilot.start_distribution import StartDistribution
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.tuning import Tuning
@@ -47,10 +47,6 @@ _ADAPTATION = 0.25  # as gentle as at the end of a cold pilot
 _FARTHEST, _MOST_RESCALED = 3.0, math.log(2)
 _ARRIVED = 1.0  # a shift within which the first window's draws are already typical
 _RESCALED, _MUCH_RESCALED = 0.3, 0.7  # log widths: beyond a window's noise, and worth another
-# The search is as thorough as a cold one if the model is so small that separate modes are common,
-# or if the last one saw a mode that new data might raise. Otherwise it takes a few starts at
-# a time until so many evaluations are spent, which is a small share of a dear pilot.
-_SMALL, _WITHIN_REACH, _AT_ONCE, _SEARCH_EVALUATIONS = 8, 1e-15, 2, 500
 _PAIRS, _OLD_PAIRS = 3, 8  # the weights of the new mean meeting time and of the old
 _SLOWER, _SLACK = 2.5, 5.0  # times the old mean, plus transitions: more than the noise of three
 _UNMEASURED_MEETING = 20.0  # the old mean, if the old pilot had no need of it
@@ -91,26 +87,22 @@ def warm_pilot(
     design: Design,
     initialiser: Initialiser,
     warm: WarmStart,
-    starts: Sequence[Floats],
-    may_spare: bool,
+    search: Search,
     draws: int,
 ) -> Job[Tuning | None]:
-    """`starts` are those of a fresh search, of which it `may_spare` some.
-
-    If the old tuning has a latent field, the engine must have it too.
-    """
+    """The `search` has been run. If the old tuning has a field, the engine must have it too."""
     old, target, field = warm.tuning, design.target, design.target.engine.field
     assert old.starts is not None
     positions = old.starts.regions[0].draws[:: _CHAINS + 1]
     trials.evaluations += len(positions)
     positions = old.transport.to_model(positions) if old.transport else positions
-    if not (target.densities(positions) > -np.inf).all():
+    if search.ties or not (target.densities(positions) > -np.inf).all():
         return None
     discrete = _with_old_scales(design.discrete_updates, old.schedule)
     if isinstance(field, LatentField):
-        job = settle_field(trials, design, field, old, discrete, starts, may_spare)
+        job = settle_field(trials, design, field, old, discrete, search)
     else:
-        job = _adjusted(trials, design, old, discrete, starts, may_spare)
+        job = _adjusted(trials, design, old, discrete, search)
     if not (tuning := (yield from job)):
         return None
     if len(target.layout.discrete) and tuning.starts:
@@ -118,6 +110,7 @@ def warm_pilot(
         initialiser.refuse_frozen(
             old.transport.to_model(seen) if old.transport else seen, trials.rng
         )
+    tuning = tuning._replace(found_all_regions=tuning.found_all_regions and search.is_finished)
     return (yield from _if_starts_meet(trials, initialiser, tuning, warm.length, draws))
 
 
@@ -126,8 +119,7 @@ def _adjusted(
     design: Design,
     old: Tuning,
     discrete: Schedule,
-    starts: Sequence[Floats],
-    may_spare: bool,
+    search: Search,
 ) -> Job[Tuning | None]:
     if not (main := (yield from _settle(trials, design, old, discrete))):
         return None
@@ -135,10 +127,8 @@ def _adjusted(
     scale = region.metric.conditional_scales(region.metric.coordinates)
     # The mass that an optimisation would give it, were it normal.
     home = Mode(main.ends[0], scale, region.log_mass + sampler.size / 2, False, 0)
-    for some in _search_batches(trials, old, starts, may_spare):
-        modes = yield from find_modes(trials, design.target, design.discrete_updates, some)
-        if (yield from mixture.absorb(modes, home)):
-            return None
+    if (yield from mixture.absorb(search.modes, home)):
+        return None
     transition = sampler.transition()
     if old.transition.force == NORMAL:
         transition = without_gradient(main)
@@ -147,21 +137,11 @@ def _adjusted(
     return old._replace(
         schedule=transition.schedule,
         difference_steps=transition.difference_steps,
-        starts=StartDistribution((region,), main.draws.spread, sampler.transport),
+        starts=StartDistribution(
+            (region,), main.draws.spread, sampler.transport, witnesses=mixture.witnesses()
+        ),
         dropped_mass=max(old.dropped_mass, mixture.dropped_mass),
     )
-
-
-def _search_batches(
-    trials: Trials, old: Tuning, starts: Sequence[Floats], may_spare: bool
-) -> Iterator[Sequence[Floats]]:
-    if not may_spare or len(starts[0]) <= _SMALL or old.dropped_mass > _WITHIN_REACH:
-        yield starts
-        return
-    limit = trials.evaluations + _SEARCH_EVALUATIONS
-    for first in range(_AT_ONCE, len(starts), _AT_ONCE):  # the first few are near the default
-        if trials.evaluations < limit:
-            yield starts[first : first + _AT_ONCE]
 
 
 def _with_old_scales(discrete: Schedule, old: Schedule) -> Schedule:

@@ -1,7 +1,5 @@
 """The warm pilot for a latent field: new sites, and the old proposal moved to the new posterior."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from pymc_circular.engine.engine import Engine, Sites, Transition
@@ -18,15 +16,16 @@ from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.budget import STAGE_SHARE
 from pymc_circular.pilot.draws import Draws
 from pymc_circular.pilot.fields.modes import ModeSearch
+from pymc_circular.pilot.search.screening import Search
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.tuning import Tuning
+from pymc_circular.pilot.witnesses import unmet
 from pymc_circular.steps.design import Design
 
 _CHAINS, _WINDOWS, _WINDOW, _APPROACH = 6, 3, 16, 0.25
 # In standard deviations of a hyperparameter: beyond a window's noise, and too far to follow.
 _SHIFTED, _FARTHEST = 0.8, 4.0
 _LEAST_ACCEPTED = 0.55  # of trajectories; the old step was tuned for 0.8 or more
-_FRESH_STARTS = slice(2, 4)  # one from the prior, and a wide jitter
 
 
 def _sites_for(engine: Engine, field: LatentField, old: Sites, positions: Matrix) -> Sites:
@@ -50,8 +49,7 @@ def settle_field(
     field: LatentField,
     old: Tuning,
     discrete: Schedule,
-    starts: Sequence[Floats],
-    may_spare: bool,
+    search: Search,
 ) -> Job[Tuning | None]:
     """None if the posterior has moved far, or another mode has turned up."""
     assert old.starts is not None and old.starts.standard is not None and old.sites is not None
@@ -86,12 +84,16 @@ def settle_field(
 
     found = transition()
     assert found.sites is not None
-    starts = [ends[0], *(starts[_FRESH_STARTS] if may_spare else starts)]
     if field_mismatch(engine, found.sites, positions):
-        return None
-    if len(ModeSearch(trials, design, field).modes(starts)) != 1:
         return None
     main = main._replace(draws=positions, centre=positions.mean(axis=0), height=seen.lp.mean())
     standard = standard._replace(centre=standard.centre + shift[standard.coordinates])
     p0 = old.starts._replace(regions=(main,), sites=found.sites, standard=standard)
-    return old._replace(schedule=found.schedule, starts=p0, sites=found.sites)
+    tuning = old._replace(schedule=found.schedule, starts=p0, sites=found.sites)
+    own = ModeSearch(trials, design, field)
+    if len(modes := own.modes([ends[0], *search.starts])) != 1:
+        return None
+    wider, unexplained = yield from own.with_witnesses(modes, tuning, search.modes)
+    if wider != modes or unexplained or (yield from unmet(trials, tuning, [modes[0].position])):
+        return None
+    return tuning

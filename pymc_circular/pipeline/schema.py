@@ -45,7 +45,10 @@ SCHEMA = Schema(
             "dropped_mass found_all_regions meeting_time budget was_hurried is_warm sites "
             "field_names sums finding mixing_time",
         ),
-        "StartDistribution": (StartDistribution, "regions spread transport sites standard"),
+        "StartDistribution": (
+            StartDistribution,
+            "regions spread transport sites standard witnesses",
+        ),
         "Region": (Region, "draws centre log_mass doubt error height metric width"),
         # Kernels.
         "Schedule": (Schedule, "updates repeats probability"),

@@ -56,10 +56,20 @@ def draw_starts(
         positions = [
             _draw_requested(request, compiled, initialiser, rng) for _ in range(request.starts)
         ]
-    if chain == 0 and p0 is None:  # no pilot has made these checks
+    if p0 is not None:
+        own = _share_of(p0.required, chain, request)
+        positions[1 : 1 + len(own)] = own
+    elif chain == 0:  # no pilot has made these checks
         check_density(compiled, initialiser, positions)
         initialiser.refuse_frozen(np.array(positions[:1]), rng)
     return compiled.design.with_momentum(np.array(positions), rng)
+
+
+def _share_of(required: list[Floats], chain: int, request: Request) -> list[Floats]:
+    """Whatever p0 is, these replace some auxiliary starts, so that no known mode goes untried."""
+    count = -(-len(required) // request.chains)
+    numbers = range(chain * count, (chain + 1) * count)
+    return [required[number % len(required)] for number in numbers][: request.starts - 1]
 
 
 def typical_states(request: Request, compiled: CompiledModel, tuning: Tuning, count: int) -> Matrix:
@@ -71,10 +81,7 @@ def typical_states(request: Request, compiled: CompiledModel, tuning: Tuning, co
             [_draw_requested(request, compiled, initialiser, rng) for _ in range(count)]
         )
     else:
-        positions = rng.choice(p0.regions[0].draws, count)
-        positions = (
-            p0.transport.to_model(positions) if p0.transport and not tuning.transport else positions
-        )
+        positions = rng.choice(tuning.main_states, count)
     return compiled.design.with_momentum(np.array(positions), rng)
 
 

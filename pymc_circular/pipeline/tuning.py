@@ -18,6 +18,7 @@ from pymc_circular.pilot.fallback import Fallback
 from pymc_circular.pilot.fields.choice import best_pilot, may_have_field
 from pymc_circular.pilot.initialiser import Initialiser
 from pymc_circular.pilot.pilot import run_pilot
+from pymc_circular.pilot.search.screening import Search
 from pymc_circular.pilot.search.starts import SearchStarts
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.tuning import Tuning
@@ -67,7 +68,10 @@ def tune_sampler(
     except StoppedError:
         tuning, sums, trials.budget.was_hurried = fallback.tuning(), design.sums, True
     least = max(request.starts, 2 * (request.max_coalescence or 0) + 1)
+    witnesses = len(tuning.starts.witnesses) if tuning.starts else 0
+    has_room = witnesses <= request.chains * (request.starts - 1)
     return tuning._replace(
+        found_all_regions=tuning.found_all_regions and has_room,
         thin=request.thin or max(tuning.thin, math.ceil(least / request.draws)),
         thin_needed=0 if request.thin else tuning.thin_needed,
         iterations=trials.budget.spent,
@@ -88,7 +92,7 @@ def _run(
     more_starts: Callable[[], list[Floats]],
     fallback: Fallback,
 ) -> Tuning:
-    """The warm pilot if it serves, or else the better of the usual one and that for a field."""
+    """The search; then the warm pilot if it serves, or else the usual one or that for a field."""
     design, starts, draws = compiled.design, more_starts(), request.draws
 
     def tick() -> None:
@@ -97,23 +101,28 @@ def _run(
 
     check_density(compiled, initialiser, starts)
     executor.require(Call(_densities, (np.array(starts[:_PROBED]),)))
+    progress.phase("Pilot: finding the posterior")
+    search = Search(trials, design, starts, more_starts)
+    drive(executor, [search.run()], tick)
     if warm := request.warm_start:
         if is_ready(warm, design, executor):
             progress.phase("Pilot: checking the old tuning")
-            may_spare = not compiled.initial_positions
-            short = warm_pilot(trials, design, initialiser, warm, starts, may_spare, draws)
+            short = warm_pilot(trials, design, initialiser, warm, search, draws)
             if tuning := drive(executor, [short], tick)[0]:
                 return tuning
         compiled.target.engine.attach(None)
-        starts += filter(initialiser.is_possible, warm.positions(compiled.target.layout.size))
+        hints = list(filter(initialiser.is_possible, warm.positions(compiled.target.layout.size)))
+        drive(executor, [search.optimise(hints)], tick)
     # Where there is a choice of pilot, giving the `thin` that a run chose must not change it.
     thin = None if (has_choice := may_have_field(design)) else request.thin
-    job = run_pilot(
-        trials, design, initialiser, starts, more_starts, draws, thin, progress.phase, fallback
+    usual = partial(
+        run_pilot, trials, design, initialiser, search, draws, thin, progress.phase, fallback
     )
+    attach = partial(attach_field, compiled.target.engine, executor)
     if has_choice:
-        attach = partial(attach_field, compiled.target.engine, executor)
-        job = best_pilot(trials, design, job, initialiser, starts, draws, attach)
+        job = best_pilot(trials, design, usual, initialiser, search, draws, attach)
+    else:
+        job = usual()
     return drive(executor, [job], tick)[0]
 
 

@@ -67,7 +67,7 @@ def _start_distribution(trials: Trials, mixture: Mixture) -> Job[StartDistributi
     plain = yield from together([each.unmapped(trials) for each in others])
     spread = main.positions.std(axis=0) if mixture.has_jumps else main.draws.spread
     regions = tuple(each.region for each in (main, *plain))
-    return StartDistribution(regions, spread, main.sampler.transport)
+    return StartDistribution(regions, spread, main.sampler.transport, witnesses=mixture.witnesses())
 
 
 def _couple_within(

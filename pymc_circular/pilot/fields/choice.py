@@ -6,7 +6,7 @@ it has spent a fair share of what the field would cost.
 
 import logging
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
@@ -23,12 +23,15 @@ from pymc_circular.latent.forms import TooLargeError
 from pymc_circular.latent.selection import FEW_ELEMENTS, candidates
 from pymc_circular.native import Floats
 from pymc_circular.pilot.fields.costs import Costs, thin_to_meet
-from pymc_circular.pilot.fields.tuning import FieldTuning, tune_field
+from pymc_circular.pilot.fields.modes import FieldMode, ModeSearch
+from pymc_circular.pilot.fields.tuning import FieldTuning, tune_field, typical_positions
 from pymc_circular.pilot.initialiser import Initialiser
 from pymc_circular.pilot.regions import SEPARATION
 from pymc_circular.pilot.sampler import Sampler
+from pymc_circular.pilot.search.screening import Search
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.tuning import Tuning
+from pymc_circular.pilot.witnesses import unmet
 from pymc_circular.steps.design import Design
 
 T = TypeVar("T")
@@ -44,17 +47,16 @@ _LEAST_BUDGET = 100  # iterations; reading a field cannot be stopped, and fewer 
 _UNMAPPED = 30  # a usual mixing time at which some funnel is likely to be left unmapped
 _SHARE = 0.15  # a usual pilot that needs more is followed by a run that is longer still
 _FEWEST_TRANSITIONS = 7000  # of a run with a field, with its pilot and its starts
-# Evaluations in the usual pilot's first stage, which cannot be set aside.
-_FIRST_STAGE_PER_COORDINATE, _LONGEST_FIRST_STAGE = 60, 20_000
 
 
 class _Usual:
     """The usual pilot, which can be run a little at a time."""
 
-    def __init__(self, job: Job[Tuning], costs: Costs) -> None:
+    def __init__(self, job: Job[Tuning], costs: Costs, evaluations: int) -> None:
+        """`evaluations` are those of the search."""
         self._job, self._costs = job, costs
         self._results: Any = None
-        self._evaluations = 0
+        self._evaluations = evaluations
         self.tuning: Tuning | None = None
 
     def _advance(self) -> Job[None]:
@@ -73,9 +75,8 @@ class _Usual:
     def beats(self, work: float, patience: float = 1.0) -> Job[bool]:
         """Whether it ends within a share of that work, and foresees a run that takes less."""
         costs = self._costs
-        first_stage = min(_FIRST_STAGE_PER_COORDINATE * costs.size, _LONGEST_FIRST_STAGE)
         allowed = patience * _SHARE * work / costs.step
-        while not self.tuning and max(self._evaluations, first_stage) < allowed:
+        while not self.tuning and self._evaluations < allowed:
             yield from self._advance()
         if self.tuning is None or self.tuning.thin_needed or self.tuning.mixing_time > _UNMAPPED:
             return False
@@ -143,42 +144,105 @@ def may_have_field(design: Design) -> bool:
     return is_free and not design.summation and bool(candidates(target.graph))
 
 
+class _FieldPilot:
+    """That for one attached field."""
+
+    def __init__(
+        self,
+        trials: Trials,
+        design: Design,
+        field: LatentField,
+        initialiser: Initialiser,
+        costs: Costs,
+        draws: int,
+    ) -> None:
+        self._own_search = ModeSearch(trials, design, field)
+        self._tune = partial(
+            tune_field, trials, design, field, initialiser, costs=costs, count=draws
+        )
+        self._typical = partial(
+            typical_positions, field=field, initialiser=initialiser, trials=trials
+        )
+        self._modes: list[FieldMode] = []
+
+    def tune(self, search: Search) -> Job[FieldTuning | None]:
+        self._modes = self._own_search.modes(search.starts)
+        return (yield from self._tune(self._modes)) if self._modes else None
+
+    def account_for(self, search: Search, found: FieldTuning) -> Job[FieldTuning | None]:
+        """Tuned again if the search has found a mode that its own did not."""
+        before = self._modes
+        self._modes, unexplained = yield from self._own_search.with_witnesses(
+            before, found.tuning, search.modes
+        )
+        again = found if self._modes == before else (yield from self._tune(self._modes))
+        if not (again and (p0 := again.tuning.starts)):
+            return None
+        tuning = again.tuning._replace(
+            starts=p0._replace(witnesses=np.reshape(unexplained, (-1, len(p0.spread)))),
+            found_all_regions=again.tuning.found_all_regions and search.is_finished,
+        )
+        return again._replace(tuning=tuning, is_stranded=again.is_stranded or bool(unexplained))
+
+    def draws_at_modes(self) -> list[Floats]:
+        return [self._typical(mode)[0] for mode in self._modes]
+
+
+def _promising_field(
+    trials: Trials, design: Design, usual: _Usual, costs: Costs
+) -> Job[LatentField | None]:
+    setup = _SETUP_WORK * (_NUMBA_SLOWING if NUMBA in design.target.route else 1)
+    is_wanted = not (yield from usual.beats(setup)) and trials.budget.could_allow(_LEAST_BUDGET)
+    if not (is_wanted and (field := _guarded(partial(_read_field, design)))):
+        return None
+    least = setup + _FEWEST_TRANSITIONS * costs.with_field(field, design.target).of_transition(1)
+    patience = _PATIENCE if len(field.hyperparameters) > _MANY_HYPERPARAMETERS else 1.0
+    return None if (yield from usual.beats(least, patience)) else field
+
+
 def best_pilot(
     trials: Trials,
     design: Design,
-    usual_pilot: Job[Tuning],
+    usual_pilot: Callable[[], Job[Tuning]],
     initialiser: Initialiser,
-    starts: Sequence[Floats],
+    search: Search,
     draws: int,
     attach: Callable[[LatentField], None],
 ) -> Job[Tuning]:
-    """`attach` makes a field ready wherever chains run."""
-    target = design.target
-    costs = Costs.of(target)
-    usual, chosen = _Usual(usual_pilot, costs), None
-    setup = _SETUP_WORK * (_NUMBA_SLOWING if NUMBA in target.route else 1)
-    is_wanted = not (yield from usual.beats(setup)) and trials.budget.could_allow(_LEAST_BUDGET)
-    if is_wanted and (field := _guarded(partial(_read_field, design))):
-        costs = costs.with_field(field, target)
-        least = setup + _FEWEST_TRANSITIONS * costs.of_transition(1)
-        patience = _PATIENCE if len(field.hyperparameters) > _MANY_HYPERPARAMETERS else 1.0
-        if not (yield from usual.beats(least, patience)):
-            _guarded(partial(attach, field))
-        if target.engine.field:
-            found = yield from tune_field(trials, design, field, initialiser, starts, costs, draws)
-            if found and (smaller := _guarded(partial(_without_modes, target, field, found))):
-                attach(smaller)
-                costs = costs.with_field(smaller, target)
-                found = yield from tune_field(
-                    trials, design, smaller, initialiser, starts, costs, draws
-                )
-            patience = _PATIENCE if found and found.correlation_time > _SLOW_MIXING else 1.0
-            if found and found.is_stranded:  # its run would fail, but jumps may join the modes
-                yield from usual.finish()
-                chosen = None if usual.has_regions else found.tuning
-            elif found and not (yield from usual.beats(found.work / _BENEFIT_OF_DOUBT, patience)):
-                chosen = found.tuning
-    if chosen is None:
-        target.engine.attach(None)
-        chosen = yield from usual.finish()
-    return chosen
+    """`attach` makes a field ready wherever chains run. Each pilot answers to the other's modes."""
+    target, costs = design.target, Costs.of(design.target)
+    usual = _Usual(usual_pilot(), costs, trials.evaluations)
+    if field := (yield from _promising_field(trials, design, usual, costs)):
+        _guarded(partial(attach, field))
+    if not (field and target.engine.field):
+        return (yield from usual.finish())
+
+    def pilot_for(field: LatentField) -> _FieldPilot:
+        own_costs = costs.with_field(field, target)
+        return _FieldPilot(trials, design, field, initialiser, own_costs, draws)
+
+    pilot = pilot_for(field)
+    found = yield from pilot.tune(search)
+    if found and not found.is_stranded:
+        patience = _PATIENCE if found.correlation_time > _SLOW_MIXING else 1.0
+        if (yield from usual.beats(found.work / _BENEFIT_OF_DOUBT, patience)):
+            tuning = yield from usual.finish()
+            if not (yield from unmet(trials, tuning, pilot.draws_at_modes())):
+                target.engine.attach(None)
+                return tuning
+    found = found and (yield from pilot.account_for(search, found))
+    if found and (smaller := _guarded(partial(_without_modes, target, field, found))):
+        yield from search.add_draws(pilot.draws_at_modes())
+        attach(smaller)
+        pilot = pilot_for(smaller)
+        found = yield from pilot.tune(search)
+        found = found and (yield from pilot.account_for(search, found))
+    if found and not found.is_stranded:
+        return found.tuning
+    # The field's run would fail, but jumps may join the modes.
+    yield from search.add_draws(pilot.draws_at_modes())
+    tuning = yield from usual_pilot()
+    if found and tuning.thin_needed:
+        return found.tuning
+    target.engine.attach(None)
+    return tuning

@@ -2,17 +2,22 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 
 from pymc_circular.engine.engine import Sites, Transition
 from pymc_circular.engine.standardiser import Standardiser
+from pymc_circular.execution.scheduler import Job
 from pymc_circular.latent.field import LatentField
 from pymc_circular.latent.sites import CLOUD, CLOUD_WIDTH, local_sites
 from pymc_circular.native import Floats, Matrix
+from pymc_circular.pilot.search.modes import Mode, hopeless_margin, worth_visiting
 from pymc_circular.pilot.trials import Trials
+from pymc_circular.pilot.tuning import Tuning
+from pymc_circular.pilot.witnesses import unmet
 from pymc_circular.steps.design import Design
 
 _STARTS = 10  # a mode that attracts a third of them is missed in one run of fifty
@@ -31,11 +36,16 @@ _SWEEPS = 3  # of the discrete updates in each round
 _PENALTY = 100.0  # nats; a line search cannot step back from a far greater loss
 
 
-class FieldMode(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class FieldMode:
     standardiser: Standardiser
     state: Floats  # with the field in its standard coordinates
     height: float
     factor: Matrix  # of the hyperparameters' covariance
+
+    @property
+    def position(self) -> Floats:
+        return self.standardiser.to_model(self.state)
 
     @property
     def log_mass(self) -> float:
@@ -67,6 +77,12 @@ def _maximise(
     with np.errstate(all="ignore"):
         minimize(loss, start, jac=True, method="L-BFGS-B", callback=check, options=options)
     return best[0], best[1]
+
+
+def _weighty(modes: list[FieldMode]) -> list[FieldMode]:
+    """The heaviest first."""
+    modes = sorted(modes, key=lambda mode: -mode.log_mass)
+    return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
 
 
 class ModeSearch:
@@ -121,6 +137,7 @@ class ModeSearch:
         found = new.to_state(positions[0])
         return (new, found) if np.isfinite(found).all() else (standardiser, state)
 
+    @np.errstate(all="ignore")
     def _polished(self, standardiser: Standardiser, state: Floats) -> FieldMode | None:
         """The hyperparameters move only once the field has settled, since its sites are local."""
         for _ in range(self._trials.budget.optimiser_rounds):
@@ -168,6 +185,7 @@ class ModeSearch:
             vectors / abs(values).clip(_FLATTEST) @ vectors.T
         )
 
+    @np.errstate(all="ignore")
     def _is_new(
         self, standardiser: Standardiser, state: Floats, modes: Sequence[FieldMode]
     ) -> bool:
@@ -201,8 +219,7 @@ class ModeSearch:
         for tries, start in enumerate([*lowered, *starts[1:_FIRST_TRIES]]):
             if modes and tries >= fewest:
                 break
-            state = blank.to_state(start)
-            if np.isfinite(state).all() and (found := self._polished(blank, state)):
+            if found := self._mode_from(start, blank):
                 modes.append(found)
         modes.sort(key=lambda mode: -mode.log_mass)
         return modes[:1]  # the search from other starts finds any true rival again
@@ -220,4 +237,33 @@ class ModeSearch:
                     if found and self._is_new(found.standardiser, found.state, modes):
                         modes.append(found)
             modes.sort(key=lambda mode: -mode.log_mass)
-        return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
+        return _weighty(modes)
+
+    def with_witnesses(
+        self, modes: list[FieldMode], tuning: Tuning, found: Sequence[Mode]
+    ) -> Job[tuple[list[FieldMode], list[Floats]]]:
+        """Account for what was `found` in the model's coordinates, by a tuning for these `modes`.
+
+        Returns the modes with any that this adds, and the positions that are left unexplained.
+        """
+        witnesses, wider, unexplained = worth_visiting(found, found[0])[0], [*modes], []
+        least = found[0].log_mass - hopeless_margin(len(found[0].position))
+        for number in (yield from unmet(self._trials, tuning, [x.position for x in witnesses])):
+            witness = witnesses[number]
+            mode = self._mode_of(witness.position, modes[0])
+            if mode and self._is_new(mode.standardiser, mode.state, wider):
+                wider.append(mode)
+            elif not mode and witness.log_mass > least:
+                unexplained.append(witness.position)
+        return _weighty(wider), unexplained
+
+    def _mode_of(self, witness: Floats, main: FieldMode) -> FieldMode | None:
+        """Hyperparameters far out can spoil the approximation; the main ones then stand in."""
+        nearer = witness.copy()
+        nearer[self.hyperparameters] = main.state[self.hyperparameters]
+        standardiser = main.standardiser
+        return self._mode_from(witness, standardiser) or self._mode_from(nearer, standardiser)
+
+    def _mode_from(self, position: Floats, standardiser: Standardiser) -> FieldMode | None:
+        state = standardiser.to_state(position)
+        return self._polished(standardiser, state) if np.isfinite(state).all() else None

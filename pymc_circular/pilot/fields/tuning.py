@@ -15,7 +15,7 @@ from pymc_circular.execution.scheduler import Job
 from pymc_circular.kernels.random_walk import RandomWalk
 from pymc_circular.latent.checking import field_mismatch
 from pymc_circular.latent.field import LatentField
-from pymc_circular.native import Floats, Matrix
+from pymc_circular.native import Matrix
 from pymc_circular.pilot.budget import STAGE_SHARE
 from pymc_circular.pilot.coupling.contraction import (
     contraction_rate,
@@ -24,7 +24,7 @@ from pymc_circular.pilot.coupling.contraction import (
     meeting_times_if_any,
 )
 from pymc_circular.pilot.fields.costs import Costs, thin_to_meet
-from pymc_circular.pilot.fields.modes import FieldMode, ModeSearch
+from pymc_circular.pilot.fields.modes import FieldMode
 from pymc_circular.pilot.fields.warmup import WarmedUp, warm_up_field
 from pymc_circular.pilot.initialiser import Initialiser
 from pymc_circular.pilot.regions import DRAWS_KEPT, Region
@@ -55,7 +55,7 @@ class FieldTuning(NamedTuple):
     is_stranded: bool  # whether the start at some lighter mode never came
 
 
-def _typical(
+def typical_positions(
     mode: FieldMode, field: LatentField, initialiser: Initialiser, trials: Trials
 ) -> Matrix:
     """Positions with the field drawn from its approximation at a mode."""
@@ -101,7 +101,7 @@ def tune_field(
     design: Design,
     field: LatentField,
     initialiser: Initialiser,
-    starts: Sequence[Floats],
+    modes: Sequence[FieldMode],
     costs: Costs,
     count: int,
 ) -> Job[FieldTuning | None]:
@@ -109,9 +109,7 @@ def tune_field(
 
     One at a lighter mode that does not is kept among the starts, so that the run says so.
     """
-    if not (modes := ModeSearch(trials, design, field).modes(starts)):
-        return None
-    typical = [_typical(mode, field, initialiser, trials) for mode in modes]
+    typical = [typical_positions(mode, field, initialiser, trials) for mode in modes]
     if not (warmed := (yield from warm_up_field(trials, design, field, modes, typical[0], costs))):
         return None
     tuned, draws, _ = warmed

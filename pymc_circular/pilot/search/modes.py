@@ -128,6 +128,13 @@ def find_modes(
     return modes
 
 
+def modes_at(trials: Trials, target: Target, positions: Sequence[Floats]) -> Job[list[Mode]]:
+    """Points that are typical already stay where they are, and only their scales are measured."""
+    effort = Effort.of(trials, -math.inf)._replace(rounds=1, verifies=False)
+    common = coordinates_of(target.continuous), None, effort
+    return trials.gather([Call(optimise, (trials.key(), x, *common)) for x in positions])
+
+
 def _turns(discrete: Schedule, has_continuous: bool) -> list[int]:
     settling = _WALK_TURNS if any(map(is_tunable, discrete.leaves())) else _GIBBS_TURNS
     return settling + _ALTERNATING_TURNS * has_continuous + _LAST_TURN

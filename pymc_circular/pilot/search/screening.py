@@ -1,21 +1,20 @@
-"""Search harder where optimisations keep ending at modes that no other reached.
+"""The search for modes, which every run makes in full before it is tuned in any way.
 
-The share of those estimates the chance that the next finds another (Good and Turing). A narrow mode
-may then hide among many, and thousands of points cost no more than some tens of optimisations.
+It optimises from scattered starts, and then screens the surroundings of the best modes for others.
+It goes on for longer where optimisations keep ending at modes that no other reached, since the
+share of those estimates the chance that the next finds another (Good and Turing).
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from pymc_circular.density.cost import evaluation_work
-from pymc_circular.engine.chain import DENSITY
-from pymc_circular.engine.engine import Engine
-from pymc_circular.engine.schedule import Schedule
 from pymc_circular.execution.scheduler import Call, Job
 from pymc_circular.native import Floats, Matrix
-from pymc_circular.pilot.search.modes import CLEARLY_HEAVIER, Mode, find_modes
+from pymc_circular.pilot.search.lines import densities_at, other_peaks, values_like
+from pymc_circular.pilot.search.modes import CLEARLY_HEAVIER, Mode, find_modes, modes_at
+from pymc_circular.pilot.search.ties import Ties, find_ties
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.steps.design import Design
 
@@ -24,91 +23,111 @@ _SAME_HEIGHT = 0.03
 _LONELY_SHARE = 0.2  # of optimisations
 _POINTS = 1000, 2000, 4000, 4000, 8000, 8000, 16_000, 16_000  # in each round
 _DRY_ROUNDS = 3  # in a row, with no mode clearly heavier, after which the search is finished
-_NEAR = 5  # scales from a mode
 _BATCHES = 2  # of fresh starts in each round, whose draws from the prior show its range
-_OUTER = 8  # values reach beyond the starts by as much as so many of the outermost span
-_OPTIMISED = 8  # in each round, from its highest points
-_AFFORDABLE_WORK, _MOST_ENTRIES = 1e9, 2_000_000  # of a round
+_OPTIMISED = 8  # in each round, from its peaks
+# Rounds grow only within this work. The smallest is always made, as a run costs far more.
+_AFFORDABLE_WORK = 1e9
 _SUMMED_VALUES = 10  # roughly, for each element that is summed out
-_WHOLE_SHARE = 0.25  # of points are new in every coordinate; the others move one of a mode's
-
-
-class Search(NamedTuple):
-    modes: list[Mode]  # the heaviest first
-    is_finished: bool
-
-
-class _Densities(NamedTuple):
-    lp: Floats
-    evaluations: int
-
-
-def _densities(engine: Engine, points: Matrix) -> _Densities:
-    lp = engine.call_rows(DENSITY, points)[:, -1]
-    return _Densities(np.where(np.isfinite(lp), lp, -np.inf), len(points))
+_SCATTERED_SHARE, _MOST_ENTRIES = 0.25, 2_000_000  # of a round, for points that lie on no line
 
 
 def _lonely(modes: Sequence[Mode]) -> np.ndarray:
     """Whether each is a mode at a height that no other optimisation reached."""
     heights = np.array([mode.height if np.isfinite(mode.log_mass) else np.nan for mode in modes])
-    is_alone = (abs(heights - heights[:, None]) < _SAME_HEIGHT * len(modes[0].scale)).sum(
-        axis=1
-    ) == 1
-    return is_alone & [mode.has_converged for mode in modes]
+    is_alike = abs(heights - heights[:, None]) < _SAME_HEIGHT * len(modes[0].scale)
+    return (is_alike.sum(axis=1) == 1) & [mode.has_converged for mode in modes]
 
 
-def _scattered(
-    modes: Sequence[Mode], starts: Matrix, count: int, rng: np.random.Generator
-) -> tuple[Matrix, np.ndarray]:
-    """With the mode that each was made from, or -1. New values are spread as the starts' are."""
-    size, positions = starts.shape[1], np.array([mode.position for mode in modes])
-    knots = np.sort(starts, axis=0)
-    knots = np.vstack([2 * knots[0] - knots[_OUTER], knots, 2 * knots[-1] - knots[-1 - _OUTER]])
-    below = rng.integers(len(knots) - 1, size=(count, size)), range(size)
-    fresh = knots[below] + rng.random((count, size)) * np.diff(knots, axis=0)[below]
-    sources = np.where(rng.random(count) < _WHOLE_SHARE, -1, rng.integers(len(modes), size=count))
-    # A mode hides along the coordinates in which those found are far apart for their width.
-    apart = 1 + positions.std(axis=0) / np.median([mode.scale for mode in modes], axis=0)
-    moved = rng.choice(size, (count, 1), p=apart / apart.sum())
-    is_moved = (np.arange(size) == moved) | (sources[:, None] < 0)
-    return np.where(is_moved, fresh, positions[sources]), sources
+class Search:
+    """All that has been found. Whoever tunes the run must account for every one of its `modes`."""
 
+    def __init__(
+        self,
+        trials: Trials,
+        design: Design,
+        starts: Sequence[Floats],
+        more_starts: Callable[[], Sequence[Floats]],
+    ) -> None:
+        self._trials, self._design, self._more_starts = trials, design, more_starts
+        self.starts = starts
+        self.modes: list[Mode] = []  # the heaviest first
+        self.ties: Ties | None = None
+        self.is_finished = True
 
-def search(
-    trials: Trials,
-    design: Design,
-    starts: Sequence[Floats],
-    more_starts: Callable[[], Sequence[Floats]],
-) -> Job[Search]:
-    """From `starts`, and then harder if need be, until it finds nothing heavier."""
-    modes = yield from find_modes(trials, design.target, design.discrete_updates, starts)
-    is_lonely = _lonely(modes)
-    if is_lonely.mean() < _LONELY_SHARE:
-        return Search(modes, True)
-    target, graph = design.target, design.whole.graph
-    work = evaluation_work([term for _, term in graph.terms], graph.inputs)
-    work *= _SUMMED_VALUES if design.summation else 1
-    dry, is_finished = 0, not is_lonely[0]
-    for count in () if trials.budget.is_sparing else _POINTS:
-        if count * work > _AFFORDABLE_WORK or count * target.layout.size > _MOST_ENTRIES:
-            break
-        best = [mode for mode in modes[:_OPTIMISED] if np.isfinite(mode.log_mass)]
-        spread = np.array([*starts, *(x for _ in range(_BATCHES) for x in more_starts())])
-        points, sources = _scattered(best, spread, count, trials.rng)
-        ((lp, _),) = yield from trials.gather([Call(_densities, (points,))])
-        # A point that has hardly left its mode is high too, and would only lead back there.
-        for k, mode in enumerate(best):
-            is_near = (abs(points - mode.position) < _NEAR * mode.scale).all(axis=1)
-            lp[is_near & (sources == k)] = -np.inf
-        chosen = [k for k in np.argsort(-lp, kind="stable")[:_OPTIMISED] if lp[k] > -np.inf]
-        found = (
-            (yield from find_modes(trials, target, Schedule(()), list(points[chosen])))
-            if chosen
-            else []
-        )
-        heavier = [x for x in found if x.log_mass > modes[0].log_mass + CLEARLY_HEAVIER]
-        modes = sorted(modes + found, key=lambda mode: -mode.log_mass)
-        dry, is_finished = 0 if heavier else dry + 1, not heavier
-        if dry == _DRY_ROUNDS:
-            break
-    return Search(modes, is_finished)
+    def run(self) -> Job[None]:
+        yield from self.optimise(self.starts)
+        is_rugged = _lonely(self.modes).mean() >= _LONELY_SHARE
+        if self._trials.budget.is_sparing:
+            self.is_finished = not is_rugged
+        elif is_rugged or (yield from self._screen(self.modes[:1], np.array(self.starts), 0)):
+            self.is_finished = yield from self._screen_until_dry()
+        self.ties, self.modes = yield from find_ties(self._trials, self._design, self.modes)
+
+    def widen(self, batches: int) -> Job[list[Mode]]:
+        """With so many more of fresh starts; returns the modes that this adds."""
+        known = set(map(id, self.modes))
+        starts = self._fresh_starts(batches)
+        yield from self.optimise(starts)
+        yield from self._screen(self._leading_modes(), np.array([*self.starts, *starts]), 0)
+        return [mode for mode in self.modes if id(mode) not in known]
+
+    def optimise(self, starts: Sequence[Floats]) -> Job[None]:
+        target, discrete = self._design.target, self._design.discrete_updates
+        if len(starts):
+            self._add((yield from find_modes(self._trials, target, discrete, starts)))
+
+    def add_draws(self, positions: Sequence[Floats]) -> Job[None]:
+        """Typical points of modes that were found in another way."""
+        self._add((yield from modes_at(self._trials, self._design.target, positions)))
+
+    def _add(self, modes: list[Mode]) -> None:
+        self.modes = sorted(self.modes + modes, key=lambda mode: -mode.log_mass)
+
+    def _fresh_starts(self, batches: int) -> list[Floats]:
+        return [start for _ in range(batches) for start in self._more_starts()]
+
+    def _leading_modes(self) -> list[Mode]:
+        distinct: list[Mode] = []
+        for mode in self.modes:
+            if len(distinct) < _OPTIMISED and not any(map(mode.repeats, distinct)):
+                distinct.append(mode)
+        return distinct
+
+    def _screen_until_dry(self) -> Job[bool]:
+        """Returns whether enough rounds in a row found nothing heavier."""
+        graph = self._design.whole.graph
+        work = evaluation_work([term for _, term in graph.terms], graph.inputs)
+        work *= _SUMMED_VALUES if self._design.summation else 1
+        affordable, dry = max(_POINTS[0], int(_AFFORDABLE_WORK / max(work, 1))), 0
+        for points in _POINTS:
+            starts = np.array([*self.starts, *self._fresh_starts(_BATCHES)])
+            has_found = yield from self._screen(
+                self._leading_modes(), starts, min(points, affordable)
+            )
+            dry = 0 if has_found else dry + 1
+            if dry == _DRY_ROUNDS:
+                return True
+        return False
+
+    def _screen(self, modes: list[Mode], starts: Matrix, points: int) -> Job[bool]:
+        """One round, of at least so many points; returns whether it found a heavier mode."""
+        trials, target, before = self._trials, self._design.target, self.modes[0].log_mass
+        modes = [mode for mode in modes if np.isfinite(mode.log_mass)]
+        if not (modes and target.continuous):
+            return False
+        peaks = yield from other_peaks(trials, target, modes, starts, points, _OPTIMISED)
+        peaks += yield from self._highest_scattered(starts, int(_SCATTERED_SHARE * points))
+        yield from self.optimise(peaks)
+        # Where an optimisation has not converged, its mass is too rough to count as news.
+        return self.modes[0].has_converged and self.modes[0].log_mass > before + CLEARLY_HEAVIER
+
+    def _highest_scattered(self, starts: Matrix, count: int) -> Job[list[Floats]]:
+        """Of points whose coordinates are drawn apart, each spread as it is among the starts."""
+        trials, discrete = self._trials, self._design.target.layout.discrete
+        if not (count := min(count, _MOST_ENTRIES // starts.shape[1])):
+            return []
+        points = np.column_stack([values_like(x, trials.rng.random(count)) for x in starts.T])
+        points[:, discrete] = self.modes[0].position[discrete]
+        ((lp, _),) = yield from trials.gather([Call(densities_at, (points,))])
+        highest = np.argsort(-lp, kind="stable")[: int(_SCATTERED_SHARE * _OPTIMISED)]
+        return [points[k] for k in highest if lp[k] > -np.inf]

@@ -1,0 +1,142 @@
+"""Look along lines through known modes for other peaks, from which to optimise.
+
+In many dimensions a scattered start seldom lands in another mode's basin. But modes often differ
+in one element, or by a shift of a whole variable, and a line costs less than an optimisation. Where
+the density falls all the way from the mode, as it does in most models, nothing more is spent.
+"""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from pymc_circular.density.layout import coordinates_of
+from pymc_circular.density.target import Target
+from pymc_circular.engine.chain import DENSITY
+from pymc_circular.engine.engine import Engine
+from pymc_circular.execution.scheduler import Call, Job
+from pymc_circular.native import Floats, Matrix
+from pymc_circular.pilot.search.modes import Mode
+from pymc_circular.pilot.trials import Trials
+
+T = TypeVar("T")
+
+_MOST_LINES = 24
+_FEWEST_VALUES = 24  # on a line, spread as the starts are
+_RUNGS, _NEAREST = 12, 2.0  # further values on each side, in geometric steps from so many scales
+_OUTER = 8  # values reach beyond the starts by as much as so many of the outermost span
+_RISE = 0.1  # nats; less may be rounding
+_ENTRIES_AT_ONCE = 2**20
+
+
+class Line(NamedTuple):
+    position: Floats
+    moved: slice  # the coordinates that shift together
+    shifts: Floats  # in rising order, with 0 among them
+
+    def at(self, shifts: Floats) -> Matrix:
+        points = np.tile(self.position, (len(shifts), 1))
+        points[:, self.moved] += shifts[:, None]
+        return points
+
+
+class Densities(NamedTuple):
+    lp: Floats
+    evaluations: int
+
+
+def densities_at(engine: Engine, points: Matrix) -> Densities:
+    lp = engine.call_rows(DENSITY, points)[:, -1]
+    return Densities(np.where(np.isfinite(lp), lp, -np.inf), len(points))
+
+
+def _densities_along(engine: Engine, line: Line) -> Densities:
+    count = len(line.shifts)
+    batches = np.array_split(line.shifts, 1 + count * len(line.position) // _ENTRIES_AT_ONCE)
+    return Densities(np.concatenate([densities_at(engine, line.at(x)).lp for x in batches]), count)
+
+
+def values_like(starts: Floats, levels: Floats) -> Floats:
+    """These quantiles of one coordinate of the starts, with tails added on both sides."""
+    knots = np.sort(starts)
+    outer = min(_OUTER, len(knots) - 1)
+    knots = np.r_[2 * knots[0] - knots[outer], knots, 2 * knots[-1] - knots[-1 - outer]]
+    return np.interp(levels * (len(knots) - 1), range(len(knots)), knots)
+
+
+def _in_rotation(groups: Iterable[Iterable[T]], count: int) -> list[T]:
+    """The first of each group, then the second of each, and so on."""
+    rows = itertools.zip_longest(*groups)
+    return list(itertools.islice((x for row in rows for x in row if x is not None), count))
+
+
+def _directions(target: Target, modes: Sequence[Mode], rng: np.random.Generator) -> list[slice]:
+    """Whole variables and single elements, with a fair share for each variable."""
+    continuous = coordinates_of(target.continuous)
+    # A mode hides along the coordinates in which those found are far apart for their width.
+    spread = np.std([mode.position[continuous] for mode in modes], axis=0)
+    apart = 1 + spread / np.median([mode.scale for mode in modes], axis=0)
+    order = rng.exponential(size=len(continuous)) / np.nan_to_num(apart, nan=1.0)
+    groups = []
+    for variable in target.continuous:
+        first = continuous.searchsorted(variable.offset)
+        own = order[first : first + variable.size]
+        elements = variable.offset + np.argsort(own)[:_MOST_LINES]
+        whole = [variable.span] if variable.size > 1 else []
+        groups.append((own.min(), whole + [slice(i, i + 1) for i in elements.tolist()]))
+    return _in_rotation((group for _, group in sorted(groups, key=lambda x: x[0])), _MOST_LINES)
+
+
+def _line(
+    mode: Mode, moved: slice, scale: float, starts: Matrix, count: int, rng: np.random.Generator
+) -> Line:
+    element = rng.integers(moved.start, moved.stop)
+    levels = (np.arange(count) + rng.random(count)) / count
+    shifts = values_like(starts[:, element], levels) - mode.position[element]
+    nearest = _NEAREST * scale
+    rungs = np.geomspace(nearest, max(abs(shifts).max(), nearest), _RUNGS)
+    return Line(mode.position, moved, np.unique(np.r_[shifts, 0.0, rungs, -rungs]))
+
+
+def _peaks(line: Line, lp: Floats) -> np.ndarray:
+    """The places, other than the mode's own, to which the density rises again."""
+    home = int(line.shifts.searchsorted(0.0))
+    found = []
+    for places in (np.arange(home, len(lp)), np.arange(home, -1, -1)):
+        outward = lp[places]
+        is_past_dip = outward < np.maximum.accumulate(outward) - _RISE
+        lowest = np.minimum.accumulate(np.where(is_past_dip, outward, np.inf))
+        is_top = (outward > np.r_[np.inf, outward[:-1]]) & (outward >= np.r_[outward[1:], -np.inf])
+        found.append(places[is_top & (outward > lowest + _RISE)])
+    return np.concatenate(found)
+
+
+@np.errstate(all="ignore")
+def _lines(
+    target: Target, modes: Sequence[Mode], starts: Matrix, points: int, rng: np.random.Generator
+) -> list[Line]:
+    directions, lines = _directions(target, modes, rng), []
+    count = max(_FEWEST_VALUES, points // len(directions))
+    scales = np.ones(target.layout.size)
+    for moved, mode in zip(directions, itertools.cycle(modes)):
+        scales[coordinates_of(target.continuous)] = mode.scale
+        lines.append(_line(mode, moved, scales[moved].min(), starts, count, rng))
+    return lines
+
+
+def other_peaks(
+    trials: Trials, target: Target, modes: Sequence[Mode], starts: Matrix, points: int, most: int
+) -> Job[list[Floats]]:
+    """At `most` so many, from lines through the `modes` with at least so many `points` in all."""
+    lines = _lines(target, modes, starts, points, trials.rng)
+    calls = [Call(_densities_along, (line,)) for line in lines]
+    results = yield from trials.gather(calls, len(lines[0].shifts))
+    # Many elements of one variable must not crowd out the single peak of another.
+    kinds: dict[object, list[tuple[float, int, int]]] = {}
+    for number, (line, (lp, _)) in enumerate(zip(lines, results, strict=True)):
+        (owner,) = target.layout.owners(np.array([line.moved.start]))
+        own = kinds.setdefault((owner, line.moved == owner.span), [])
+        own += [(-lp[place], number, place) for place in _peaks(line, lp)]
+    chosen = _in_rotation(sorted(map(sorted, kinds.values())), most)
+    return [lines[k].at(lines[k].shifts[[place]])[0] for _, k, place in chosen]
