@@ -10,6 +10,7 @@ from typing import Any
 
 import pymc as pm
 import pytensor.scalar as ps
+import pytensor.tensor as pt
 from pymc.distributions.transforms import ZeroSumTransform
 from pymc.logprob import transforms
 from pytensor.tensor.elemwise import Elemwise
@@ -60,7 +61,8 @@ def _twin(x: Any, dims: Sequence[str]) -> Any:
         batch = [dim for dim in dims if dim not in op.core_dims[1]]
         pairs = zip(inputs[1 + len(op.extra_dims) :], op.core_dims[0], strict=True)
         parameters = [_aligned(parameter, [*batch, *core]) for parameter, core in pairs]
-        return op.core_op.make_node(random_generator_type(), None, *parameters).outputs[1]
+        size = pt.as_tensor([x.sizes.get(dim, 1) for dim in batch]) if batch else None
+        return op.core_op.make_node(random_generator_type(), size, *parameters).outputs[1]
     if "Transpose" in kinds:
         return _part(inputs[0], dims)
     if "XTensorFromTensor" in kinds:
