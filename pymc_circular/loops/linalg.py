@@ -141,13 +141,23 @@ def determinant_factors(a: Array) -> Array:
         rows, sign = _eliminated(a)
         diagonal = [row[..., k] for k, row in enumerate(rows)]
         return concatenate([diagonal[0] * sign[..., 0], *diagonal[1:]], a.ndim - 2)
-    result, batch, k = _side_by_side([a]), (slice(None),) * (a.ndim - 2), np.arange(size)
-    # A singular matrix is no failure here, so its status goes to a spare entry.
-    arguments = size, size, RESULT, size, Within(size**2), Within(size**2 + size - 1)
+    # A singular matrix is no failure here, so its status goes to a spare column.
+    result = _side_by_side([a, constant(np.zeros((size, 1)))])
+    batch, k = (slice(None),) * (a.ndim - 2), np.arange(size)
+    arguments = size, size, RESULT, size, Within(size**2 + size), Within(size**2)
     _call(f"{LAPACK}.dgetrf", arguments, [], result)
-    pairs = take(result[..., size].view(INTEGER), (*batch, k // 2))  # of 32-bit row numbers
-    is_swapped = ((pairs >> constant(32 * (k % 2))) & (2**32 - 1)).differs(constant(k + 1))
+    is_swapped = _row_numbers(result[..., size + 1].view(INTEGER)).differs(constant(k + 1))
     return take(result, (*batch, k, k)) * where(is_swapped, -1, 1)
+
+
+def _row_numbers(words: Array) -> Array:
+    """LAPACK's pivots, along the last axis, whether its integers have 32 bits or 64.
+
+    They count from 1, so the high half of the first word is 0 only if it holds no second pivot.
+    """
+    batch, k = (slice(None),) * (words.ndim - 1), np.arange(words.shape[-1])
+    halves = (take(words, (*batch, k // 2)) >> constant(32 * (k % 2))) & (2**32 - 1)
+    return where((words[..., :1] >> constant(32)).equals(0), words, halves)
 
 
 def _side_by_side(matrices: list[Array]) -> Array:
