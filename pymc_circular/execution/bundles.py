@@ -18,11 +18,12 @@ def run_leg(
     return engine.run_legs(transition, [leg], keep, adaptation_rate)[0]
 
 
-def _kind(call: Call) -> tuple[int, int, float] | None:
+def _kind(call: Call) -> tuple[Any, ...] | None:
+    """Legs that run together share an array of draws, so each circle's run apart to free it."""
     if call.function is not run_leg:
         return None
-    transition, _, keep, adaptation_rate = call.arguments
-    return id(transition), id(keep), adaptation_rate
+    transition, leg, keep, adaptation_rate = call.arguments
+    return id(transition), id(keep), adaptation_rate, leg.key if keep.draws else None
 
 
 def perform(engine: Engine, calls: Sequence[Call]) -> list[Any]:

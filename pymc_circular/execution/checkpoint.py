@@ -31,7 +31,7 @@ _SUFFIX, _UNFINISHED, _LOCK, _MANIFEST = (
     "manifest.json",
 )
 _PAUSE_SECONDS, _PAUSE_PER_WRITE = 1.0, 50  # between files: waiting for the disk stays near 2%
-_BACKLOG = 2**25  # bytes of results that may wait for the disk, beyond two for each worker
+_BACKLOG = 2**22  # bytes of results that may be under way, beyond two for each worker
 
 
 def _members(path: Path) -> tuple[dict[str, Any] | None, list[str]]:
@@ -187,35 +187,38 @@ class RememberingExecutor:
         """`prefix` stands for all that decides a call's result, besides its name."""
         self._executor, self._checkpoint, self._prefix = executor, checkpoint, prefix
         self._may_run = may_run
-        self._recalled: list[tuple[Any, Any]] = []
-        # Workers can outrun the disk, so they are given only so many calls at a time.
         self._waiting: list[tuple[int, int, Call, Any]] = []
-        self._order, self._running, self._largest = itertools.count(), 0, 0
+        self._running: dict[int, None] = {}  # the numbers of the calls, in the order they began
+        self._order, self._begun, self._largest = itertools.count(), 0, 0
         self.share, self.require, self.workers = executor.share, executor.require, executor.workers
 
     def submit(self, call: Call, rank: int, ticket: Any) -> None:
-        name = call.name and f"{self._prefix}-{call.name}"
-        if name and (result := self._checkpoint.recall(name)) is not None:
-            self._recalled.append((ticket, result))
-        elif self._may_run:
-            heapq.heappush(self._waiting, (rank, next(self._order), call, (name, ticket)))
-        else:
-            raise NotHeldError
+        heapq.heappush(self._waiting, (rank, next(self._order), call, ticket))
 
     def collect(self, timeout: float) -> list[tuple[Any, Any]]:
-        most = 2 * self.workers + _BACKLOG // (self._largest or _BACKLOG)
-        while self._waiting and self._running < most:
+        while self._waiting and self._has_room():
             rank, _, call, ticket = heapq.heappop(self._waiting)
-            self._executor.submit(call, rank, ticket)
-            self._running += 1
-        arrivals, self._recalled = self._recalled, []
-        for (name, ticket), result in self._executor.collect(timeout) if not arrivals else ():
-            self._running -= 1
+            name = call.name and f"{self._prefix}-{call.name}"
+            if name and (result := self._checkpoint.recall(name)) is not None:
+                return [(ticket, result)]  # one at a time, so that they do not pile up
+            if not self._may_run:
+                raise NotHeldError
+            self._executor.submit(call, rank, (self._begun, name, ticket))
+            self._running[self._begun] = None
+            self._begun += 1
+        arrivals = []
+        for (number, name, ticket), result in self._executor.collect(timeout):
+            del self._running[number]
             if name:
                 self._largest = max(self._largest, self._checkpoint.remember(name, result))
             arrivals.append((ticket, result))
         self._checkpoint.flush(only_if_due=True)
         return arrivals
+
+    def _has_room(self) -> bool:
+        """Results wait for the disk and for their batch, so no call begins far ahead of another."""
+        most = 2 * self.workers + _BACKLOG // (self._largest or _BACKLOG)
+        return self._begun - next(iter(self._running), self._begun) < most
 
     def close(self) -> None:
         self._checkpoint.flush()

@@ -57,30 +57,40 @@ def drive(executor: Executor, jobs: Sequence[Job[T]], tick: Callable[[], None]) 
     """Run jobs to their ends, abreast, so that an interrupt finds them about equally far."""
     returned: dict[int, T] = {}
 
-    def resume(job: int, rank: int, results: Any) -> None:
+    def resume(job: int, results: Any) -> Sequence[Call]:
+        """The job's next calls; none if it has ended."""
         try:
             while not (calls := jobs[job].send(results)):
                 results = []
         except StopIteration as stop:
             returned[job] = stop.value
-            return
+            return ()
+        return calls
+
+    def submit(job: int, rank: int, calls: Sequence[Call]) -> None:
         batch = _Batch(job, rank, len(calls))
         for index, call in enumerate(calls):
             executor.submit(call, rank, (batch, index))
 
-    def collect() -> list[tuple[Any, Any]]:
+    def hand_over() -> list[tuple[int, int, Sequence[Call]]]:
+        """Results can be as large as the draws, so all are let go before more calls begin."""
         with giving_way():
-            return executor.collect(_WAIT_SECONDS)
-
-    for job in range(len(jobs)):
-        resume(job, 0, None)
-    next_tick = 0.0
-    while len(returned) < len(jobs):
-        for (batch, index), result in collect():
+            arrivals = executor.collect(_WAIT_SECONDS)
+        further = []
+        for (batch, index), result in arrivals:
             batch.results[index] = result
             batch.missing -= 1
             if not batch.missing:
-                resume(batch.job, batch.rank + 1, batch.results)
+                further.append((batch.job, batch.rank + 1, resume(batch.job, batch.results)))
+                batch.results = []  # an idle thread still holds its last ticket
+        return further
+
+    for job in range(len(jobs)):
+        submit(job, 0, resume(job, None))
+    next_tick = 0.0
+    while len(returned) < len(jobs):
+        for job, rank, calls in hand_over():
+            submit(job, rank, calls)
         if time.monotonic() >= next_tick:
             tick()
             next_tick = time.monotonic() + _TICK_SECONDS
@@ -100,11 +110,15 @@ def together(jobs: Sequence[Job[T]]) -> Job[list[T]]:
     inboxes: dict[int, Any] = dict.fromkeys(range(len(jobs)))
     while inboxes:
         batches = {}
-        for index, inbox in inboxes.items():
+        for index in list(inboxes):
             try:
-                batches[index] = jobs[index].send(inbox)
+                batches[index] = jobs[index].send(inboxes.pop(index))
             except StopIteration as stop:
                 returned[index] = stop.value
-        results = iter((yield [call for calls in batches.values() for call in calls]))
-        inboxes = {index: [next(results) for _ in calls] for index, calls in batches.items()}
+        inboxes = _dealt(batches, (yield [call for calls in batches.values() for call in calls]))
     return [returned[index] for index in range(len(jobs))]
+
+
+def _dealt(batches: dict[int, Sequence[Call]], results: list[Any]) -> dict[int, list[Any]]:
+    remaining = iter(results)
+    return {index: [next(remaining) for _ in calls] for index, calls in batches.items()}
