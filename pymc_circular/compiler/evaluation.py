@@ -86,7 +86,7 @@ class Evaluation:
             if isinstance(op, Scan):
                 return functools.partial(_scan, node, inner)
             return lambda *given: _raise_any(inner(*given))
-        if type(op).__name__ == "IfElse":  # which has moved between versions
+        if internals.is_ifelse(op):
             return _choose
         if isinstance(op, CheckParameterValue) and not check_bounds:
             return lambda x, *_: [x]

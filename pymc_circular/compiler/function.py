@@ -9,11 +9,16 @@ import numpy as np
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import graph_inputs
 
-from pymc_circular.compiler.hoisting import Hoisted
+from pymc_circular.compiler.hoisting import Hoisted, Unhoisted
 from pymc_circular.compiler.linked import LinkedFunction, Signature
 from pymc_circular.compiler.loop_code import LoopCode
 from pymc_circular.compiler.numba_code import NumbaCode
-from pymc_circular.compiler.rewrites import NAN_FOR_FAILURE, REWRITES, with_stable_data
+from pymc_circular.compiler.rewrites import (
+    NAN_FOR_FAILURE,
+    REWRITES,
+    with_stable_data,
+    with_symbolic_data,
+)
 from pymc_circular.compiler.vectorise import vectorise
 from pymc_circular.loops.nodes import UnsupportedError
 from pymc_circular.native import Ints
@@ -43,17 +48,16 @@ class ModelFunction:
     ) -> None:
         self.size = max((span.stop for span in spans), default=0)
         places: list[slice | Ints] = list(spans)
-        outputs = with_stable_data(outputs)
-        if (
-            merge_alike
-            and backend != NUMBA
-            and (merged := vectorise(inputs, outputs, check_bounds))
-        ):
+        is_plain = backend == NUMBA
+        outputs = with_symbolic_data(outputs) if is_plain else with_stable_data(outputs)
+        if merge_alike and not is_plain and (merged := vectorise(inputs, outputs, check_bounds)):
             inputs, outputs = [merged.whole], merged.outputs
             places = [np.r_[tuple(spans[i] for i in members)] for members in merged.members]
 
         live = [x for x in graph_inputs(outputs) if isinstance(x, SharedVariable)]
-        self._hoisted = Hoisted(inputs, outputs, live) if live else None
+        self._hoisted: Hoisted | Unhoisted | None = None
+        if live:
+            self._hoisted = Unhoisted(outputs, live) if is_plain else Hoisted(inputs, outputs, live)
         data, outputs = (
             (self._hoisted.stand_ins, self._hoisted.outputs) if self._hoisted else ([], outputs)
         )

@@ -34,6 +34,19 @@ def _unviewed(x: Any) -> Any:
     return _unviewed(x.owner.inputs[0]) if x.owner and isinstance(x.owner.op, DimShuffle) else x
 
 
+class Unhoisted:
+    """The same with nothing taken out, so that the `stand_ins` are for the data themselves."""
+
+    def __init__(self, outputs: Sequence[Any], data: Sequence[Any]) -> None:
+        self._data = data
+        self.stand_ins = [pt.tensor(dtype=x.dtype, shape=x.get_value().shape) for x in data]
+        fitted = {x: x.type.filter_variable(y) for x, y in zip(data, self.stand_ins, strict=True)}
+        self.outputs = graph_replace([fitted.get(x, x) for x in outputs], fitted, strict=False)
+
+    def values(self) -> list[np.ndarray] | None:
+        return [x.get_value(borrow=True) for x in self._data]
+
+
 class Hoisted:
     """`outputs` have `stand_ins` in place of the parts taken out."""
 

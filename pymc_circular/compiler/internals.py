@@ -31,6 +31,11 @@ WRITING_OPS = _subtensor_ops("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIn
 _END_OF_ALGEBRA = 4  # among PyTensor's rewrites; later ones choose loops and reuse memory
 
 
+def is_ifelse(op: Any) -> bool:
+    """By name, since it has moved between versions."""
+    return type(op).__name__ == "IfElse"
+
+
 def index_of(node: Apply, values: Sequence[Any]) -> tuple[Any, ...]:
     """NumPy's index for an indexing node, from the values of the inputs that make it up."""
     if hasattr(node.op, "idx_list"):
@@ -151,6 +156,20 @@ def scan_collecting(
     ).outputs
     end = len(outputs) - carried
     return outputs[: end - len(more)] + outputs[end:], outputs[end - len(more) : end]
+
+
+def scan_reading(
+    op: Any,
+    inputs: list[Any],
+    body_inputs: list[Any],
+    body_outputs: list[Any],
+    more: dict[Any, Any],
+) -> list[Any]:
+    """The outputs of a like scan with this body, whose further inputs are fixed at `more`."""
+    info = dataclasses.replace(op.info, n_non_seqs=op.info.n_non_seqs + len(more))
+    body = [*body_inputs, *more], body_outputs
+    new = type(op)(*body, info, op.mode, None, op.truncate_gradient, op.name)
+    return new.make_node(*inputs, *more.values()).outputs
 
 
 def runs_in_python(op: Any) -> bool:

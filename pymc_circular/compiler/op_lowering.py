@@ -11,6 +11,7 @@ from pytensor.tensor.elemwise import CAReduce
 
 from pymc_circular.compiler import internals
 from pymc_circular.compiler.interpreter import perform
+from pymc_circular.compiler.rewrites import NoSlope
 from pymc_circular.compiler.scalar_lowering import COMBINES, lower_scalar
 from pymc_circular.loops import functions, indexing, linalg
 from pymc_circular.loops.array import Array, constant, where
@@ -29,6 +30,8 @@ def rule_for(op: Any) -> Rule:
         name = "Elemwise"
     elif isinstance(op, CheckAndRaise):
         name = "CheckAndRaise"
+    elif isinstance(op, NoSlope):
+        name = "ZeroGrad"
     elif name and isinstance(op, CAReduce):
         name = "CAReduce"
     if name not in _RULES:

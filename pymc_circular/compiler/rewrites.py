@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Constant
+from pytensor.compile.ops import TypeCastingOp
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import WalkingGraphRewriter, node_rewriter
@@ -18,6 +20,22 @@ from pytensor.tensor.extra_ops import CumOp
 
 _AFTER_CANONICAL = 1.1  # by when PyMC has turned the checks of its own densities into -inf
 _SATURATING = ("Exp", "Sigmoid", "Erf", "Erfc", "Softmax")  # PyTensor rewrites what follows these
+
+
+class NoSlope(TypeCastingOp):
+    """The identity, with a gradient of 0. PyTensor 2 drops its own before it differentiates."""
+
+    def make_node(self, x: Any) -> Apply:
+        return Apply(self, [x], [x.type()])
+
+    def infer_shape(self, *arguments: Any) -> Any:
+        return arguments[-1]  # the shape of the input, in either version
+
+    def pullback(self, inputs: Any, outputs: Any, slopes: Any) -> list[Any]:
+        return [inputs[0].zeros_like()]
+
+    if not hasattr(TypeCastingOp, "pullback"):  # its name before PyTensor 3
+        L_op = pullback
 
 
 @node_rewriter([CheckParameterValue])
@@ -82,6 +100,13 @@ def _may_lose_digits(node: Any) -> bool:
     if isinstance(op, ps.Log) and node.inputs[0].owner:
         return isinstance(getattr(node.inputs[0].owner.op, "scalar_op", None), ps.Add | ps.Sub)
     return type(op).__name__ in _SATURATING
+
+
+def with_symbolic_data(outputs: Sequence[Any]) -> list[Any]:
+    """`pm.Data` as shared variables again, so that PyTensor sees what it would under PyMC."""
+    frozen = (x for x in graph_inputs(outputs) if isinstance(x, Constant) and _is_data(x))
+    data = {x: pytensor.shared(x.data, borrow=True, shape=x.type.shape) for x in frozen}
+    return graph_replace([data.get(x, x) for x in outputs], data, strict=False)
 
 
 def with_stable_data(outputs: Sequence[Any]) -> list[Any]:

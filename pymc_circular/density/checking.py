@@ -4,6 +4,8 @@ Agreement with the graph as written settles it. Only a disagreement pays for PyT
 and its gradient, and then for an estimate of how far rounding can move the answer.
 """
 
+import itertools
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol, TypeVar
@@ -16,15 +18,18 @@ from pymc_circular.compiler.failures import is_numerical
 from pymc_circular.compiler.function import NUMBA, ModelFunction
 from pymc_circular.density.conditional import Conditional
 from pymc_circular.density.layout import coordinates_of, names_of
+from pymc_circular.density.mismatch import Mismatch, Source
 from pymc_circular.density.recorder import Recorder
 from pymc_circular.density.reference import Reference, Values
-from pymc_circular.density.sufficient import summed
+from pymc_circular.density.sufficient import totals_of
+from pymc_circular.density.suspects import moved_by_whole_numbers, nearest_first
 from pymc_circular.density.target import Target
 from pymc_circular.engine.blanket import Blanket
 from pymc_circular.engine.chain import DENSITY
-from pymc_circular.native import Floats
+from pymc_circular.native import Floats, Matrix
 
 DRAWS_CHECKED = 3
+LOST = "is not finite where PyMC's is"
 _SPREADS = (1.0, 0.3, 0.03, 1e-4)  # of a move from a start, tried in turn until one is possible
 _ELEMENTS_MOVED = 8  # of each Gibbs update
 _NEGLIGIBLE = 1e-5  # a change in the log density that no run could notice
@@ -37,6 +42,11 @@ _NUDGES, _NOISE_MULTIPLE = 3, 30
 # A step along the gradient changes the log density by this for each coordinate, or by as many
 # times its rounding, and the gradient must predict the change to within this share of that.
 _STEP, _STEP_IN_ROUNDINGS, _STEP_TOLERANCE = 1e-4, 1e4, 1e-3
+# A state that was ruled out matters only if it is within so many nats of the lowest of some draws.
+_REMOTE, _DRAWS_FOR_LEVEL = 5.0, 64
+_FEWEST_ASKED = 4  # of such states, however long PyMC takes over them
+
+Density = Callable[[Floats], float]
 
 
 class _HasCheck(Protocol):
@@ -71,7 +81,7 @@ def checked(build: Callable[[str], Built], backend: str) -> Built:
 
 
 class Check:
-    """Each comparison returns a clause on what disagrees, which is empty if nothing does."""
+    """A public comparison returns any mismatch; a private one, its clause or an empty string."""
 
     def __init__(
         self,
@@ -89,7 +99,7 @@ class Check:
         self._relative, self._nudge = _RELATIVE[is_single], _NUDGE[is_single]
         self._rounding = _ROUNDINGS * float(np.finfo("f4" if is_single else "f8").eps)
 
-    def near_starts(self) -> str:
+    def near_starts(self) -> Mismatch | None:
         """Not at them: a default start is mostly zeros, at which many wrong formulas are right."""
         possible: list[Floats] = []
         impossible = []
@@ -108,22 +118,66 @@ class Check:
         if not possible and self._density(start) > -np.inf:
             possible.append(start)
         found = (self._wrongly_ruled_out(x, not possible) for x in impossible[:1])
-        return next(found, "") or self.at(possible)
+        return self.mismatch(next(found, "")) or self.at(possible)
 
-    def at_draws(self, positions: np.ndarray) -> str:
+    def mismatch(self, clause: str) -> Mismatch | None:
+        """For which the compiler is to blame, unless the clause is empty."""
+        source = Source.NUMBA if self._target.graph.backend == NUMBA else Source.COMPILER
+        return Mismatch(source, clause) if clause else None
+
+    def at_draws(self, positions: np.ndarray) -> Mismatch | None:
         """Of the rows, the first, the last, and some evenly between."""
-        rows = np.unique(np.linspace(0, len(positions) - 1, DRAWS_CHECKED).astype(int))
-        chosen = [positions[row, : self._target.layout.size] for row in rows if len(positions)]
+        chosen = evenly(positions, DRAWS_CHECKED)[:, : self._target.layout.size]
         self._target.engine.reset()  # the run may have been stopped
         try:
             return self.at([x for x in chosen if self._density(x) > -np.inf])
         except IndexError as error:
-            return f"an index is out of range ({error})"
+            return self.mismatch(f"an index is out of range ({error})")
 
     @np.errstate(all="ignore")
-    def at(self, positions: list[Floats]) -> str:
+    def at_exclusions(
+        self,
+        exclusions: Matrix,
+        draws: Matrix,
+        seconds: float,
+        shortcuts: Sequence[tuple[Density, Mismatch]] = (),
+    ) -> Mismatch | None:
+        """Ask PyMC, for about so long, whether any state that was ruled out is a likely one.
+
+        `shortcuts` are other compiled forms of the density, each with the mismatch if it is wrong.
+        """
+        draws = evenly(draws, _DRAWS_FOR_LEVEL)
+        suspects = np.concatenate([exclusions, moved_by_whole_numbers(self._target.graph, draws)])
+
+        def is_ruled_out(x: Floats) -> bool:
+            if not self._target.in_bounds(x) or np.isnan(lp := self._density(x)):
+                return False
+            return lp == -np.inf or any(density(x) == -np.inf for density, _ in shortcuts)
+
+        ruled_out = filter(is_ruled_out, nearest_first(suspects, draws))
+        if (first := next(ruled_out, None)) is None:
+            return None
+        levels = [lp for lp in map(self._density, draws) if lp > -np.inf]
+        level = min(levels, default=np.inf) - _REMOTE
+        is_stable = np.isfinite(self._reference.plain(draws[0]).terms.sum())
+        theirs = self._reference.plain if is_stable else self._reference.stabilised
+        end = time.perf_counter() + seconds
+        for asked, position in enumerate(itertools.chain([first], ruled_out)):
+            if asked >= _FEWEST_ASKED and time.perf_counter() > end:
+                break
+            if not level < theirs(position).terms.sum() < np.inf:
+                continue
+            if self._is_lost(position, self._density, level):
+                return self.mismatch(f"{self._culprits([position])} {LOST}")
+            for density, mismatch in shortcuts:
+                if self._is_lost(position, density, level):
+                    return mismatch
+        return None
+
+    @np.errstate(all="ignore")
+    def at(self, positions: list[Floats]) -> Mismatch | None:
         if not positions:
-            return ""
+            return None
         plain = [self._reference.plain(x) for x in positions]
         self._warn_of_overflow()
         if errors := self._faults(positions[0], plain[0]):
@@ -133,8 +187,8 @@ class Check:
                 f"evaluated in Python: {error!r}",
                 stacklevel=2,
             )
-            return ""
-        return next(filter(None, self._comparisons(positions, plain)), "")
+            return None
+        return self.mismatch(next(filter(None, self._comparisons(positions, plain)), ""))
 
     def _comparisons(self, positions: list[Floats], plain: list[Values]) -> Iterator[str]:
         yield self._density_mismatch(positions, plain)
@@ -209,12 +263,14 @@ class Check:
     def _wrongly_ruled_out(self, position: Floats, is_thorough: bool) -> str:
         if not (is_thorough or np.isfinite(self._reference.plain(position).terms.sum())):
             return ""
-        near = [position, *self._nudged(position)]
-        if any(
-            self._density(x) > -np.inf or not np.isfinite(self._stable_density(x)) for x in near
-        ):
+        if not self._is_lost(position, self._density, -np.inf):
             return ""
-        return f"{self._culprits([position])} is not finite where PyMC's is"
+        return f"{self._culprits([position])} {LOST}"
+
+    def _is_lost(self, position: Floats, density: Density, level: float) -> bool:
+        """Whether it is ruled out where PyMC's density is above the level, and not by rounding."""
+        near = [position, *self._nudged(position)]
+        return all(density(x) == -np.inf and level < self._stable_density(x) < np.inf for x in near)
 
     def _density_mismatch(self, positions: list[Floats], plain: list[Values]) -> str:
         ours = np.array([self._density(x) for x in positions])
@@ -241,7 +297,7 @@ class Check:
         graph, reference = self._target.graph, self._reference
         terms = [term for _, term in graph.terms[: reference.term_count]]
         spans = [slice(k, k + 1) for k in range(len(terms))]
-        totals = [x.sum() for x in terms] if graph.backend == NUMBA else summed(terms, graph.inputs)
+        totals = totals_of(terms, graph)
         function = ModelFunction(
             graph.inputs, totals, spans, graph.model.check_bounds, backend=graph.backend
         ).link(lambda error: None)
@@ -361,6 +417,11 @@ class Check:
         if not self._differ_beyond_noise(ours, expected, theirs, position).any():
             return ""
         return f"the conditional given for {conditional.variable.name!r} differs from PyMC's"
+
+
+def evenly(rows: Matrix, count: int) -> Matrix:
+    """The first, the last, and some between."""
+    return rows[np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(int)]
 
 
 def _differ(ours: Any, theirs: Any, tolerance: Any) -> Any:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.compile.ops import ViewOp
+from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
@@ -27,7 +27,7 @@ from pymc_circular.compiler.internals import READING_OPS, WRITING_OPS, integer_i
 from pymc_circular.compiler.interpreter import fixed_values
 
 _MOST_ENTRIES = 20_000_000
-_REARRANGING = (DimShuffle, Reshape, SpecifyShape, Alloc, ViewOp, *READING_OPS)
+_REARRANGING = (DimShuffle, Reshape, SpecifyShape, Alloc, TypeCastingOp, *READING_OPS)
 
 
 class UnknownError(Exception):

@@ -16,6 +16,7 @@ from pytensor.tensor.random.type import RandomType
 from pymc_circular.compiler.function import LOOPS
 from pymc_circular.compiler.interpreter import fixed_values, interpret
 from pymc_circular.compiler.rewrites import with_wide_totals, without_dims
+from pymc_circular.density.branches import with_harmless_branches
 from pymc_circular.density.indexing import GuardedIndex, fixed_index_check, guard_indices
 from pymc_circular.density.layout import Layout, Variable
 from pymc_circular.density.support import support_bounds
@@ -129,7 +130,8 @@ class ModelGraph:
                 replacements[leaf] = self._live[leaf] if leaf in self._live else _frozen(leaf)
         unchanged = [replacements.get(e, e) for e in expressions]
         replaced = graph_replace(unchanged, replacements, strict=False)
-        return with_wide_totals(without_dims([as_tensor(e) for e in replaced]))
+        plain = with_wide_totals(without_dims([as_tensor(e) for e in replaced]))
+        return with_harmless_branches(plain, as_switches=self.backend == LOOPS)
 
     def _guard_indices(
         self, outputs: list[Expression]

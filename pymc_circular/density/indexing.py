@@ -85,8 +85,10 @@ def _guarded_scan(
         return None
     fits = pt.all([x.fits.all() for x in guards])
     is_from_end = pt.any([x.is_from_end.any() for x in guards])
-    old, new = internals.scan_collecting(node.op, inputs, body.inputs, outputs, [fits, is_from_end])
-    return old, GuardedIndex(*map(disconnected_grad, new))
+    # PyTensor 2 cannot differentiate a batch of scans that collect booleans.
+    flags = [x.astype("float64") for x in (fits, is_from_end)]
+    old, new = internals.scan_collecting(node.op, inputs, body.inputs, outputs, flags)
+    return old, GuardedIndex(*(disconnected_grad(x) > 0 for x in new))
 
 
 def fixed_index_check(named: Sequence[tuple[str, Any]], state: Sequence[Any]) -> Callable[[], None]:

@@ -24,10 +24,11 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import SpecifyShape
 
+from pymc_circular.compiler.function import NUMBA
 from pymc_circular.compiler.interpreter import interpret
 from pymc_circular.compiler.rewrites import with_stable_data
 from pymc_circular.compiler.vectorise import FEWEST_ALIKE
-from pymc_circular.density.graph import Expression, dependants
+from pymc_circular.density.graph import Expression, ModelGraph, dependants
 from pymc_circular.native import Matrix
 
 _ROWS_PER_COLUMN, _FEWEST_ROWS = 4, 100  # with fewer, one fused pass over the rows is as quick
@@ -226,6 +227,13 @@ def _total(form: _Form) -> Expression:
     ):
         parts.append(multiple * pt.sqr((weights * factor).sum(axis=1)).sum())
     return pt.add(np.float64(0), *parts)
+
+
+def totals_of(terms: Sequence[Expression], graph: ModelGraph) -> list[Expression]:
+    """As `summed` gives them, unless the graph is to be compiled as it is written."""
+    if graph.backend == NUMBA:
+        return [term.sum(dtype="float64") for term in terms]
+    return summed(terms, graph.inputs)
 
 
 def summed(terms: Sequence[Expression], inputs: Sequence[Expression]) -> list[Expression]:

@@ -12,7 +12,7 @@ from pytensor.graph.null_type import NullType
 
 from pymc_circular.compiler.function import LOOPS, NUMBA, ModelFunction
 from pymc_circular.compiler.interpreter import point_function
-from pymc_circular.compiler.rewrites import with_stable_data
+from pymc_circular.compiler.rewrites import with_stable_data, with_symbolic_data
 from pymc_circular.compiler.vectorise import vectorise
 from pymc_circular.density import screening
 from pymc_circular.density.blankets import Neighbourhood, find_neighbourhood
@@ -21,7 +21,7 @@ from pymc_circular.density.counts import with_plain_counts
 from pymc_circular.density.graph import Expression, LiveData, ModelGraph
 from pymc_circular.density.kinks import rounded
 from pymc_circular.density.layout import Layout, Variable, coordinates_of
-from pymc_circular.density.sufficient import summed
+from pymc_circular.density.sufficient import totals_of
 from pymc_circular.engine.chain import DENSITY, NORMAL, ROUNDED
 from pymc_circular.engine.engine import Engine, Function
 from pymc_circular.native import Ints
@@ -80,12 +80,8 @@ class Target:
 
         terms = [term for _, term in self.graph.terms]
         is_plain = backend == NUMBA
-        totals = (
-            [x.sum(dtype="float64") for x in terms]
-            if is_plain
-            else summed(terms, self.graph.inputs)
-        )
-        (lp,) = with_stable_data([pt.add(np.float64(0), *totals)])
+        with_data = with_symbolic_data if is_plain else with_stable_data
+        (lp,) = with_data([pt.add(np.float64(0), *totals_of(terms, self.graph))])
         wanted = self.continuous if with_gradient else []
         merged = None if is_plain else self._merged(lp, wanted)
         inputs, lp, gradients = merged or self._by_variable(lp, wanted)
@@ -200,6 +196,7 @@ class Target:
         """`density` for each row."""
         found, is_inside = np.full(len(positions), -np.inf), self.in_bounds(positions)
         found[is_inside] = self.engine.call_rows(DENSITY, positions[is_inside])[:, -1]
+        self.engine.exclusions.add(positions[is_inside & ~np.isfinite(found), : self.layout.size])
         return np.where(np.isfinite(found), found, -np.inf)
 
     def suit_starts(self, positions: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
+from pymc_circular.engine.exclusions import Exclusions, note_exclusion
 from pymc_circular.engine.vectors import copy
 from pymc_circular.native import Floats, Ints, Matrix, address_of, call, compiled, record_type
 
@@ -79,6 +80,7 @@ class Chain(NamedTuple):
     functions: Annotated[Any, record_type(FUNCTION)[::1]]
     differenced: Ints  # coordinates for which the model has no gradient
     difference_steps: Floats
+    exclusions: Exclusions  # shared by every chain of an engine
 
 
 @compiled
@@ -111,7 +113,11 @@ def density(chain: Chain, position: Floats, gradient: Floats) -> float:
     else:
         call_model(chain, chain.status.density, position, gradient)
     lp = gradient[len(gradient) - 1]
-    return lp if math.isfinite(lp) else -math.inf
+    if math.isfinite(lp):
+        return lp
+    if not chain.status.is_standardised:  # or else only the field knows the model's position
+        note_exclusion(chain.exclusions, chain.mapped if chain.status.transport else position)
+    return -math.inf
 
 
 @compiled

@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_circular.engine import schedule as schedules
 from pymc_circular.engine.chain import DENSITY, FUNCTION, GRADIENT, SIGNALS, STATUS, TALLY, Chain
+from pymc_circular.engine.exclusions import Exclusions
 from pymc_circular.engine.loop import Loop, run_loop
 from pymc_circular.engine.placing import new_tape
 from pymc_circular.engine.rows import Callee, Rows, call_on_rows
@@ -143,6 +144,7 @@ class Engine:
         self.field = field
         self.forms = forms or {}  # by force, the function that then stands for the density
         self.signals = isolated(1, SIGNALS).reshape(())
+        self.exclusions = Exclusions.blank(size)
         self.was_abandoned = False  # by an executor, while a call was still running
         self._errors: list[BaseException] = []
         self._linked: list[Linked] = []
@@ -223,8 +225,8 @@ class Engine:
         self.raise_if_stopped()
         return out
 
-    def density(self, state: Floats) -> float:
-        lp = float(self.call(DENSITY, state)[-1])
+    def density(self, state: Floats, function: int = DENSITY) -> float:
+        lp = float(self.call(function, state)[-1])
         return lp if math.isfinite(lp) else -math.inf
 
     def _new_chain(self, state_size: int, scratch_size: int) -> tuple[Chain, Packed]:
@@ -246,6 +248,7 @@ class Engine:
             functions=np.array(table, dtype=FUNCTION),
             differenced=self.differenced,
             difference_steps=np.empty(len(self.differenced)),
+            exclusions=self.exclusions,
         )
         packed = Packed(chain)
         packed.owned += contexts

@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_circular.engine.chain import MODEL_DENSITY, STANDARD_DENSITY, Chain
 from pymc_circular.engine.cholesky import multiply_transposed, solve, solve_transposed
+from pymc_circular.engine.exclusions import note_exclusion
 from pymc_circular.engine.precision import (
     Factor,
     Precision,
@@ -225,5 +226,7 @@ def standardise(task: int, chain_address: int) -> None:
     else:
         _place(approximation, slot.factor, argument, slot.argument, work)
         _call(chain, np.int64(CONDITIONAL_DENSITY), slot.argument, result)
+        if not math.isfinite(result[count]):
+            note_exclusion(chain.exclusions, slot.argument)
         _pull_back(approximation, slot.factor, result, out, work)
         out[size] = result[count] - log_determinant

@@ -129,6 +129,7 @@ class DaskExecutor:
         arrivals: list[tuple[Any, Any]] = []
         for future, report in zip(futures, reports, strict=True):
             self._compare_arithmetic(report.worker, report.fingerprints)
+            self._engine.exclusions.add(report.exclusions)
             arrivals += zip(self._running.pop(future), report.results, strict=True)
             future.release()
         return arrivals

@@ -21,9 +21,11 @@ from pymc_circular.engine.engine import Engine
 from pymc_circular.execution.bundles import perform
 from pymc_circular.execution.scheduler import Call
 from pymc_circular.execution.versions import require_versions, versions
+from pymc_circular.native import Matrix
 
 # A Python Op may keep global state, so one thread of a process runs it at a time.
 _python_turn = threading.Lock()
+_EXCLUSIONS_SENT = 4  # with each task's results
 
 
 class Shared(NamedTuple):
@@ -37,6 +39,7 @@ class Report(NamedTuple):
     worker: str
     fingerprints: list[str]  # of the probes' results
     results: list[Any]
+    exclusions: Matrix  # a few positions that the density has ruled out since the last report
 
 
 def fingerprint(engine: Engine, probe: Call) -> str:
@@ -141,7 +144,9 @@ class Site(WorkerPlugin):
             results = perform(
                 engine, [Call(c.function, tuple(map(resolve, c.arguments))) for c in calls]
             )
-        return Report(self._address, [self._fingerprints[p.name] for p in probes], results)
+        fingerprints = [self._fingerprints[probe.name] for probe in probes]
+        exclusions = engine.exclusions.take()[:_EXCLUSIONS_SENT]
+        return Report(self._address, fingerprints, results, exclusions)
 
 
 def run_task(task: bytes, site: str) -> Report | None:

@@ -43,7 +43,7 @@ def _is_prepared(x: Expression, degrees: Degrees) -> bool:
 
 
 def conditional(
-    lp: Expression, field: Sequence[Expression], degrees: Degrees, probes: Probes
+    lp: Expression, field: Sequence[Expression], degrees: Degrees, probes: Probes, may_round: bool
 ) -> Conditional:
     new: dict[Expression, Expression] = {}
     marked: dict[Expression, Expression] = {}  # each site as its nonlinear uses see it
@@ -80,7 +80,8 @@ def conditional(
             new[x] = x.type.filter_variable(prepared[-1].astype(x.dtype))
     lp, values = new[lp], [marked[x] for x in sites]
     slopes = grad(lp, [*field, *values], disconnected_inputs="ignore")
-    forces = rounded(lp, slopes, max(math.prod(probes.shape(x)) for x in (*field, *sites)))
+    longest = max(math.prod(probes.shape(x)) for x in (*field, *sites))
+    forces = rounded(lp, slopes, longest) if may_round else None
     slopes = forces or slopes
     outputs = [*slopes[: len(field)], lp, *values, *slopes[len(field) :]]
     outputs = [x.astype(np.dtype(float).name) for x in outputs]

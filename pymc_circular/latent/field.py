@@ -12,7 +12,7 @@ from pytensor.gradient import grad
 from scipy import sparse
 
 from pymc_circular.compiler.digest import digest
-from pymc_circular.compiler.function import ModelFunction
+from pymc_circular.compiler.function import LOOPS, ModelFunction
 from pymc_circular.density.graph import Expression, ModelGraph
 from pymc_circular.density.layout import Variable, coordinates_of
 from pymc_circular.engine.engine import Function, Sites
@@ -63,7 +63,7 @@ class LatentField:
     ) -> None:
         self.variables, self.coordinates = variables, coordinates_of(variables)
         inputs, probes = list(map(graph.input, variables)), Probes(graph, degrees)
-        found = conditional(lp, inputs, degrees, probes)
+        found = conditional(lp, inputs, degrees, probes, may_round=graph.backend == LOOPS)
         self._argument_size, self.is_rounded = graph.layout.size, found.is_rounded
         jacobians = Jacobians(inputs, degrees, probes)
         exact = list(_exact_terms(lp, degrees, probes, jacobians))

@@ -16,7 +16,7 @@ from pytensor.scan.op import Scan
 from pymc_circular.compiler.internals import rebuild_inner_output
 from pymc_circular.density.graph import Expression, ModelGraph
 from pymc_circular.density.layout import Variable
-from pymc_circular.density.sufficient import summed
+from pymc_circular.density.sufficient import totals_of
 from pymc_circular.density.twins import transform_of
 from pymc_circular.latent.degrees import Degrees
 
@@ -31,7 +31,7 @@ def log_density(graph: ModelGraph) -> Expression:
     data = {x: x.type.filter_variable(pt.constant(x.get_value(), dtype=x.dtype)) for x in live}
     # A copy, since rewriting works in place and the model is known by its terms.
     terms = clone_replace(graph_replace(terms, data, strict=False))
-    lp = rewrite_pregrad(pt.add(np.float64(0), *summed(terms, graph.inputs)))
+    lp = rewrite_pregrad(pt.add(np.float64(0), *totals_of(terms, graph)))
     while node := next(filter(_is_compound, toposort([lp])), None):
         given = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
         opened = {

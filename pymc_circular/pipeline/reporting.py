@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from functools import partial
 from typing import Any
 
 import arviz as az
@@ -9,10 +10,12 @@ import numpy as np
 from pymc.stats.convergence import log_warnings
 
 from pymc_circular._compat import set_group
-from pymc_circular.density.layout import Layout, names_of
+from pymc_circular.density.checking import Density, evenly
+from pymc_circular.density.layout import Layout
+from pymc_circular.density.mismatch import Mismatch, Source
 from pymc_circular.execution.archive import to_bytes
 from pymc_circular.kernels.region_jump import RegionJump
-from pymc_circular.latent.checking import field_mismatch
+from pymc_circular.latent.checking import field_mismatch, field_shortcut
 from pymc_circular.pilot.coupling.thinning import USUAL_DRAWS
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.compiling import CompiledModel
@@ -25,11 +28,14 @@ from pymc_circular.pipeline.schema import SCHEMA
 from pymc_circular.results import checks, convert, verdict
 from pymc_circular.results.continuation import Continuation, checksums, with_continuation
 from pymc_circular.results.regions import add_region_summary
-from pymc_circular.results.stored import DENSITY_GROUPS
+from pymc_circular.results.stored import DENSITY_GROUPS, mismatch_attributes
 from pymc_circular.steps.listing import list_steps
+from pymc_circular.summing.checking import cut_sum
 
 _log = logging.getLogger("pymc.circular")
 _COMPARED = 4  # draws, at which two forms of the density are compared
+# For asking PyMC about states that were ruled out: this long, or this share of the run if longer.
+_ASKING_SECONDS, _ASKING_SHARE = 0.05, 0.02
 
 
 def build_result(
@@ -143,20 +149,28 @@ def _anchors(circles: Circles) -> np.ndarray:
     return anchors[:, : -(-circles.draws.shape[1] * keep.thin // keep.anchor_every)]
 
 
-def _mismatch_at_draws(compiled: CompiledModel, circles: Circles) -> str:
-    """What differs from PyMC's graph at a few of the draws, if anything does."""
+def _mismatch(compiled: CompiledModel, circles: Circles, seconds: float) -> Mismatch | None:
+    """What differs from PyMC's graph, at a few of the draws or of the states ruled out."""
     if compiled.design.summation and circles.was_cut:
-        return f"the sum over {names_of(compiled.design.summation.variables)} left out large values"
-    size, transport = compiled.target.layout.size, circles.plan.transition.transport
-    states = _anchors(circles)[..., :size].reshape(-1, size)
-    positions = transport.to_model(states) if transport else states
-    mismatch = compiled.check.at_draws(positions)
-    some = positions[:: -(-len(positions) // _COMPARED)]
-    if not compiled.target.form_agrees(circles.plan.transition.force, some):
-        return "the log density differs between its two compiled forms"
-    if (sites := circles.plan.transition.sites) and not mismatch:
-        return field_mismatch(compiled.target.engine, sites, states)
-    return mismatch
+        return cut_sum(compiled.design.summation)
+    target, check, transition = compiled.target, compiled.check, circles.plan.transition
+    states = _anchors(circles)[..., : target.layout.size].reshape(-1, target.layout.size)
+    positions = transition.transport.to_model(states) if transition.transport else states
+    if mismatch := check.at_draws(positions):
+        return mismatch
+    shortcuts: list[tuple[Density, Mismatch]] = []
+    if transition.force in target.engine.forms:
+        differs = Mismatch(Source.COMPILER, "the log density differs between its compiled forms")
+        if not target.form_agrees(transition.force, evenly(positions, _COMPARED)):
+            return differs
+        form = target.engine.forms[transition.force]
+        shortcuts.append((partial(target.engine.density, function=form), differs))
+    if transition.sites:
+        if mismatch := field_mismatch(target.engine, transition.sites, states):
+            return mismatch
+        shortcuts.append(field_shortcut(target.engine, transition.sites))
+    allowed = max(_ASKING_SECONDS, _ASKING_SHARE * seconds)
+    return check.at_exclusions(circles.exclusions, positions, allowed, shortcuts)
 
 
 def _keep_old_draws(
@@ -198,9 +212,9 @@ def announce(
             stacklevel=3,
         )
     with ending.optional("The comparison with PyMC's density"):
-        if mismatch := _mismatch_at_draws(compiled, circles):
+        if mismatch := _mismatch(compiled, circles, seconds):
             for group in ("posterior", "sample_stats"):
-                result[group].attrs["density_mismatch"] = mismatch
+                result[group].attrs.update(mismatch_attributes(mismatch))
     with ending.optional("The shares of the regions"):
         add_region_summary(result)
     if not request.quiet:

@@ -40,6 +40,7 @@ class Circles(NamedTuple):
     evaluations: int
     planned_chains: list[int]
     stopped_by: str
+    exclusions: Matrix  # some of the positions that the density ruled out, in the pilot too
 
     @property
     def was_cut(self) -> bool:
@@ -98,6 +99,7 @@ def run_circles(
     plan = plan_circles(request, compiled, tuning, pace)
     plan.transition.load()
     shared, engine = executor.share(plan.transition), compiled.target.engine
+    earlier_exclusions = engine.exclusions.take()  # so that the circles' cannot crowd them out
     shape = request.chains, request.draws, compiled.recorder.size
     if math.prod(shape) > _MANY_ENTRIES:
         gc.collect()  # a DataTree refers to itself, so an earlier result outlives its last use
@@ -138,9 +140,9 @@ def run_circles(
         with suppress(OSError):  # a log that can take no more
             progress.phase("Finished", lambda: 1.0)
     evaluations += sum(circle.evaluations for circle in circles)
-    found = Circles(
-        plan, *_most_draws(circles, draws), evaluations, [c.chain for c in circles], stopped_by
-    )
+    exclusions = np.concatenate([engine.exclusions.take(), earlier_exclusions])
+    chains = [circle.chain for circle in circles]
+    found = Circles(plan, *_most_draws(circles, draws), evaluations, chains, stopped_by, exclusions)
     if stopped_by:
         cause = "reached its time limit" if stopped_by == "time_limit" else "was interrupted"
         warnings.warn(

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import xarray as xr
 
+from pymc_circular.density.mismatch import Mismatch, Source
 from pymc_circular.results.panels import Element, element_count, element_label
 
 FORMAT_VERSION = 2
@@ -50,7 +51,7 @@ class Run:
     was_shortened: bool = False  # to fit a time limit
     pilot_was_hurried: bool = False  # for the same reason
     extensions: int = 0
-    density_mismatch: str = ""  # how the compiled model differed from PyMC's at the draws
+    density_mismatch: Mismatch | None = None
     marginalized: tuple[str, ...] = ()  # free variables that were no part of the state
     index_origin: int = 0  # the label of the first chain, as ArviZ's `rcParams` had it
     start_region_values: str = ""  # a clause on where the regions of the starts lie
@@ -112,6 +113,18 @@ class Approaches(NamedTuple):
     values: dict[tuple[str, int], np.ndarray]  # (variable, flat index) -> (start, point)
 
 
+def mismatch_attributes(mismatch: Mismatch) -> dict[str, str]:
+    return {"density_mismatch": mismatch.clause, "mismatch_source": mismatch.source.value}
+
+
+def _mismatch(attributes: Any) -> Mismatch | None:
+    """A result that names no source blames the compiler, whose remedy also turns off sums."""
+    if "density_mismatch" not in attributes:
+        return None
+    source = Source(attributes.get("mismatch_source", Source.COMPILER))
+    return Mismatch(source, str(attributes["density_mismatch"]))
+
+
 def read_run(idata: Any) -> Run:
     """The record of closure and coalescence in a result of `sample_circular`."""
     stats = _sample_stats(idata)
@@ -148,7 +161,7 @@ def read_run(idata: Any) -> Run:
         stopped_by=str(stats.attrs.get("stopped_by", "")),
         was_shortened=bool(stats.attrs.get("was_shortened", False)),
         pilot_was_hurried=bool(stats.attrs.get("pilot_was_hurried", False)),
-        density_mismatch=str(stats.attrs.get("density_mismatch", "")),
+        density_mismatch=_mismatch(stats.attrs),
         marginalized=tuple(filter(None, str(stats.attrs.get("marginalized", "")).split(", "))),
         extensions=int(stats.attrs.get("extensions", 0)),
         index_origin=int(stats.attrs.get("index_origin", 0)),

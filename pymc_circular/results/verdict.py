@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_circular.circle.plan import default_max_coalescence
+from pymc_circular.density.mismatch import Mismatch, Source
 from pymc_circular.progress import WORTH_SAYING, as_duration
 from pymc_circular.results import bounds
 from pymc_circular.results.panels import Element
@@ -31,6 +32,14 @@ _LEAST_GROWTH, _MOST_GROWTH = 4, 20
 _CLOSE_GAP = 0.01
 
 _MOST_NAMED = 5
+_OR_REWRITE = "or another way of writing that part of the model. Please report this."
+_MISMATCH_REMEDIES = {
+    Source.COMPILER: f'sample_circular(backend="numba"), {_OR_REWRITE}',
+    Source.NUMBA: "Another way of writing that part of the model. Please report this.",
+    Source.FIELD: f"sample_circular(reparameterize=False), {_OR_REWRITE}",
+    Source.SUM: f"sample_circular(marginalize=False), {_OR_REWRITE}",
+    Source.CUT_SUM: "sample_circular(marginalize=False), which puts no limit on a count.",
+}
 _STOPS = {"time_limit": "the run reached its time limit", "interrupt": "the run was interrupted"}
 
 
@@ -70,19 +79,17 @@ def failure_report(run: Run, other_findings: Sequence[str] = ()) -> str:
     return "\n".join([*_account_of_failure(run), *also, "What to try:", *advice])
 
 
-def account_of_mismatch(mismatch: str) -> str:
-    keyword = "marginalize=False" if "the sum over" in mismatch else 'backend="numba"'
+def account_of_mismatch(mismatch: Mismatch) -> str:
     return (
-        f"As the model was compiled, {mismatch} at some of the draws.\nThe draws may not "
-        f"represent the posterior.\nWhat to try:\n- sample_circular({keyword}), or "
-        "another way of writing that part of the model. Please report this."
+        f"As the model was compiled, {mismatch}.\nThe draws may not represent the posterior.\n"
+        f"What to try:\n- {_MISMATCH_REMEDIES[mismatch.source]}"
     )
 
 
 def outcome(run: Run) -> str:
     """A clause on closure and meeting times, with any bad news first."""
     if run.density_mismatch:
-        return f"as the model was compiled, {run.density_mismatch} at some of the draws"
+        return f"as the model was compiled, {run.density_mismatch}"
     if run.stopped_by and run.failed:
         return f"{_STOPS[run.stopped_by]} before every start had been followed; {closure(run)}"
     if run.wrap and run.censored.any() and not run.open_circles.any():

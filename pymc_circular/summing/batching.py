@@ -14,6 +14,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_circular.compiler.internals import READING_OPS, integer_indices
+from pymc_circular.compiler.rewrites import NoSlope
 from pymc_circular.density.graph import Expression, dependants
 
 
@@ -46,6 +47,8 @@ def at_settings(
         own = {x: batched[x] for x in node.inputs if x in batched}
         if type(node.op).__name__ in ("ScalarFromTensor", "TensorFromScalar"):
             found = list(own.values())
+        elif isinstance(node.op, NoSlope):
+            found = [node.op(*own.values())]
         elif isinstance(node.op, CheckParameterValue):
             value, *conditions = (own.get(x, x) for x in node.inputs)
             value = value if node.inputs[0] in own else value[None]

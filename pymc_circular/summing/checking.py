@@ -9,14 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from pymc_circular.density.checking import DRAWS_CHECKED, Check
+from pymc_circular.density.checking import DRAWS_CHECKED, LOST, Check, Density, evenly
 from pymc_circular.density.layout import names_of
+from pymc_circular.density.mismatch import Mismatch, Source
+from pymc_circular.density.suspects import nearest_draws
 from pymc_circular.engine.chain import DENSITY
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.summing.summation import Summation
 from pymc_circular.summing.tables import CompiledTable, Table
 
 _CHANGES = 24  # of single elements, for each table
+_DRAWS_COMPLETED = 16  # with summed values, for the comparison at states that were ruled out
 _NATS = 1e-4  # which no run could notice
 _REMOTE = 15.0  # nats down, a value has no weight, and a probability such as 1 - p has few digits
 _RELATIVE = {"float64": 1e-6, "float32": 1e-3}  # PyMC holds some constants as singles in any case
@@ -92,10 +95,17 @@ def _gradient_differs(summation: Summation, position: Floats) -> bool:
     return is_wrong
 
 
+def _subject(summation: Summation) -> str:
+    return f"the sum over {names_of(summation.variables)}"
+
+
+def cut_sum(summation: Summation) -> Mismatch:
+    return Mismatch(Source.CUT_SUM, f"{_subject(summation)} left out large values")
+
+
 @np.errstate(all="ignore")
-def mismatch_of_sum(summation: Summation, positions: Sequence[Floats]) -> str:
-    """A clause on what disagrees, which is empty if nothing does."""
-    subject = f"the sum over {names_of(summation.variables)}"
+def mismatch_of_sum(summation: Summation, positions: Sequence[Floats]) -> Mismatch | None:
+    subject = _subject(summation)
     for position in positions:
         drawn, log_chance = summation.drawn(position)
         lp = summation.engine.density(position) + log_chance
@@ -105,10 +115,10 @@ def mismatch_of_sum(summation: Summation, positions: Sequence[Floats]) -> str:
         if _differ(summation, lp, summation.whole.density(drawn)) or any(
             _table_differs(summation, *pair, drawn) for pair in pairs
         ):
-            return f"{subject} differs from that of PyMC's density"
+            return Mismatch(Source.SUM, f"{subject} differs from that of PyMC's density")
     if any(_gradient_differs(summation, x) for x in positions):
-        return f"the gradient of {subject} does not follow its value"
-    return ""
+        return Mismatch(Source.SUM, f"the gradient of {subject} does not follow its value")
+    return None
 
 
 class SummedCheck(Check):
@@ -118,9 +128,27 @@ class SummedCheck(Check):
         super().__init__(summation.whole, *arguments)
         self._summation = summation
 
-    def at_draws(self, positions: Matrix) -> str:
-        rows = np.unique(np.linspace(0, len(positions) - 1, DRAWS_CHECKED).astype(int))
-        chosen = [positions[row] for row in rows if len(positions)]
+    def at_draws(self, positions: Matrix) -> Mismatch | None:
+        chosen = list(evenly(positions, DRAWS_CHECKED))
         self._summation.engine.reset()  # the run may have been stopped
         drawn = np.array([self._summation.drawn(x)[0] for x in chosen])
         return super().at_draws(drawn) or mismatch_of_sum(self._summation, chosen)
+
+    def at_exclusions(
+        self,
+        exclusions: Matrix,
+        draws: Matrix,
+        seconds: float,
+        shortcuts: Sequence[tuple[Density, Mismatch]] = (),
+    ) -> Mismatch | None:
+        """Each borrows the summed values of the nearest draw. If one term is not 0, no sum is."""
+        summation, draws = self._summation, evenly(draws, _DRAWS_COMPLETED)
+        whole = np.array([summation.drawn(x)[0] for x in draws])
+        completed = whole[nearest_draws(exclusions, draws)]
+        completed[:, summation.kept] = exclusions
+
+        def summed(position: Floats) -> float:
+            return summation.engine.density(position[summation.kept])
+
+        lost = Mismatch(Source.SUM, f"{_subject(summation)} {LOST}")
+        return super().at_exclusions(completed, whole, seconds, [(summed, lost)])

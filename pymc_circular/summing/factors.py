@@ -14,6 +14,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot
 
+from pymc_circular.compiler.internals import is_ifelse
 from pymc_circular.compiler.interpreter import interpret
 from pymc_circular.density.blankets import split_term
 from pymc_circular.density.dependence import Analysis, UnknownError
@@ -138,6 +139,8 @@ class FactorGraph:
         terms = _as_chains([term for _, term in graph.terms], self.unknowns)
         inputs = [u.input for u in self.unknowns]
         discrete, check_bounds = dependants(terms, inputs), graph.model.check_bounds
+        if any(x.owner and is_ifelse(x.owner.op) for x in discrete):
+            raise UnknownError  # its branches differ in shape, so its settings make no array
         pieces = [x for term in terms if term in discrete for x in _pieces(term, check_bounds)]
         pieces = [by_running_totals(piece, inputs) for piece in pieces]
         self.analysis = Analysis([x + 0 for x in pieces], inputs)

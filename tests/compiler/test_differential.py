@@ -139,4 +139,4 @@ def test_whole_models(name, backend):
     np.testing.assert_allclose(found[-1], lp, rtol=1e-6)
     is_defined = ~np.isnan(gradient)  # PyMC's has 0 / 0 where a peak is at a bound
     np.testing.assert_allclose(found[moving][is_defined], gradient[is_defined], 1e-6, 1e-9)
-    assert backend == NUMBA or check_of(model).near_starts() == ""
+    assert backend == NUMBA or check_of(model).near_starts() is None

@@ -164,7 +164,7 @@ def test_an_index_that_the_state_chooses_within_a_scan_is_guarded():
         pm.Potential("visits", walk(moves, table) + scan(walk, None, None, [moves, table], 3).sum())
     target, heights = Target(model), [0.1, 0.2, 0.4]
     assert target.route == "loops"
-    assert check_of(model).near_starts() == ""
+    assert check_of(model).near_starts() is None
     inside, outside = np.array([*heights, 1, 1]), np.array([*heights, 1, 2])
     np.testing.assert_allclose(target.engine.call(0, inside)[:3], np.array([0, 4, 4]) - heights)
     assert target.density(outside) == -np.inf

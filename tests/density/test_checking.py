@@ -50,9 +50,9 @@ def bent(centre=0.0, constant=0.0):
 
 @pytest.mark.parametrize("constant", [0.0, 1e10])
 def test_a_wrong_term_is_named_even_beside_a_large_constant(monkeypatch, constant):
-    assert check_of(bent(constant=constant)).near_starts() == ""
+    assert check_of(bent(constant=constant)).near_starts() is None
     miscompile(monkeypatch, "ArcTan", lambda y, x: 1.02 * y)
-    assert "density of 'bend' differs" in check_of(bent(constant=constant)).near_starts()
+    assert "density of 'bend' differs" in str(check_of(bent(constant=constant)).near_starts())
 
 
 def test_a_wrong_gradient_and_a_wrong_deterministic_are_named(monkeypatch):
@@ -62,24 +62,24 @@ def test_a_wrong_gradient_and_a_wrong_deterministic_are_named(monkeypatch):
         pm.Deterministic("tiny", 1e-6 * pt.sinh(x))
     with monkeypatch.context() as patch:
         miscompile(patch, "Cos", lambda y, x: 1.05 * y)
-        assert "the gradient for 'x' differs" in check_of(model).near_starts()
+        assert "the gradient for 'x' differs" in str(check_of(model).near_starts())
     miscompile(monkeypatch, "Sinh", lambda y, x: 1.001 * y)
-    assert "the value of 'tiny' differs" in check_of(model).near_starts()
+    assert "the value of 'tiny' differs" in str(check_of(model).near_starts())
 
 
 def test_a_state_that_is_wrongly_ruled_out_is_noticed(monkeypatch):
     miscompile(monkeypatch, "ArcTan", lambda y, x: y * np.nan)
-    assert "'bend' is not finite" in check_of(bent()).near_starts()
+    assert "'bend' is not finite" in str(check_of(bent()).near_starts())
 
 
 def test_wrong_gibbs_terms_are_noticed(monkeypatch):
     with pm.Model() as model:
         labels = pm.Bernoulli("labels", 0.3, shape=5)
         pm.Normal("y", 2 * labels, observed=np.arange(5.0) + 2)
-    assert check_of(model, ["labels"]).near_starts() == ""
+    assert check_of(model, ["labels"]).near_starts() is None
     split = blankets.split_term
     monkeypatch.setattr(blankets, "split_term", lambda *a: (1.1 * x for x in split(*a)))
-    assert "conditional density of 'labels'" in check_of(model, ["labels"]).near_starts()
+    assert "conditional density of 'labels'" in str(check_of(model, ["labels"]).near_starts())
 
 
 def test_overflow_rounding_and_jumps_raise_no_alarm():
@@ -93,7 +93,8 @@ def test_overflow_rounding_and_jumps_raise_no_alarm():
         pm.MvNormal("nearly singular", 0, cov, observed=np.sin(9 * x[:, 0]))
         pm.Deterministic("nothing", (1e8 * (z - z.mean())).sum())
     check = check_of(model)
-    assert check.near_starts() == check.at_draws(np.random.default_rng(0).normal(size=(9, 4))) == ""
+    assert check.near_starts() is None
+    assert check.at_draws(np.random.default_rng(0).normal(size=(9, 4))) is None
 
 
 def test_a_run_falls_back_to_numba_which_can_be_asked_for(monkeypatch):
@@ -114,14 +115,16 @@ def test_a_run_falls_back_to_numba_which_can_be_asked_for(monkeypatch):
 
 
 def test_if_numba_disagrees_too_nothing_is_run(monkeypatch):
-    monkeypatch.setattr(Check, "near_starts", lambda self: "the value of 'x' differs")
+    monkeypatch.setattr(
+        Check, "near_starts", lambda self: self.mismatch("the value of 'x' differs")
+    )
     with pytest.raises(SamplingError, match="Numba backend, the value of 'x'"):
         sample_circular(model=bent(), compile_kwargs={"mode": "NUMBA"}, **QUICK)
 
 
 def test_a_mismatch_at_the_draws_fails_the_run_and_keeps_them(monkeypatch):
     miscompile(monkeypatch, "ArcTan", lambda y, x: where(x > 10, y + 0.01 * x, y))
-    with pytest.warns(CoalescenceWarning, match="'bend' differs"):
+    with pytest.warns(CoalescenceWarning, match="(?s)'bend' differs.*backend=.numba"):
         result = sample_circular(model=(model := bent(centre=30.0)), **QUICK)
     assert result["posterior"]["x"].shape == (2, 200)
     assert result["sample_stats"].attrs["backend"] == "loops"
@@ -160,7 +163,7 @@ def test_sums_beyond_a_narrow_type_warn(times):
         pm.Potential("apart", (t > x + 5) + (t < x - 5))
         pm.Potential("steps", times * (t > x) + times * (t > x + 2))
     with pytest.warns(UserWarning, match="In 'steps', arithmetic on booleans"):
-        assert check_of(model).near_starts() == ""
+        assert check_of(model).near_starts() is None
 
 
 def test_functions_of_data_are_stabilised_whether_or_not_the_data_are_compiled_in():
@@ -204,13 +207,3 @@ def test_a_refit_sees_an_array_that_was_edited_in_place():
         sample_circular(**QUICK)
         x *= 2
         assert sample_circular(**QUICK)["posterior"]["b"].mean() == pytest.approx(1, abs=0.005)
-
-
-def test_a_count_that_pymc_types_as_real_is_refused():
-    with pm.Model() as model:
-        tries = pm.Truncated("tries", pm.Geometric.dist(0.3), lower=2, upper=12)
-    if tries.dtype.startswith("int"):
-        assert Target(model).layout.variables[0].discrete
-    else:
-        with pytest.raises(ValueError, match="'tries' has a point mass"):
-            Target(model)

@@ -21,6 +21,8 @@ from pytensor.graph import Apply, Op
 from benchmarks import discrete_models
 from pymc_circular import extend
 from pymc_circular.circle.record import Record
+from pymc_circular.density.target import Target
+from pymc_circular.engine.exclusions import Exclusions
 from pymc_circular.engine.runs import Run
 from pymc_circular.execution import versions, worker
 from pymc_circular.execution.cluster import DaskExecutor
@@ -312,3 +314,16 @@ def test_a_missing_extra_gets_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[dask\]"'):
         run_grid(client=object())
+
+
+def test_workers_report_states_that_the_density_ruled_out(client, monkeypatch):
+    with pm.Model() as model:
+        pm.Potential("wall", pt.switch(pm.Normal("x") < 1, 0, -np.inf))
+    reported = []
+    monkeypatch.setattr(Exclusions, "add", lambda self, rows: reported.extend(rows[:, 0]))
+    monkeypatch.setattr(
+        Target, "densities", lambda self, rows: np.array([*map(self.density, rows)])
+    )
+    sample(model, client=client)
+    assert len(reported) > 4
+    assert not (np.array(reported) < 1).any()
