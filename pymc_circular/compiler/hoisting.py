@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle
 
@@ -34,14 +33,23 @@ def _unviewed(x: Any) -> Any:
     return _unviewed(x.owner.inputs[0]) if x.owner and isinstance(x.owner.op, DimShuffle) else x
 
 
+def _replaced(outputs: Sequence[Any], parts: dict[Any, Any]) -> list[Any]:
+    """The `graph_replace` of PyTensor 2 fails where one part is computed from another."""
+    new = {part: part.type.filter_variable(x) for part, x in parts.items()}
+    for node in toposort(outputs, blockers=list(parts)):
+        if any(x in new for x in node.inputs):
+            copy = node.clone_with_new_inputs([new.get(x, x) for x in node.inputs])
+            new |= {x: y for x, y in zip(node.outputs, copy.outputs, strict=True) if x not in parts}
+    return [new.get(x, x) for x in outputs]
+
+
 class Unhoisted:
     """The same with nothing taken out, so that the `stand_ins` are for the data themselves."""
 
     def __init__(self, outputs: Sequence[Any], data: Sequence[Any]) -> None:
         self._data = data
         self.stand_ins = [pt.tensor(dtype=x.dtype, shape=x.get_value().shape) for x in data]
-        fitted = {x: x.type.filter_variable(y) for x, y in zip(data, self.stand_ins, strict=True)}
-        self.outputs = graph_replace([fitted.get(x, x) for x in outputs], fitted, strict=False)
+        self.outputs = _replaced(outputs, dict(zip(data, self.stand_ins, strict=True)))
 
     def values(self) -> list[np.ndarray] | None:
         return [x.get_value(borrow=True) for x in self._data]
@@ -71,8 +79,7 @@ class Hoisted:
             else pt.tensor(dtype=part.dtype, shape=value.shape)
             for part, value, is_fixed in zip(parts, values, self._is_fixed, strict=True)
         }
-        fitted = {part: part.type.filter_variable(new) for part, new in replacements.items()}
-        self.outputs = graph_replace([fitted.get(x, x) for x in outputs], fitted, strict=False)
+        self.outputs = _replaced(outputs, replacements)
         self.stand_ins = [
             new
             for new, is_fixed in zip(replacements.values(), self._is_fixed, strict=True)

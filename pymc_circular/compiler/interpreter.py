@@ -17,9 +17,17 @@ _MOST_OPERANDS = 30
 
 
 @contextmanager
+def quiet_rewrites() -> Iterator[None]:
+    """A rewrite that fails, as in a branch never taken, is skipped and needs no traceback."""
+    with pytensor.config.change_flags(on_opt_error="ignore"):
+        yield
+
+
+@contextmanager
 def interpreting() -> Iterator[None]:
     """An Op with an inner graph, such as a scan, compiles that in the default mode when run."""
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), np.errstate(all="ignore"):
+    flags = pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
+    with flags, quiet_rewrites(), np.errstate(all="ignore"):
         yield
 
 

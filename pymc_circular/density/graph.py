@@ -14,7 +14,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.type import RandomType
 
 from pymc_circular.compiler.function import LOOPS
-from pymc_circular.compiler.interpreter import fixed_values, interpret
+from pymc_circular.compiler.interpreter import fixed_values, interpret, quiet_rewrites
 from pymc_circular.compiler.rewrites import with_wide_totals, without_dims
 from pymc_circular.density.branches import with_harmless_branches
 from pymc_circular.density.indexing import GuardedIndex, fixed_index_check, guard_indices
@@ -81,7 +81,8 @@ class ModelGraph:
             symbol = model.rvs_to_values[rv]
             self._values[symbol] = symbol.type.filter_variable(value.astype(variable.dtype))
         names = [x.name for x in model.free_RVs + model.observed_RVs + model.potentials]
-        self.written_terms = list(zip(names, model.logp(sum=False), strict=True))  # PyMC's own
+        with quiet_rewrites():
+            self.written_terms = list(zip(names, model.logp(sum=False), strict=True))  # PyMC's own
         # Named arrays whose entries add up to the log density, Jacobians included.
         self.terms, self.guarded_indices = self._terms()
         self.check_indices = fixed_index_check(self.terms, self.inputs)
@@ -114,7 +115,12 @@ class ModelGraph:
         elif np.isinf(self.lower[variable.span]).any():
             self.of_unknown_support.append(variable)
         dtype = np.dtype(variable.dtype)
-        if dtype.kind != "f" and dtype.itemsize < 8:
+        if dtype.kind == "f":  # PyMC's default for a truncated count can lie outside its range
+            span = variable.span
+            self.layout.initial[span] = self.layout.initial[span].clip(
+                self.lower[span], self.upper[span]
+            )
+        elif dtype.itemsize < 8:
             limits = (0, 1) if variable.dtype == "bool" else _integer_limits(variable.dtype)
             for known in (self.lower, self.upper):
                 known[variable.span] = known[variable.span].clip(*limits)

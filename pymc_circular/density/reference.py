@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 
 from pymc_circular.compiler import internals
 from pymc_circular.compiler.evaluation import Evaluation, Failure
-from pymc_circular.compiler.interpreter import interpreting
+from pymc_circular.compiler.interpreter import interpreting, quiet_rewrites
 from pymc_circular.compiler.rewrites import with_wide_totals, without_dims
 from pymc_circular.density.graph import Expression, ModelGraph, as_tensor
 from pymc_circular.density.layout import Variable
@@ -72,6 +72,7 @@ class Reference:
         """After the rewrites that PyMC would apply."""
         return self._gathered(self._run(self._stable, position))
 
+    @quiet_rewrites()
     def gradient(self, position: Floats, variables: list[Variable]) -> Floats:
         """PyTensor's, for the same `variables` in every call; NaN where there is none."""
         if self._gradient is None:
@@ -89,6 +90,7 @@ class Reference:
     def _stable(self) -> Evaluation:
         return self._rewritten(self._outputs)
 
+    @quiet_rewrites()
     def _rewritten(self, outputs: list[Expression]) -> Evaluation:
         rewrite: Callable[[FunctionGraph], None] = partial(
             internals.rewrite, check_bounds=self._check_bounds, extra=[], for_numba=False

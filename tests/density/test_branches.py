@@ -118,6 +118,7 @@ CASES = {
         lambda x: x,
     ),
     "constant entry": (lambda x: ifelse(x > 100, pm.Data("data", VALUES)[7], x), lambda x: x),
+    "constant table": (lambda x: ifelse(x > 100, TABLE[np.array([7, 1, 1])].sum(), x), lambda x: x),
     "division": (
         lambda x: ifelse(x >= 1, (12 // whole(x)) * x, ZERO),
         lambda x: 12 // int(x) * x if x >= 1 else 0.0,
@@ -145,6 +146,15 @@ def test_density_gradient_and_draw_are_those_of_the_branch_taken(name, backend):
         if not target.gradient_free:
             assert slope == pytest.approx((exact(x + 1e-6) - exact(x - 1e-6)) / 2e-6, abs=1e-5)
     assert not Check(target, recorder, number).at_draws(np.array(POINTS)[:, None])
+
+
+def test_new_data_may_choose_the_other_branch():
+    with pm.Model() as model:
+        x, row = pm.Normal("x"), pm.Data("row", np.array(9))
+        pm.Normal("y", ifelse(row < 3, TABLE[row], x), observed=3.0)
+    assert_mean(draws_of(sample(model))["x"], 1.5)
+    row.set_value(np.array(1, row.dtype))
+    assert_mean(draws_of(sample(model))["x"], 0)
 
 
 def test_an_index_in_the_branch_taken_still_rules_a_state_out():

@@ -28,6 +28,14 @@ def test_a_truncated_geometric_has_its_law(route):
     assert model.value_vars[0].name == "n_interval__"
 
 
+def test_one_whose_default_value_is_out_of_range_is_summed():
+    with pm.Model() as model:
+        pm.Truncated("n", pm.DiscreteUniform.dist(0, 20), lower=6, upper=9)
+    result = sample(model)
+    assert result["posterior"].attrs["marginalized"] == "n"
+    assert_mean(draws_of(result)["n"], 7.5)
+
+
 def test_an_imputed_one_is_a_count():
     with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
         truncated(observed=np.array([4.0, np.nan]))
