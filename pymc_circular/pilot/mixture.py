@@ -185,10 +185,16 @@ class Mixture:
         trials = self._trials
         return trials.evaluations > self._most_evaluations or not trials.budget.could_allow()
 
+    @property
+    def _longest(self) -> int:
+        """Of the windows of a minor region's warm-up."""
+        return _LONGEST_WINDOW if self.may_jump else _ROUGH_WINDOW
+
     def _review(self, candidate: Component) -> list[int]:
         """Which chains of a warm-up are worth another window."""
-        longest = _LONGEST_WINDOW if self.may_jump else _ROUGH_WINDOW
-        is_done = candidate.draws.iterations >= longest and not self._outweighs_main(candidate)
+        is_done = candidate.draws.iterations >= self._longest and not self._outweighs_main(
+            candidate
+        )
         if is_done or self._is_spent or self._is_light(candidate):
             return []
         return self._chains_apart(candidate)
@@ -211,9 +217,10 @@ class Mixture:
         return is_frozen and is_rounding_error(target.engine, highest, continuous)
 
     def _is_light(self, candidate: Component) -> bool:
-        """Chains that have not filled their region understate its mass, and cannot tell.
+        """Chains that have not filled their region understate its volume, and cannot tell.
 
-        That could cost a mirror image its place, but a funnel's neck is too narrow in any case.
+        Until they have had as long as the main ones, it is taken to be no less than the main one's.
+        But a region that is far higher is a funnel's neck, which is too narrow in any case.
         """
         own, main, draws = candidate.region, self.main.region, candidate.draws
         rise = candidate.model_lp.mean() - self.main.model_lp.mean()
@@ -221,7 +228,10 @@ class Mixture:
         margin = own.doubt + main.doubt + CLEARLY_HEAVIER
         if is_narrower or (draws.iterations >= _ROUGH_WINDOW and draws.are_mixing):
             margin = min(margin, own.error + main.error)
-        return main.log_mass - own.log_mass > NEGLIGIBLE + margin
+        deficit = main.log_mass - own.log_mass
+        if not is_narrower and draws.iterations < min(self.main.draws.iterations, self._longest):
+            deficit = min(deficit, -rise)
+        return deficit > NEGLIGIBLE + margin
 
     def _add_symmetries(self, strays: Sequence[_Stray]) -> Job[None]:
         trials, centres = self._trials, np.array([x.positions.mean(axis=0) for x in strays])

@@ -79,16 +79,11 @@ def _maximise(
     return best[0], best[1]
 
 
-def _weighty(modes: list[FieldMode]) -> list[FieldMode]:
-    """The heaviest first."""
-    modes = sorted(modes, key=lambda mode: -mode.log_mass)
-    return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
-
-
 class ModeSearch:
     def __init__(self, trials: Trials, design: Design, field: LatentField) -> None:
         self._trials, self._field, self._engine = trials, field, design.target.engine
         self._discrete = Transition(design.discrete_updates)
+        self._has_discrete = bool(design.discrete_updates.updates)
         self.hyperparameters = field.hyperparameters
 
     def _densities(self, standardiser: Standardiser, states: Matrix) -> tuple[Floats, Matrix]:
@@ -141,7 +136,7 @@ class ModeSearch:
     def _polished(self, standardiser: Standardiser, state: Floats) -> FieldMode | None:
         """The hyperparameters move only once the field has settled, since its sites are local."""
         for _ in range(self._trials.budget.optimiser_rounds):
-            if self._discrete.schedule.updates:
+            if self._has_discrete:
                 position, key = standardiser.to_model(state), self._trials.key()
                 run = self._engine.run(self._discrete, key, position, range(_SWEEPS))
                 state = standardiser.to_state(run.end)
@@ -237,7 +232,13 @@ class ModeSearch:
                     if found and self._is_new(found.standardiser, found.state, modes):
                         modes.append(found)
             modes.sort(key=lambda mode: -mode.log_mass)
-        return _weighty(modes)
+        return self._weighty(modes)
+
+    def _weighty(self, modes: list[FieldMode]) -> list[FieldMode]:
+        """The heaviest first. Laplace's approximation leaves out any discrete elements' entropy."""
+        modes = sorted(modes, key=lambda mode: -mode.log_mass)
+        margin = hopeless_margin(len(self._field.others)) if self._has_discrete else _NEGLIGIBLE
+        return [mode for mode in modes if mode.log_mass > modes[0].log_mass - margin]
 
     def with_witnesses(
         self, modes: list[FieldMode], tuning: Tuning, found: Sequence[Mode]
@@ -246,16 +247,19 @@ class ModeSearch:
 
         Returns the modes with any that this adds, and the positions that are left unexplained.
         """
-        witnesses, wider, unexplained = worth_visiting(found, found[0])[0], [*modes], []
-        least = found[0].log_mass - hopeless_margin(len(found[0].position))
+        witnesses, wider = worth_visiting(found, found[0])[0], [*modes]
+        least, doubtful = found[0].log_mass - hopeless_margin(len(found[0].position)), []
         for number in (yield from unmet(self._trials, tuning, [x.position for x in witnesses])):
             witness = witnesses[number]
             mode = self._mode_of(witness.position, modes[0])
             if mode and self._is_new(mode.standardiser, mode.state, wider):
                 wider.append(mode)
+            elif mode and self._has_discrete:  # in which alone it may differ
+                doubtful.append(mode.position)
             elif not mode and witness.log_mass > least:
-                unexplained.append(witness.position)
-        return _weighty(wider), unexplained
+                doubtful.append(witness.position)
+        apart = yield from unmet(self._trials, tuning, doubtful)
+        return self._weighty(wider), [doubtful[number] for number in apart]
 
     def _mode_of(self, witness: Floats, main: FieldMode) -> FieldMode | None:
         """Hyperparameters far out can spoil the approximation; the main ones then stand in."""
