@@ -299,7 +299,7 @@ def sample_circular(
                 # A checkpoint or a time limit binds the run to its plan; it then fails.
                 is_bound = folder or time_limit or circles.stopped_by or ending.was_interrupted
                 if summation and summation.windowed and circles.was_cut and not is_bound:
-                    request = replace(request, sums=wider_sums(summation, summation.windowed))
+                    request = replace(request, sums=wider_sums(summation))
                     ending.cancel()
                 else:
                     ending.has_draws = True

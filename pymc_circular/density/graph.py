@@ -182,6 +182,11 @@ class ModelGraph:
         """Expressions in the model's random variables, as functions of the state."""
         return self.of_values(self.model.replace_rvs_by_values(list(expressions)))
 
+    def of_model_anywhere(self, expressions: Sequence[Expression]) -> list[Expression]:
+        """The same with no check of their indices, for where the density makes that check."""
+        in_values = self.model.replace_rvs_by_values(list(expressions))
+        return self._guard_indices(self.substitute(in_values))[0]
+
     def of_values(self, expressions: Sequence[Expression]) -> list[Expression]:
         """The same for expressions in its value variables."""
         outputs, indices = self._guard_indices(self.substitute(expressions))

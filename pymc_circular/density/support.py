@@ -72,18 +72,6 @@ def support_bounds(rv: Any) -> tuple[Any, Any]:
     return -np.inf, np.inf
 
 
-def has_falling_tail(rv: Any) -> bool:
-    """Whether it is a count whose probabilities, once they have begun to fall, never rise again."""
-    op = rv.owner.op
-    if isinstance(op, pm.Truncated):
-        return has_falling_tail(op.base_rv_op.make_node(*rv.owner.inputs[:-2]).default_output())
-    if is_mixture(rv):  # inflated zeros come before the rest
-        first, *others = rv.owner.inputs[2:]
-        is_inflated = isinstance(first.owner.op, pm.DiracDelta) and len(others) == 1
-        return is_inflated and has_falling_tail(others[0])
-    return isinstance(op, (*_FROM_ZERO, pm.Geometric, pm.Binomial))
-
-
 def is_mixture(rv: Any) -> bool:
     op = getattr(twin_of(rv).owner, "op", None)
     return isinstance(op, pm.Mixture) or type(op).__name__ == "_HurdleRV"

@@ -199,10 +199,6 @@ class Target:
         self.engine.exclusions.add(positions[is_inside & ~np.isfinite(found), : self.layout.size])
         return np.where(np.isfinite(found), found, -np.inf)
 
-    def suit_starts(self, positions: np.ndarray) -> np.ndarray:
-        """For each row, whether a chain may begin there."""
-        return self.densities(positions) > -np.inf
-
     def density(self, position: np.ndarray) -> float:
         """Safe for any position: outside the bounds the model is not evaluated."""
         return self.engine.density(position) if self.in_bounds(position) else -np.inf

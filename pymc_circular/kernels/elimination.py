@@ -173,24 +173,42 @@ def marginal(plan: Elimination, beliefs: Beliefs, place: int, value: int) -> flo
 
 
 @compiled
+def _last_possible(
+    plan: Elimination, beliefs: Beliefs, number: int, column: int, stop: int
+) -> tuple[int, float]:
+    """The last row of a clique's column before `stop` that is possible, and its log weight."""
+    rows, columns, factors, source, _, _ = plan.batches[number]
+    for row in range(stop - 1, -1, -1):
+        total = 0.0
+        for factor in range(factors):
+            at = source + factor * (rows * columns + 1) + row * columns + column
+            total += beliefs.logs[plan.sources[at]]
+        if math.isfinite(total):
+            return row, total
+    return -1, -math.inf
+
+
+@compiled
 def is_whole(plan: Elimination, beliefs: Beliefs) -> bool:
     """After `weigh`: whether every windowed sum has fallen so far that its remainder is rounding.
 
-    The remainder is bounded by a geometric series, which holds for a log-concave tail.
+    A window covers its count's own range, so this asks only whether the data pull further. The
+    remainder is bounded by a geometric series in the last values that are possible, since those
+    between may not be. If none in the upper half is, the count has ended.
     """
     for place in plan.windowed:
         _, number, first, spacing = plan.elements[place]
-        rows, columns, factors, source, _, _ = plan.batches[number]
-        rise = -math.inf
-        for j in range(first, columns, spacing):
-            last, before = 0.0, 0.0
-            for factor in range(factors):
-                at = source + factor * (rows * columns + 1) + (rows - 1) * columns + j
-                last += beliefs.logs[plan.sources[at]]
-                before += beliefs.logs[plan.sources[at - columns]]
-            rise = max(rise, last - before) if math.isfinite(last) else rise
-        if not marginal(plan, beliefs, place, rows - 1) < _NEGLIGIBLE * -math.expm1(rise):
-            return False
+        rows, columns = plan.batches[number, 0], plan.batches[number, 1]
+        known_row, chance = -1, 0.0
+        for column in range(first, columns, spacing):
+            row, last = _last_possible(plan, beliefs, number, column, rows)
+            if row < rows // 2:
+                continue
+            if row != known_row:
+                known_row, chance = row, marginal(plan, beliefs, place, row)
+            rise = last - _last_possible(plan, beliefs, number, column, row)[1]
+            if not chance < _NEGLIGIBLE * -math.expm1(rise):
+                return False
     return True
 
 

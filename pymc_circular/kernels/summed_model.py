@@ -2,7 +2,8 @@
 
 One compiled function of the model gives the table of log factors, and another the gradient of the
 table's weighted total. Elimination lies between them. A count is summed over the first of its
-windows that leaves a negligible remainder, so the result depends on the position alone.
+windows that covers its range and leaves a negligible remainder. Beyond them all, a coarse grid
+stands in, and a draw there is marked as cut. The result depends on the position alone.
 """
 
 import math
@@ -13,6 +14,7 @@ import numpy as np
 from pymc_circular.engine.chain import Chain
 from pymc_circular.engine.stream import fill_uniform
 from pymc_circular.engine.vectors import copy, identical
+from pymc_circular.kernels.coarse_grid import OFFSET, STRIDE, cover, refine
 from pymc_circular.kernels.elimination import (
     Beliefs,
     Elimination,
@@ -26,6 +28,7 @@ from pymc_circular.native import (
     Entry,
     Floats,
     Ints,
+    Matrix,
     address_of,
     addresses_of,
     as_vector,
@@ -42,6 +45,9 @@ MARGINALS = 2  # a row of probabilities for each element
 RECORD = 3  # a function of the whole position, for which values are drawn
 EMBED = 4  # one that does not read those values
 
+_REFINEMENTS = 12  # of the coarse grid; each changes its stride severalfold
+_COARSE_ERROR = 1e-3  # nats, within which the coarse sum shows nothing beyond the widest window
+
 
 class Callee(NamedTuple):
     address: int
@@ -53,7 +59,9 @@ class Window(NamedTuple):
 
     table: Callee
     gradient: Callee
-    argument: Floats  # of the gradient: the position, and then the beliefs' weights
+    argument: Floats  # of both: the position, any grid, and then the beliefs' weights
+    grid: Matrix  # it has no columns, unless the window is the coarse one
+    counts: Floats  # of the values of each variable that has a range
     plan: Elimination
     beliefs: Beliefs
 
@@ -61,6 +69,10 @@ class Window(NamedTuple):
 class SummedModel(NamedTuple):
     task: int
     windows: Annotated[Any, packed_as(Ints), addresses_of]
+    exact_windows: int  # any further one is coarse
+    range_function: Callee
+    ranges: Floats  # that it gives
+    spans: Floats  # of the elements, from the least value to the greatest
     inner: Callee  # the function of the whole position
     kept: Ints  # the places in the whole position of the state's coordinates
     summed: Ints  # and those of the elements; any further elements are auxiliary
@@ -86,18 +98,57 @@ def _call(callee: Callee, argument: int, out: int) -> None:
 
 
 @compiled
-def _sum(model: SummedModel, position: Floats) -> None:
-    for number in range(len(model.windows)):
-        window = unpack(model.windows[number], Window)
-        _call(window.table, address_of(position), address_of(window.beliefs.logs))
-        lp, is_windowed = log_total(window.plan, window.beliefs), len(window.plan.windowed) > 0
-        if is_windowed or model.task == DENSITY or model.task == MARGINALS:
-            weigh(window.plan, window.beliefs)
-        is_done = not is_windowed or (lp > -math.inf and is_whole(window.plan, window.beliefs))
-        model.outcome[0], model.outcome[1], model.outcome[2] = number, lp, is_done
-        if is_done:
+def _sum_over(model: SummedModel, window: Window, position: Floats) -> float:
+    copy(window.argument[: len(position)], position)
+    _call(window.table, address_of(window.argument), address_of(window.beliefs.logs))
+    lp = log_total(window.plan, window.beliefs)
+    if len(window.plan.windowed) or model.task == DENSITY or model.task == MARGINALS:
+        weigh(window.plan, window.beliefs)
+    return lp
+
+
+@compiled
+def _coarse_sum(model: SummedModel, window: Window, position: Floats, reach: float) -> float:
+    cover(window.plan, window.grid, model.spans, reach)
+    lp = _sum_over(model, window, position)
+    # Where the rest of the density is zero, no grid could help.
+    for _ in range(_REFINEMENTS if math.isfinite(window.beliefs.logs[0]) else 0):
+        if not refine(window.plan, window.beliefs, window.grid, model.spans):
             break
+        lp = _sum_over(model, window, position)
+    for stride in window.grid[STRIDE]:
+        lp += math.log(stride)
+    return lp
+
+
+@compiled
+def _hold(model: SummedModel, number: int, lp: float, is_done: bool) -> None:
+    model.outcome[0], model.outcome[1], model.outcome[2] = number, lp, is_done
+
+
+@compiled
+def _sum(model: SummedModel, position: Floats) -> None:
     copy(model.last, position)
+    if len(model.ranges):
+        _call(model.range_function, address_of(position), address_of(model.ranges))
+    lp, reach = -math.inf, 0.0
+    for number in range(model.exact_windows):
+        window, is_covered = unpack(model.windows[number], Window), True
+        for k in range(len(model.ranges)):
+            is_covered &= model.ranges[k] <= window.counts[k]
+            reach = max(reach, window.counts[k], model.ranges[k])
+        if not is_covered and number + 1 < model.exact_windows:
+            continue
+        lp, is_done = _sum_over(model, window, position), True
+        if len(window.plan.windowed):
+            is_done = lp > -math.inf and is_whole(window.plan, window.beliefs)
+        _hold(model, number, lp, is_done)
+        if is_done and is_covered:
+            return
+    if len(model.windows) > model.exact_windows:
+        coarse = _coarse_sum(model, unpack(model.windows[-1], Window), position, reach)
+        if coarse > lp + _COARSE_ERROR:
+            _hold(model, model.exact_windows, coarse, False)
 
 
 @compiled
@@ -109,7 +160,10 @@ def _draw(model: SummedModel, window: Window, chain_address: int) -> float:
     fill_uniform(clock, np.int64(1), model.uniforms)
     log_chance = draw(window.plan, window.beliefs, model.uniforms, model.values)
     for i in range(len(model.summed)):
-        model.whole[model.summed[i]] = model.lower[i] + model.values[i]
+        value = model.values[i]
+        if window.grid.shape[1]:
+            value = min(window.grid[OFFSET, i] + value * window.grid[STRIDE, i], model.spans[i])
+        model.whole[model.summed[i]] = model.lower[i] + value
     return log_chance
 
 
@@ -142,7 +196,6 @@ def evaluate(argument: int, out: int, context: int, chain_address: int) -> None:
     lp, is_done = sums.outcome[1], sums.outcome[2] > 0
     if model.task == DENSITY:
         if window.gradient.address:
-            copy(window.argument[: len(position)], position)
             _call(window.gradient, address_of(window.argument), out)
         as_vector(out, len(position) + 1)[len(position)] = lp
     elif model.task == MARGINALS:

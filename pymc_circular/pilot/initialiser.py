@@ -78,7 +78,7 @@ class Initialiser:
         for halving in range(_HALVINGS):
             nearer = anchors[rows] + offsets[rows] * 0.5 ** (halving * (1 + halving / 8))
             nearer = self.confine(to_model(self.confine(nearer)))
-            is_possible = self._target.suit_starts(nearer)
+            is_possible = self._target.densities(nearer) > -np.inf
             self.evaluations += len(rows)
             for k in np.flatnonzero(~is_possible) if self._shuffle else ():
                 nearer[k] = self.shuffled(nearer[k], rng)

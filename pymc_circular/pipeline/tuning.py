@@ -130,10 +130,9 @@ def _sums_needed(compiled: CompiledModel, tuning: Tuning) -> Sums:
     """Not those that were compiled, if the pilot has found counts that come near their limits."""
     if not (isinstance(compiled.target, SummedTarget) and (p0 := tuning.starts)):
         return compiled.design.sums
-    draws = np.vstack([region.draws for region in p0.regions])
-    return sums_for(
-        compiled.target.summation, p0.transport.to_model(draws) if p0.transport else draws
-    )
+    main, *others = (region.draws for region in p0.regions)
+    main = p0.transport.to_model(main) if p0.transport else main
+    return sums_for(compiled.target.summation, np.vstack([main, *others]))
 
 
 def _trials(request: Request, compiled: CompiledModel, executor: Executor, clock: Clock) -> Trials:

@@ -15,6 +15,7 @@ from pymc_circular.density.mismatch import Mismatch, Source
 from pymc_circular.density.suspects import nearest_draws
 from pymc_circular.engine.chain import DENSITY
 from pymc_circular.native import Floats, Matrix
+from pymc_circular.summing.probes import with_far_mass
 from pymc_circular.summing.summation import Summation
 from pymc_circular.summing.tables import CompiledTable, Table
 
@@ -129,10 +130,13 @@ class SummedCheck(Check):
         self._summation = summation
 
     def at_draws(self, positions: Matrix) -> Mismatch | None:
-        chosen = list(evenly(positions, DRAWS_CHECKED))
-        self._summation.engine.reset()  # the run may have been stopped
-        drawn = np.array([self._summation.drawn(x)[0] for x in chosen])
-        return super().at_draws(drawn) or mismatch_of_sum(self._summation, chosen)
+        summation, chosen = self._summation, list(evenly(positions, DRAWS_CHECKED))
+        summation.engine.reset()  # the run may have been stopped
+        drawn = np.array([summation.drawn(x)[0] for x in chosen])
+        if mismatch := super().at_draws(drawn) or mismatch_of_sum(summation, chosen):
+            return mismatch
+        is_cut = with_far_mass(summation, np.array(chosen), summation.posterior_reaches)
+        return cut_sum(summation) if is_cut else None
 
     def at_exclusions(
         self,

@@ -12,16 +12,17 @@ from functools import cache
 import numpy as np
 
 from pymc_circular.compiler.function import NUMBA
+from pymc_circular.density.checking import evenly
 from pymc_circular.density.dependence import UnknownError
 from pymc_circular.density.layout import Variable, names_of
-from pymc_circular.density.support import has_falling_tail
 from pymc_circular.density.target import Target
 from pymc_circular.latent.selection import candidates
 from pymc_circular.native import Matrix
 from pymc_circular.summing import probes
 from pymc_circular.summing.checking import mismatch_of_sum
 from pymc_circular.summing.factors import FactorGraph, TooLargeError, linked_groups
-from pymc_circular.summing.summation import Summation, Sums
+from pymc_circular.summing.ranges import count_range
+from pymc_circular.summing.summation import Beyond, Summation, Sums
 from pymc_circular.summing.tables import Table
 
 _log = logging.getLogger("pymc.circular")
@@ -35,6 +36,7 @@ _FIRST_WINDOW, _STARTING_REACH, _GROWTH = 32, 8, 4  # the second is times the in
 # Times the values that matter at the mode. The first window serves most draws, and the last must
 # hold those of the pilot with a margin for the longer run.
 _WINDOWS, _MARGIN = (1.15, 2.0, 5.0), 2
+_DRAWS_PROBED = 4  # of the pilot's, for mass beyond the windows
 _NEAR = 1.15  # a smaller ratio of sizes does not repay compiling another window
 _CHEAP = 150_000  # entries in all intermediate arrays: a whole run then takes about a second
 # How many times dearer the sum may make an evaluation. Gibbs updates slow a chain more as the
@@ -50,8 +52,8 @@ def summation_of(whole: Target, sums: Sums) -> Summation | None:
         return None
     try:
         source = FactorGraph(whole.graph, variables)
-        windows = zip(*(counts[v.name] for v in variables), strict=True)
-        return Summation(whole, [Table(source, window) for window in windows])
+        tables = [Table(source, x) for x in zip(*(counts[v.name] for v in variables), strict=True)]
+        return Summation(whole, tables, Beyond.of(source, tables[0].windowed))
     except (TooLargeError, UnknownError):
         return None
 
@@ -85,15 +87,23 @@ def sums_for(summation: Summation, draws: Matrix) -> Sums:
     """Its own, if they hold the pilot's draws with a margin; or else wider ones, or fewer."""
     if not summation.windowed:
         return summation.sums
+    if probes.with_far_mass(summation, evenly(draws, _DRAWS_PROBED), summation.reaches):
+        return ()
     reaches, widest = summation.reaches(draws), summation.counts[-1]
-    short = [v for v in summation.windowed if widest[v] < _MARGIN * reaches[v]]
+    short = {v: reaches[v] for v in summation.windowed if widest[v] < _MARGIN * reaches[v]}
     return wider_sums(summation, short) if short else summation.sums
 
 
-def wider_sums(summation: Summation, short: Sequence[Variable]) -> Sums:
-    """With another window. A group for which that is too large goes back to Gibbs updates."""
+def wider_sums(summation: Summation, reaches: Counts | None = None) -> Sums:
+    """With another window, for all counts or those whose `reaches` are known.
+
+    A group for which that is too large goes back to Gibbs updates.
+    """
     choice, whole, widest = _Choice(summation.whole), summation.whole, summation.counts[-1]
-    wider = widest | {v: choice.count(v, _GROWTH * widest[v]) for v in short}
+    wider = widest | {
+        v: choice.count(v, max(_GROWTH * widest[v], _NEAR * _MARGIN * reach))
+        for v, reach in (reaches or dict.fromkeys(summation.windowed, 0)).items()
+    }
     groups = [g for g in linked_groups(whole.graph) if g[0] in widest and choice.table(g, wider)]
     kept = tuple(v for v in summation.variables if any(v in group for group in groups))
     if not (kept and choice.table(kept, wider)):
@@ -107,6 +117,7 @@ class _Choice:
         self._whole = whole
         self._source = cache(lambda variables: FactorGraph(whole.graph, variables))
         self._table = cache(lambda group, counts: Table(self._source(group), counts))
+        self._beyond = cache(Beyond.of)
 
     def count(self, variable: Variable, window: float) -> int:
         """The values to sum: all, unless it is a count with very many."""
@@ -115,7 +126,7 @@ class _Choice:
 
     def _first_count(self, variable: Variable) -> int:
         whole = self._whole
-        if not has_falling_tail(whole.model[variable.name]):
+        if count_range(whole.model[variable.name]) is None:
             return int(whole.value_count(variable))
         start = (whole.layout.initial - whole.graph.lower)[variable.span].max()
         return self.count(variable, max(_FIRST_WINDOW, _STARTING_REACH * start))
@@ -126,7 +137,7 @@ class _Choice:
         terms = [x for _, x in graph.terms if not set(group).isdisjoint(graph.variables_in([x]))]
         return not any(v.value_name in stepped for v in graph.variables_in(terms)) and all(
             np.isfinite(graph.lower[v.span]).all()
-            and (whole.value_count(v) < np.inf or has_falling_tail(whole.model[v.name]))
+            and (whole.value_count(v) < np.inf or count_range(whole.model[v.name]) is not None)
             for v in group
         )
 
@@ -153,11 +164,15 @@ class _Choice:
         tables = [table for window in windows if (table := self.table(variables, window))]
         if len(tables) < len(windows):
             return None
-        summation = Summation(self._whole, tables)
+        try:
+            beyond = self._beyond(tables[0].source, tables[0].windowed)
+            summation = Summation(self._whole, tables, beyond)
+        except TooLargeError:
+            return None
         is_slow = summation.engine.functions[0].backend == NUMBA and NUMBA not in self._whole.route  # type: ignore[attr-defined]
         return None if is_slow or summation.engine.calls_python else summation
 
-    def _windows(self, tried: Counts, reaches: Counts, windowed: list[Variable]) -> list[Counts]:
+    def _windows(self, tried: Counts, reaches: Counts, windowed: Group) -> list[Counts]:
         """That which was `tried` is compiled already, so it stands in for one of about its size."""
         windows = []
         for times in _WINDOWS:
@@ -177,15 +192,14 @@ class _Choice:
                 if not windowed:
                     return None
                 reaches = summation.reaches(mode[None]) if mode is not None else counts
-                short = [v for v in windowed if _NEAR * reaches[v] >= counts[v]] or windowed
-                counts |= {v: self.count(v, _GROWTH * counts[v]) for v in short}
+                short = [v for v in windowed if _NEAR * reaches[v] >= counts[v]] or [*windowed]
+                wanted = {v: max(_NEAR * reaches[v], _GROWTH * counts[v]) for v in short}
+                counts |= {v: self.count(v, wanted[v]) for v in short}
                 continue
             position = summation.drawn(mode)[0]
             if any(probes.is_correlated(self._whole, position, v) for v in fields):
                 return None
-            unfit = {
-                v for v in windowed if probes.has_far_mass(self._whole, position, v, counts[v])
-            }
+            unfit = set(probes.with_far_mass(summation, mode[None], summation.reaches))
             unfit |= {v for v in summation.variables if probes.is_tied(self._whole, position, v)}
             windows = self._windows(counts, summation.reaches(mode[None]), windowed)
             fit = [g for g in groups if unfit.isdisjoint(g)]

@@ -12,7 +12,7 @@ from pymc_circular.compiler.linked import LinkedFunction
 from pymc_circular.kernels import summed_model
 from pymc_circular.kernels.elimination import Beliefs
 from pymc_circular.kernels.summed_model import Callee, SummedModel, Window
-from pymc_circular.native import LANES, Floats, Ints, Packed, data_address, isolated
+from pymc_circular.native import LANES, Floats, Ints, Matrix, Packed, data_address, isolated
 from pymc_circular.summing.tables import CompiledTable
 
 
@@ -38,6 +38,9 @@ class SummedFunction:
     task: int
     size: int
     windows: tuple[CompiledTable, ...]
+    counts: Matrix  # for each exact window, of the values of each variable that has a range
+    ranges: ModelFunction | None
+    spans: Floats
     kept: Ints
     summed: Ints
     lower: Floats
@@ -48,7 +51,7 @@ class SummedFunction:
     @property
     def _parts(self) -> list[ModelFunction]:
         own = (f for window in self.windows for f in (window.table, window.gradient))
-        return [function for function in (*own, self.inner) if function]
+        return [function for function in (*own, self.ranges, self.inner) if function]
 
     @property
     def backend(self) -> str:
@@ -76,21 +79,28 @@ class SummedFunction:
 
     def _laid_out(self, callees: dict[Any, Callee]) -> SummedModel:
         nobody, windows = Callee(0, 0), []
-        for table, gradient, plan in self.windows:
-            factors = plan.factor_count + LANES
-            argument = isolated(len(self.kept) + factors)
+        for number, (table, gradient, plan) in enumerate(self.windows):
+            factors, is_coarse = plan.factor_count + LANES, number == len(self.counts)
+            first_weight = len(self.kept) + (2 * len(self.summed) if is_coarse else 0)
+            argument = isolated(first_weight + factors)
             beliefs = Beliefs(
                 logs=isolated(factors),
-                weights=argument[len(self.kept) :],
+                weights=argument[first_weight:],
                 inverses=isolated(factors),
                 cliques=isolated(plan.entry_count + LANES),
             )
+            grid = argument[len(self.kept) : first_weight].reshape(2, -1)
+            counts = self.counts[-1 if is_coarse else number]
             own = callees[table], callees.get(gradient, nobody)
-            windows.append(Window(*own, argument, plan, beliefs))
+            windows.append(Window(*own, argument, grid, counts, plan, beliefs))
         elements = len(self.windows[0].plan.elements) if windows else 0
         return SummedModel(
             task=self.task,
             windows=tuple(windows),
+            exact_windows=len(self.counts),
+            range_function=callees.get(self.ranges, nobody),
+            ranges=isolated(self.ranges.size if self.ranges else 0),
+            spans=self.spans,
             inner=callees.get(self.inner, nobody),
             kept=self.kept,
             summed=self.summed,

@@ -1,12 +1,14 @@
 """A quick look at the summed density, before any pilot runs. Nothing here depends on the seed."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import optimize
 
 from pymc_circular.density.layout import Variable, coordinates_of
 from pymc_circular.density.target import Target
 from pymc_circular.engine.chain import DENSITY
-from pymc_circular.native import Floats
+from pymc_circular.native import Floats, Matrix
 from pymc_circular.summing.summation import Summation
 
 _SPREADS = (0.1, 1.0, 0.0, 3.0)  # of a move from the default point, tried until one is possible
@@ -17,6 +19,7 @@ _CORRELATED = 0.5  # the pull on all the other elements, over that on the one th
 _STEP = 1e-4  # of a difference of gradients
 _BARRIER = 8.0  # nats lost in changing an element alone, there and back, as in `pilot/ties.py`
 _NO_MASS = 20.0  # nats
+_CONSECUTIVE, _ENTRIES_AT_ONCE = 256, 2**22
 _FAR = 1.05 ** np.arange(200)  # times a window, to over ten thousand
 
 
@@ -61,20 +64,41 @@ def around(summation: Summation, mode: Floats) -> list[Floats]:
     return [x for x in is_whole if summation.engine.density(x) > -np.inf] or [mode]
 
 
-def _some_elements(variable: Variable) -> list[int]:
-    chosen = np.random.default_rng(0).permutation(variable.size)[:_ELEMENTS]
+def _some_elements(variable: Variable, seed: int = 0) -> list[int]:
+    chosen = np.random.default_rng(seed).permutation(variable.size)[:_ELEMENTS]
     return (variable.offset + chosen).tolist()
 
 
-def has_far_mass(whole: Target, position: Floats, variable: Variable, window: int) -> bool:
-    """Whether the density of a count rises again beyond its window."""
+def _has_far_mass(whole: Target, position: Floats, element: int, reach: int) -> bool:
+    """Next to the window every value is tried. Further out, some pairs of neighbours are."""
+    sparse = np.rint((reach + _CONSECUTIVE) * _FAR)
+    offsets = np.concatenate([reach + np.arange(_CONSECUTIVE), sparse, sparse + 1])
     floor = whole.density(position) - _NO_MASS
-    for i in _some_elements(variable):
-        far = np.tile(position, (len(_FAR), 1))
-        far[:, i] = whole.graph.lower[i] + np.rint(window * _FAR)
+    for batch in np.array_split(offsets, 1 + len(offsets) * len(position) // _ENTRIES_AT_ONCE):
+        far = np.tile(position, (len(batch), 1))
+        far[:, element] = whole.graph.lower[element] + batch
         if (whole.densities(far) > floor).any():
             return True
     return False
+
+
+def with_far_mass(
+    summation: Summation, positions: Matrix, reaches_at: Callable[[Matrix], dict[Variable, int]]
+) -> list[Variable]:
+    """The counts whose density in the whole model rises again beyond their reach, at any row."""
+    found: dict[Variable, None] = {}
+    if not (counts := summation.tables[0].windowed):
+        return []
+    for number, position in enumerate(positions):
+        drawn, log_chance = summation.drawn(position)
+        if np.isnan(log_chance):
+            continue  # a sum that was cut is widened in any case
+        reaches = reaches_at(position[None])
+        for variable in counts:
+            elements = _some_elements(variable, number)[: -(-_ELEMENTS // len(positions))]
+            if any(_has_far_mass(summation.whole, drawn, i, reaches[variable]) for i in elements):
+                found[variable] = None
+    return list(found)
 
 
 def _stepped(whole: Target, position: Floats, coordinate: int) -> Floats:

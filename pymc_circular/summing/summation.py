@@ -1,8 +1,10 @@
 """Some discrete variables of a model, summed out: the compiled functions, and what they show."""
 
 import copy
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +14,16 @@ from pymc_circular.density.target import Target
 from pymc_circular.engine.engine import Engine
 from pymc_circular.kernels.summed_model import DENSITY, EMBED, MARGINALS, POSITION
 from pymc_circular.native import Floats, Ints, Matrix
+from pymc_circular.summing.factors import FactorGraph
 from pymc_circular.summing.function import SummedFunction
-from pymc_circular.summing.tables import Table
+from pymc_circular.summing.ranges import range_function
+from pymc_circular.summing.tables import CoarseTable, Table
 
 # Each summed variable's name, and how many of its values each window takes, the narrowest first.
 Sums = tuple[tuple[str, tuple[int, ...]], ...]
 _NEGLIGIBLE = 1e-15  # a probability that no window needs to reach
 _VALUES_PER_BATCH = 2**22
+_FARTHEST = 1e9  # a range that no table could hold
 
 
 def _without(layout: Layout, summed: Sequence[Variable], kept: Ints) -> Layout:
@@ -34,10 +39,25 @@ def _without(layout: Layout, summed: Sequence[Variable], kept: Ints) -> Layout:
     return left
 
 
+class Beyond(NamedTuple):
+    """What tells when some counts pass a window, and what then stands in for the widest."""
+
+    counts: tuple[Variable, ...]
+    ranges: ModelFunction | None
+    coarse: CoarseTable | None
+
+    @classmethod
+    def of(cls, source: FactorGraph, counts: tuple[Variable, ...]) -> "Beyond":
+        if not counts:
+            return cls((), None, None)
+        ranges = range_function(source.graph, counts, source.variables)
+        return cls(counts, ranges, CoarseTable(source, counts))
+
+
 class Summation:
     """Positions are those of `layout`. The engine's functions are numbered by their tasks."""
 
-    def __init__(self, whole: Target, tables: Sequence[Table]) -> None:
+    def __init__(self, whole: Target, tables: Sequence[Table], beyond: Beyond) -> None:
         self.whole, self.tables, self.variables = whole, tables, tables[0].source.variables
         self.summed = coordinates_of(self.variables)
         self.kept = np.delete(np.arange(whole.layout.size), self.summed)
@@ -46,8 +66,10 @@ class Summation:
         inputs = {variable: x for variable, x in pairs if variable.size}
         self.windows = tuple(table.compile(inputs, whole.with_gradient) for table in tables)
         self.counts = [dict(zip(self.variables, x.counts, strict=False)) for x in tables]
-        self.windowed = [v for v, n in self.counts[-1].items() if n < whole.value_count(v)]
-        self.width = max(tables[-1].counts)
+        self.windowed = tables[-1].windowed
+        self.width, self._beyond = max(tables[-1].counts), beyond
+        coarse = beyond.coarse if self.windowed else None
+        self._coarse = [coarse.compile(inputs, whole.with_gradient)] if coarse else []
         functions = [
             self.function(DENSITY, len(self.kept) + 1),
             self.function(POSITION, whole.layout.size + 1),
@@ -60,14 +82,17 @@ class Summation:
         return tuple((v.name, tuple(window[v] for window in self.counts)) for v in self.variables)
 
     def function(self, task: int, size: int, inner: ModelFunction | None = None) -> SummedFunction:
-        windows = (
-            self.windows if task == DENSITY else [x._replace(gradient=None) for x in self.windows]
-        )
+        windows = [*self.windows, *(self._coarse if task != MARGINALS else ())]
+        if task != DENSITY:
+            windows = [window._replace(gradient=None) for window in windows]
         graph, whole = self.whole.graph, self.whole.layout.initial
         return SummedFunction(
             task=task,
             size=size,
             windows=() if task == EMBED else tuple(windows),
+            counts=np.array([[x[v] for v in self._beyond.counts] for x in self.counts], float),
+            ranges=None if task == EMBED else self._beyond.ranges,
+            spans=(graph.upper - graph.lower)[self.summed],
             kept=self.kept,
             summed=self.summed,
             lower=graph.lower[self.summed],
@@ -99,9 +124,23 @@ class Summation:
         parts = np.split(both, np.cumsum([v.size for v in self.variables])[:-1], axis=1)
         return {v.name: part for v, part in zip(self.variables, parts, strict=True)}
 
+    def posterior_reaches(self, positions: Matrix) -> dict[Variable, int]:
+        """How many of each variable's values in the windows matter at any of these positions."""
+        largest = np.fmax.reduce([np.fmax.reduce(batch) for batch in self.marginals(positions)])
+        return self._by_variable(((largest > _NEGLIGIBLE) * np.arange(1, self.width + 1)).max(1))
+
     def reaches(self, positions: Matrix) -> dict[Variable, int]:
-        """How many of each variable's values matter at any of these positions."""
-        largest = np.max([batch.max(axis=0) for batch in self.marginals(positions)], axis=0)
-        reach = ((largest > _NEGLIGIBLE) * np.arange(1, self.width + 1)).max(axis=1)
-        parts = np.split(reach, np.cumsum([v.size for v in self.variables])[:-1])
+        """How many values a window needs there: those, the range, and any that lie beyond both."""
+        found = self.posterior_reaches(positions)
+        if not self._beyond.ranges:
+            return found
+        drawn = self.engine.call_rows(POSITION, positions)[:, self.summed]
+        farthest = self._by_variable(drawn.max(axis=0) - self.whole.graph.lower[self.summed] + 1)
+        ranges = np.array(list(map(self._beyond.ranges.link(lambda error: None), positions)))
+        for v, own in zip(self._beyond.counts, np.nan_to_num(ranges).T, strict=True):
+            found[v] = max(found[v], farthest[v], math.ceil(min(own.max(), _FARTHEST)))
+        return found
+
+    def _by_variable(self, counts: Floats) -> dict[Variable, int]:
+        parts = np.split(counts, np.cumsum([v.size for v in self.variables])[:-1])
         return {v: int(part.max()) for v, part in zip(self.variables, parts, strict=True)}

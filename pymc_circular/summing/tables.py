@@ -5,7 +5,7 @@ in every combination of the colours' values, then shows each factor all of its s
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -30,10 +30,11 @@ from pymc_circular.summing.ordering import Addresses, plan_elimination
 _MOST_ENTRIES = 2**22  # in a table, or in all the cliques: each chain holds a few such arrays
 _LARGEST_ARRAY = 2**24  # entries, on the way to the table
 _WORK_PER_SOURCE = 8  # elimination takes an exponential and a few passes
+_COARSE_VALUES = 64  # enough that the midpoint rule is close, even for a term with an edge
 _MOST_APART = 2  # settings that each get a graph of their own, in which a zero can remove much work
 
 
-Grids = dict[Expression, Expression]  # from a stand-in to its constant settings
+Grids = dict[Expression, Expression]  # from a stand-in to its settings
 
 
 class _Block(NamedTuple):
@@ -61,6 +62,7 @@ class Table:
         totals = (int(u.upper.max()) + 1 for u in source.unknowns[len(counts) :])
         self.source, self.counts = source, [*counts, *totals]
         self._compiled: CompiledTable | None = None
+        self._grid_inputs: list[Expression] = []
         self._sizes = np.array(self.counts)[source.owners]
         self._spans = np.concatenate([u.upper - u.lower for u in source.unknowns])
         self._blocks = [self._coloured(x) for x in source.factors] + self._limits()
@@ -113,6 +115,12 @@ class Table:
             first += rows * columns
         return found
 
+    @property
+    def windowed(self) -> tuple[Variable, ...]:
+        """Those that have more values than it holds."""
+        pairs = zip(self.source.variables, self.source.unknowns, self.counts, strict=False)
+        return tuple(v for v, own, count in pairs if count <= (own.upper - own.lower).max())
+
     @cached_property
     def plan(self) -> Elimination:
         size = 1 + sum(math.prod(block.shape) for block in self._blocks)
@@ -137,13 +145,16 @@ class Table:
         values = np.minimum(unknown.lower + digits % self.counts[k], unknown.upper)
         return values.reshape(-1, *unknown.input.type.shape)
 
+    def _values(self, block: _Block, k: int, rows: int | slice) -> Expression:
+        return pt.constant(self._settings(block, k)[rows], dtype="float64")
+
     def _parts(self, block: _Block, expression: Expression, grids: Grids) -> list[Expression]:
         """Its rows, in terms of stand-ins for the settings, which are added to `grids`."""
 
         def stand_ins(rows: int | slice) -> dict[Expression, Expression]:
             given = {}
             for k in sorted(block.factors.unknowns):
-                values = pt.constant(self._settings(block, k)[rows], dtype="float64")
+                values = self._values(block, k, rows)
                 given[self.source.unknowns[k].input] = stand_in = values.type()
                 grids[stand_in] = values
             return given
@@ -164,7 +175,7 @@ class Table:
         """As functions of the variables that are left, each of which has its input. Done once."""
         if self._compiled:
             return self._compiled
-        source, inputs, grids = self.source, list(kept.values()), Grids()
+        source, inputs, grids = self.source, [*kept.values(), *self._grid_inputs], Grids()
         expressions = source.with_fixed_shapes([x.factors.expression for x in self._blocks])
         # PyTensor rewrites in place, and the model's own terms must stay as they are.
         copies = clone_replace([*expressions, *source.rest])
@@ -186,3 +197,27 @@ class Table:
             gradient = function(weights, found, [v.span for v in moving])
         self._compiled = CompiledTable(table, gradient, self.plan)
         return self._compiled
+
+
+class CoarseTable(Table):
+    """The values of its `windowed` variables lie on a grid, which follows the position as input."""
+
+    def __init__(self, source: FactorGraph, windowed: Collection[Variable]) -> None:
+        self._is_coarse = [variable in windowed for variable in source.variables]
+        counts = [
+            _COARSE_VALUES if is_coarse else int((unknown.upper - unknown.lower).max()) + 1
+            for unknown, is_coarse in zip(source.unknowns, self._is_coarse, strict=False)
+        ]
+        super().__init__(source, counts)
+        elements = sum(variable.size for variable in source.variables)
+        self._grid_inputs = [pt.tensor(dtype="float64", shape=(elements,)) for _ in range(2)]
+
+    def _values(self, block: _Block, k: int, rows: int | slice) -> Expression:
+        if not (k < len(self._is_coarse) and self._is_coarse[k]):
+            return super()._values(block, k, rows)
+        unknown, settings = self.source.unknowns[k], self._settings(block, k)[rows]
+        shape = unknown.input.type.shape
+        lower, upper = unknown.lower.reshape(shape), unknown.upper.reshape(shape)
+        offsets, strides = (x[unknown.elements].reshape(shape) for x in self._grid_inputs)
+        values = pt.minimum(lower + offsets + strides * (settings - lower), upper)
+        return pt.specify_shape(values, settings.shape)

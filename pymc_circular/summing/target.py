@@ -1,19 +1,14 @@
 """The marginal density of the variables that are left, as the pilot and the steps see a model."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
 from typing import Any
-
-import numpy as np
 
 from pymc_circular.compiler.function import ModelFunction
 from pymc_circular.density.blankets import Neighbourhood
 from pymc_circular.density.layout import Variable
 from pymc_circular.density.target import Target
-from pymc_circular.engine.engine import Engine
-from pymc_circular.kernels.summed_model import EMBED, POSITION, RECORD
-from pymc_circular.native import Floats, Matrix
+from pymc_circular.kernels.summed_model import EMBED, RECORD
+from pymc_circular.native import Floats
 from pymc_circular.summing.summation import Summation
 
 
@@ -40,20 +35,6 @@ class SummedTarget(Target):
 
     def read_data(self) -> bool:
         return self.summation.whole.read_data()
-
-    def suit_starts(self, positions: Matrix) -> np.ndarray:
-        """Not where the widest window is needed: a chain there would soon be beyond them all."""
-        if len(self.summation.windows) == 1:
-            return super().suit_starts(positions)
-        found = self.in_bounds(positions)
-        found[found] = np.isfinite(self._narrower.call_rows(0, positions[found])[:, -1])
-        return found
-
-    @cached_property
-    def _narrower(self) -> Engine:
-        draw = self.summation.function(POSITION, self.summation.whole.layout.size + 1)
-        narrower = replace(draw, windows=draw.windows[:-1])
-        return Engine([narrower], self.layout.size, self.engine.differenced)
 
     def add_recorder(self, recorder: ModelFunction) -> int:
         """From a function of the whole position, one that first draws the summed values."""

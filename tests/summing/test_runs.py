@@ -164,7 +164,6 @@ LEFT_TO_GIBBS = {
         "y", pt.exp(pm.Bernoulli("z", 0.5) * pm.Normal("b", 0, 50)), observed=[3, 2, 4, 2]
     ),
     "a count with a far second peak": far_second_peak,
-    "a mixture of counts": lambda: pm.Mixture("z", [0.5, 0.5], pm.Poisson.dist([3, 900])),
     "too many in one term": lambda: pm.Normal("y", pm.Bernoulli("z", 0.5, shape=30).sum()),
     "no data on many counts": lambda: pm.Poisson("z", pm.LogNormal("rate", 3, 0.1), shape=2000),
 }
