@@ -47,6 +47,8 @@ _REMOTE, _DRAWS_FOR_LEVEL = 5.0, 64
 _FEWEST_ASKED = 4  # of such states, however long PyMC takes over them
 
 Density = Callable[[Floats], float]
+# Another compiled form of the density, and the mismatch if only that one is wrong.
+Shortcut = tuple[Density, Mismatch]
 
 
 class _HasCheck(Protocol):
@@ -136,16 +138,9 @@ class Check:
 
     @np.errstate(all="ignore")
     def at_exclusions(
-        self,
-        exclusions: Matrix,
-        draws: Matrix,
-        seconds: float,
-        shortcuts: Sequence[tuple[Density, Mismatch]] = (),
+        self, exclusions: Matrix, draws: Matrix, seconds: float, shortcuts: Sequence[Shortcut]
     ) -> Mismatch | None:
-        """Ask PyMC, for about so long, whether any state that was ruled out is a likely one.
-
-        `shortcuts` are other compiled forms of the density, each with the mismatch if it is wrong.
-        """
+        """Ask PyMC, for about so long, whether any state that was ruled out is a likely one."""
         draws = evenly(draws, _DRAWS_FOR_LEVEL)
         suspects = np.concatenate([exclusions, moved_by_whole_numbers(self._target.graph, draws)])
 

@@ -10,6 +10,7 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile import SharedVariable
 from pytensor.gradient import grad
 from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, graph_inputs
 
 from pymc_circular.compiler import internals
@@ -76,7 +77,8 @@ class Reference:
     def gradient(self, position: Floats, variables: list[Variable]) -> Floats:
         """PyTensor's, for the same `variables` in every call; NaN where there is none."""
         if self._gradient is None:
-            terms = (x.sum() for x in self._outputs[: self.term_count])
+            # A copy, since rewriting works in place, and the next reference reads the same terms.
+            terms = clone_replace([x.sum() for x in self._outputs[: self.term_count]])
             wanted = [self._values[self._layout.variables.index(v)] for v in variables]
             lp = rewrite_pregrad(pt.add(np.float64(0), *terms))
             found = grad(lp, wanted, disconnected_inputs="ignore")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytensor
 
-from pymc_circular.density.checking import LOST, Density
+from pymc_circular.density.checking import LOST, Shortcut
 from pymc_circular.density.mismatch import Mismatch, Source
 from pymc_circular.engine.chain import DENSITY
 from pymc_circular.engine.engine import Engine, Sites
@@ -28,7 +28,7 @@ def field_mismatch(engine: Engine, sites: Sites, positions: Matrix) -> Mismatch 
     return Mismatch(Source.FIELD, f"{_SUBJECT} differs from PyMC's by {gap:.3g}")
 
 
-def field_shortcut(engine: Engine, sites: Sites) -> tuple[Density, Mismatch]:
+def field_shortcut(engine: Engine, sites: Sites) -> Shortcut:
     """For `Check.at_exclusions`."""
 
     def density(position: Floats) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from pymc.stats.convergence import log_warnings
 
 from pymc_circular._compat import set_group
-from pymc_circular.density.checking import Density, evenly
+from pymc_circular.density.checking import Shortcut, evenly
 from pymc_circular.density.layout import Layout
 from pymc_circular.density.mismatch import Mismatch, Source
 from pymc_circular.execution.archive import to_bytes
@@ -158,7 +158,7 @@ def _mismatch(compiled: CompiledModel, circles: Circles, seconds: float) -> Mism
     positions = transition.transport.to_model(states) if transition.transport else states
     if mismatch := check.at_draws(positions):
         return mismatch
-    shortcuts: list[tuple[Density, Mismatch]] = []
+    shortcuts: list[Shortcut] = []
     if transition.force in target.engine.forms:
         differs = Mismatch(Source.COMPILER, "the log density differs between its compiled forms")
         if not target.form_agrees(transition.force, evenly(positions, _COMPARED)):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_circular.density.checking import DRAWS_CHECKED, LOST, Check, Density, evenly
+from pymc_circular.density.checking import DRAWS_CHECKED, LOST, Check, Shortcut, evenly
 from pymc_circular.density.layout import names_of
 from pymc_circular.density.mismatch import Mismatch, Source
 from pymc_circular.density.suspects import nearest_draws
@@ -139,11 +139,7 @@ class SummedCheck(Check):
         return cut_sum(summation) if is_cut else None
 
     def at_exclusions(
-        self,
-        exclusions: Matrix,
-        draws: Matrix,
-        seconds: float,
-        shortcuts: Sequence[tuple[Density, Mismatch]] = (),
+        self, exclusions: Matrix, draws: Matrix, seconds: float, shortcuts: Sequence[Shortcut]
     ) -> Mismatch | None:
         """Each borrows the summed values of the nearest draw. If one term is not 0, no sum is."""
         summation, draws = self._summation, evenly(draws, _DRAWS_COMPLETED)

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from pymc.exceptions import SamplingError
@@ -20,6 +21,7 @@ from pymc_circular.compiler import loop_code, scalar_lowering
 from pymc_circular.density import blankets
 from pymc_circular.density.checking import Check
 from pymc_circular.density.recorder import Recorder
+from pymc_circular.density.reference import Reference
 from pymc_circular.density.target import Target
 from pymc_circular.loops.array import where
 
@@ -207,3 +209,13 @@ def test_a_refit_sees_an_array_that_was_edited_in_place():
         sample_circular(**QUICK)
         x *= 2
         assert sample_circular(**QUICK)["posterior"]["b"].mean() == pytest.approx(1, abs=0.005)
+
+
+def test_comparing_gradients_leaves_the_terms_of_pymc_as_they_are():
+    with pm.Model() as model:
+        pm.Bernoulli("y", pm.math.invprobit(pm.Normal("b") * np.array([-1, 1])), observed=[0, 1])
+    target = Target(model)
+    terms = [term for _, term in target.graph.written_terms]
+    before = pytensor.dprint(terms, file="str")
+    Reference(target.graph, {}).gradient(np.ones(1), target.variables)
+    assert pytensor.dprint(terms, file="str") == before
