@@ -33,6 +33,7 @@ from pymc_circular.pilot.trials import Trials
 from pymc_circular.pipeline import arguments
 from pymc_circular.pipeline.resources import check_memory, usable_cores
 from pymc_circular.results.checks import CoalescenceWarning
+from pymc_circular.results.stored import mismatch_attributes
 from pymc_circular.results.verdict import account_of_mismatch
 from pymc_circular.steps.design import Design
 from pymc_circular.steps.repeat import coupled_steps
@@ -114,7 +115,7 @@ def run_coupled(
     if mismatch := check.at_draws(
         np.concatenate(paths.states[:, [paths.states.shape[1] // 2, -1]])
     ):
-        dataset.attrs["density_mismatch"] = mismatch
+        dataset.attrs.update(mismatch_attributes(mismatch))
         warnings.warn(account_of_mismatch(mismatch), CoalescenceWarning, stacklevel=3)
     return dataset
 

@@ -13,8 +13,10 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import toposort
 from pytensor.scalar.basic import ScalarOp
+from pytensor.scan.op import Scan
 
 from pymc_circular.compiler.digest import digest
+from pymc_circular.compiler.internals import is_ifelse
 from pymc_circular.density.target import Target
 
 _ROUNDING = 1e-6  # relative, between one installation's density and another's
@@ -70,6 +72,21 @@ def _graph_digests(
     return [of(output) for output in outputs]
 
 
+def _revision(target: Target) -> int:
+    """Of the way in which its terms are rewritten, since digests hold within one revision only.
+
+    Results with no revision stored had other terms for named dimensions, `ifelse` and scans.
+    """
+    model = target.model
+    nodes = toposort([*(term for _, term in target.graph.written_terms), *model.deterministics])
+    return int(
+        any(
+            is_ifelse(x.op) or isinstance(x.op, Scan) or hasattr(x.outputs[0].type, "dims")
+            for x in nodes
+        )
+    )
+
+
 def fingerprint(target: Target, stored: Mapping[str, Any]) -> dict[str, Any]:
     """`stored` are the expressions of the variables that the result holds."""
     model, layout = target.model, target.layout
@@ -93,6 +110,7 @@ def fingerprint(target: Target, stored: Mapping[str, Any]) -> dict[str, Any]:
         "formulas": digests(_kind),
         "definitions": digests(_settings),
         "versions": f"{pm.__version__} {pytensor.__version__}",
+        "revision": _revision(target),
         "log_density": lp if math.isfinite(lp) else None,
     }
 
@@ -113,7 +131,9 @@ def differences(then: Mapping[str, Any], now: Mapping[str, Any], whole: bool = T
         return f"the data differ: {names}"
     key = "definitions" if "definitions" in then else "formulas"
     formulas = {k: v for k, v in then[key].items() if whole or k in now[key]}
-    if then["versions"] == now["versions"] and (names := changed(formulas, now[key])):
+    is_comparable = then["versions"] == now["versions"]
+    is_comparable &= then.get("revision", 0) == now["revision"]
+    if is_comparable and (names := changed(formulas, now[key])):
         return f"the definition or the constants differ: {names}"
     before, after = then["log_density"], now["log_density"]
     if before != after and not (
