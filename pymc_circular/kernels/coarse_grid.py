@@ -23,6 +23,26 @@ def _rows(plan: Elimination, place: int) -> int:
 
 
 @compiled
+def _rows_that_matter(plan: Elimination, beliefs: Beliefs, place: int) -> tuple[int, int]:
+    """The first and the last; that is -1 if there is none."""
+    first, last = _rows(plan, place), -1
+    for row in range(_rows(plan, place)):
+        if marginal(plan, beliefs, place, row) > _MATTERS:
+            first, last = min(first, row), row
+    return first, last
+
+
+@compiled
+def farthest(plan: Elimination, beliefs: Beliefs, grid: Matrix) -> float:
+    """After `weigh`: the largest value that matters, of any windowed element."""
+    found = 0.0
+    for place in plan.windowed:
+        element, last = plan.elements[place, 0], _rows_that_matter(plan, beliefs, place)[1]
+        found = max(found, grid[OFFSET, element] + last * grid[STRIDE, element])
+    return found
+
+
+@compiled
 def _stride_for(width: float, rows: int) -> float:
     """Odd, so that each cell has a middle value, and the grid has both even and odd ones."""
     return 2.0 * math.ceil(max(width / rows - 1, 0.0) / 2) + 1
@@ -54,10 +74,7 @@ def refine(plan: Elimination, beliefs: Beliefs, grid: Matrix, spans: Floats) -> 
     for place in plan.windowed:
         element, rows = plan.elements[place, 0], _rows(plan, place)
         offset, stride = grid[OFFSET, element], grid[STRIDE, element]
-        first, last = rows, -1
-        for row in range(rows):
-            if marginal(plan, beliefs, place, row) > _MATTERS:
-                first, last = min(first, row), row
+        first, last = _rows_that_matter(plan, beliefs, place)
         # Two rows of margin, since every other value may be impossible.
         low, high = offset + (first - 2) * stride, offset + (last + 2) * stride
         is_short_below = first < 2 and offset >= stride

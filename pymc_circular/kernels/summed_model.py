@@ -14,7 +14,7 @@ import numpy as np
 from pymc_circular.engine.chain import Chain
 from pymc_circular.engine.stream import fill_uniform
 from pymc_circular.engine.vectors import copy, identical
-from pymc_circular.kernels.coarse_grid import OFFSET, STRIDE, cover, refine
+from pymc_circular.kernels.coarse_grid import OFFSET, STRIDE, cover, farthest, refine
 from pymc_circular.kernels.elimination import (
     Beliefs,
     Elimination,
@@ -46,7 +46,6 @@ RECORD = 3  # a function of the whole position, for which values are drawn
 EMBED = 4  # one that does not read those values
 
 _REFINEMENTS = 12  # of the coarse grid; each changes its stride severalfold
-_COARSE_ERROR = 1e-3  # nats, within which the coarse sum shows nothing beyond the widest window
 
 
 class Callee(NamedTuple):
@@ -146,9 +145,16 @@ def _sum(model: SummedModel, position: Floats) -> None:
         if is_done and is_covered:
             return
     if len(model.windows) > model.exact_windows:
-        coarse = _coarse_sum(model, unpack(model.windows[-1], Window), position, reach)
-        if coarse > lp + _COARSE_ERROR:
-            _hold(model, model.exact_windows, coarse, False)
+        window = unpack(model.windows[-1], Window)
+        coarse = _coarse_sum(model, window, position, reach)
+        largest, is_beyond = farthest(window.plan, window.beliefs, window.grid), False
+        for count in window.counts:
+            is_beyond |= largest >= count
+        if not is_beyond:
+            return
+        # Either may have missed a peak that the other holds.
+        number = model.exact_windows if coarse > lp else model.exact_windows - 1
+        _hold(model, number, coarse if coarse > lp else lp, False)
 
 
 @compiled

@@ -39,6 +39,7 @@ _WINDOWS, _MARGIN = (1.15, 2.0, 5.0), 2
 _DRAWS_PROBED = 4  # of the pilot's, for mass beyond the windows
 _NEAR = 1.15  # a smaller ratio of sizes does not repay compiling another window
 _CHEAP = 150_000  # entries in all intermediate arrays: a whole run then takes about a second
+_CHEAP_FOR_COUNTS = 1_000_000  # which would otherwise take random walks, and mix slowly
 # How many times dearer the sum may make an evaluation. Gibbs updates slow a chain more as the
 # elements grow in number, but hardly at all where no data depend on them.
 _FEW_TIMES, _TIMES_PER_ELEMENT, _MOST_TIMES = 8, 4, 400
@@ -154,10 +155,12 @@ class _Choice:
             return False
         graph, elements = self._whole.graph, sum(v.size for v in group)
         terms = sum(not set(group).isdisjoint(graph.variables_in([x])) for _, x in graph.terms)
-        times = _FEW_TIMES + _TIMES_PER_ELEMENT * elements * (terms > len(group))
+        has_data = terms > len(group)
+        times = _FEW_TIMES + (_TIMES_PER_ELEMENT * elements if has_data else 0)
+        cheap = _CHEAP_FOR_COUNTS if has_data and table.windowed else _CHEAP
         plain = table.source.plain_work
         _log.debug(f"The sum over {names_of(group)} has {table.work} entries, against {plain}.")
-        return table.work <= max(_CHEAP, plain * min(times, _MOST_TIMES))
+        return table.work <= max(cheap, plain * min(times, _MOST_TIMES))
 
     def _build(self, groups: Sequence[Group], *windows: Counts) -> Summation | None:
         variables = tuple(sorted((v for group in groups for v in group), key=lambda v: v.offset))

@@ -33,8 +33,9 @@ def find_mode(summation: Summation) -> Floats | None:
     """Roughly, in the continuous coordinates; None if no point near the default is possible."""
     engine, layout = summation.engine, summation.layout
     starts = (_moved(summation, layout.initial, x, k) for k, x in enumerate(_SPREADS * 2))
-    in_bounds = summation.whole.in_bounds(summation.whole.layout.initial)
-    best = next((x for x in starts if in_bounds and engine.density(x) > -np.inf), None)
+    graph, initial = summation.whole.graph, summation.whole.layout.initial
+    is_inside = (initial.clip(graph.lower, graph.upper) == initial)[summation.kept].all()
+    best = next((x for x in starts if is_inside and engine.density(x) > -np.inf), None)
     moving = np.delete(np.arange(layout.size), layout.discrete)
     if best is None or not (len(moving) and summation.whole.with_gradient):
         return best
