@@ -1,6 +1,6 @@
 """Small posteriors that are awkward for a pilot: narrow peaks, kinks, jumps and flat tails.
 
-Each defines a model, and returns exact draws of some scalars where quadrature can give them.
+Each defines a model, and returns exact draws of some scalars where they can be had.
 """
 
 import itertools
@@ -74,13 +74,55 @@ def vague_rates(rng):
     return {"rate": rng.gamma(0.02, 1 / 1.02, EXACT)}
 
 
+# A Laplace law is a scale mixture of normals, which gives two of these a Gibbs sampler in NumPy
+# (Park and Casella, "The Bayesian Lasso", 2008).
+_NOISES = np.geomspace(1e-4, 8, 200)
+
+
+def _precisions(rng, values, scale):
+    return rng.wald(1 / (scale * abs(values)), 1 / scale**2)
+
+
+def _noise(rng, log_likelihood):
+    """A column of draws, under a standard half-normal prior."""
+    chances = special.softmax(log_likelihood - _NOISES**2 / 2 + np.log(_NOISES), axis=1)
+    chosen = (chances.cumsum(axis=1) < rng.random((len(chances), 1))).sum(axis=1, keepdims=True)
+    return _NOISES[chosen] * (_NOISES[1] / _NOISES[0]) ** rng.uniform(-0.5, 0.5, chosen.shape)
+
+
+def _coefficients(rng, x, y, weights, prior_precisions):
+    """For each chain, given the precision of each row and of each coefficient."""
+    precision = (x.T * weights[:, None]) @ x + prior_precisions[:, None] * np.eye(x.shape[1])
+    rows = weights * y + np.sqrt(weights) * rng.normal(size=weights.shape)
+    pull = rows @ x + np.sqrt(prior_precisions) * rng.normal(size=prior_precisions.shape)
+    return np.linalg.solve(precision, pull[..., None])[..., 0]
+
+
+def _by_gibbs(rng, sweep, size, chains=200, sweeps=300, burn_in=50):
+    states = [(rng.normal(size=(chains, size)), None)]
+    for _ in range(sweeps):
+        states.append(sweep(states[-1][0]))
+    b, noise = zip(*states[burn_in:], strict=True)
+    return {"b": np.ravel([each[:, 0] for each in b]), "noise": np.ravel(noise)}
+
+
 @target
 def lasso(rng):
     rng = np.random.default_rng(3)
     x = rng.normal(size=(15, 30))
     y = rng.normal(3 * x[:, 1])
     pm.Normal("y", x @ pm.Laplace("b", 0, 0.2, shape=30), pm.HalfNormal("noise"), observed=y)
-    return {}
+
+    def sweep(b):
+        """With the coefficients integrated out for the noise, since they can fit exactly."""
+        precisions = _precisions(rng, b, 0.2)
+        values, vectors = np.linalg.eigh((x / precisions[:, None]) @ x.T)
+        variances = values[..., None] + _NOISES**2
+        fits = (y @ vectors)[..., None] ** 2 / variances + np.log(variances)
+        noise = _noise(rng, -fits.sum(axis=1) / 2)
+        return _coefficients(rng, x, y, np.ones(len(y)) / noise**2, precisions), noise
+
+    return _by_gibbs(rng, sweep, x.shape[1])
 
 
 @target
@@ -95,7 +137,14 @@ def median_regression(rng):
     x = rng.normal(size=(60, 20))
     y = rng.laplace(x[:, 0], 0.5)
     pm.Laplace("y", x @ pm.Normal("b", shape=20), pm.HalfNormal("noise"), observed=y)
-    return {}
+
+    def sweep(b):
+        residuals = y - b @ x.T
+        total = abs(residuals).sum(axis=1, keepdims=True)
+        noise = _noise(rng, -len(y) * np.log(_NOISES) - total / _NOISES)
+        return _coefficients(rng, x, y, _precisions(rng, residuals, noise), np.ones(b.shape)), noise
+
+    return _by_gibbs(rng, sweep, x.shape[1])
 
 
 @target

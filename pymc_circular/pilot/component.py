@@ -160,6 +160,11 @@ class Component:
         return np.hstack([metric.whitened(states), labels])
 
 
+def rows_to_keep(starts: Sequence[Floats], most: int) -> int:
+    """Of a chain from each of these."""
+    return max(_FEWEST_ROWS, min(most, _ENTRIES_KEPT // (len(starts) * len(starts[0]))))
+
+
 def observe(
     trials: Trials,
     sampler: Sampler,
@@ -169,8 +174,9 @@ def observe(
     skip: float = 0.0,
 ) -> Job[Component]:
     """Run a chain from each start; `skip` is the share of each that is left out of the draws."""
-    rows = max(_FEWEST_ROWS, min(_MOST_ROWS, _ENTRIES_KEPT // (len(starts) * len(starts[0]))))
-    keep = Keep(thin=-(-iterations // rows), states=True, gradients=True)
+    keep = Keep(
+        thin=-(-iterations // rows_to_keep(starts, _MOST_ROWS)), states=True, gradients=True
+    )
     transition = sampler.transition()
     runs = yield from trials.run_chains(transition, starts, iterations, keep, adaptation_rate)
     adapted = sampler.adapted(runs) if adaptation_rate else sampler

@@ -137,12 +137,12 @@ class Mixture:
         target, rng = self._design.target, self._trials.rng
         continuous, points = coordinates_of(target.continuous), []
         for number, mode in enumerate(self._weighty):
-            if not (self._holds_mode(mode) or any(map(mode.repeats, self._weighty[:number]))):
+            if not (self.holds_mode(mode) or any(map(mode.repeats, self._weighty[:number]))):
                 metric = Metric.diagonal(continuous, mode.position[continuous], mode.scale)
                 points.append(typical_point(target.engine, mode.position, metric, rng)[0])
         return np.reshape(points, (len(points), target.layout.size))
 
-    def _holds_mode(self, mode: Mode) -> bool:
+    def holds_mode(self, mode: Mode) -> bool:
         typical_lp = mode.height - self.main.sampler.size / 2
         return mode.has_converged and self.holds(mode.position[None], np.array([typical_lp]))
 
@@ -152,7 +152,7 @@ class Mixture:
         away = [
             _Stray(mode, mode.position[None], np.array([mode.height - sampler.size / 2]))
             for mode in modes
-            if not self._holds_mode(mode)
+            if not self.holds_mode(mode)
         ]
         brisk = sampler.with_hmc(max_steps=min(_MOST_STEPS, trials.budget.most_steps)).transition()
         stuck: list[_Stray] = []

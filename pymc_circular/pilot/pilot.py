@@ -41,13 +41,16 @@ def run_pilot(
         initialiser.refuse_frozen(main.positions, trials.rng)
     mixture = Mixture(trials, design, ties, main)
     finding = cause_of_failure(trials, design, main)
+    if not (finding or mixture.holds_mode(best)):
+        modes = modes + (yield from search.widen([main.ends[0]]))
     for _ in range(0 if finding else _SEARCHES):
         has_grown = yield from mixture.absorb(modes, best)
         if not (has_grown and mixture.may_jump and mixture.is_complete):
             is_finished &= mixture.is_complete
             break
         # A run that weighs its regions can pass, so the search goes on until it finds no more.
-        modes = yield from search.widen(max(_FEWEST_BATCHES, len(mixture.components) // 2))
+        ends = [component.ends[0] for component in mixture.components]
+        modes = yield from search.widen(ends, max(_FEWEST_BATCHES, len(ends) // 2))
     else:  # with a finding too, as no other mode has then been looked into
         is_finished = False
     announce("Pilot: measuring contraction")

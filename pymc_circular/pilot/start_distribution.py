@@ -33,13 +33,14 @@ class StartDistribution(NamedTuple):
     # metric. Dispersed element by element, a field would be far rougher than any draw.
     sites: Sites | None = None
     standard: Metric | None = None
-    # Positions at modes that are no region's own, and were not shown to have negligible mass.
+    # Positions at which some start of a run must begin, whatever its p0. A pilot gives those at
+    # modes that are no region's own, and were not shown to have negligible mass.
     witnesses: Matrix = np.empty((0, 0))
 
-    @property
-    def required(self) -> list[Floats]:
-        """Where some start of a run must begin: at each witness, and in each side region."""
-        return [*self.witnesses, *(region.draws[-1] for region in self.regions[1:])]
+    def draws_by_region(self) -> list[Matrix]:
+        """In the model's coordinates."""
+        main, *others = (region.draws for region in self.regions)
+        return [self.transport.to_model(main) if self.transport else main, *others]
 
     def draws(self, initialiser: Initialiser, rng: np.random.Generator) -> Iterator[Floats]:
         while True:

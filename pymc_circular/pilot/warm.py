@@ -63,8 +63,7 @@ class WarmStart(NamedTuple):
         """One in each old region, from which a fresh search should begin too."""
         if (p0 := self.tuning.starts) is None or len(p0.spread) != size:
             return []
-        main, *others = (region.draws[-1] for region in p0.regions)
-        return [p0.transport.to_model(main) if p0.transport else main, *others]
+        return [draws[-1] for draws in p0.draws_by_region()]
 
     def may_serve(self, design: Design) -> bool:
         """Jumps rest on the regions' masses, and ties on the data, so both start afresh."""
@@ -127,6 +126,8 @@ def _adjusted(
     scale = region.metric.conditional_scales(region.metric.coordinates)
     # The mass that an optimisation would give it, were it normal.
     home = Mode(main.ends[0], scale, region.log_mass + sampler.size / 2, False, 0)
+    if not mixture.holds_mode(search.modes[0]):
+        yield from search.widen([main.ends[0]])
     if (yield from mixture.absorb(search.modes, home)):
         return None
     transition = sampler.transition()

@@ -17,6 +17,7 @@ from pymc_circular.pilot.budget import STAGE_SHARE
 from pymc_circular.pilot.draws import Draws
 from pymc_circular.pilot.fields.modes import ModeSearch
 from pymc_circular.pilot.search.screening import Search
+from pymc_circular.pilot.start_distribution import StartDistribution
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pilot.witnesses import unmet
@@ -88,12 +89,13 @@ def settle_field(
         return None
     main = main._replace(draws=positions, centre=positions.mean(axis=0), height=seen.lp.mean())
     standard = standard._replace(centre=standard.centre + shift[standard.coordinates])
-    p0 = old.starts._replace(regions=(main,), sites=found.sites, standard=standard)
+    p0 = StartDistribution((main,), old.starts.spread, None, found.sites, standard)
     tuning = old._replace(schedule=found.schedule, starts=p0, sites=found.sites)
     own = ModeSearch(trials, design, field)
     if len(modes := own.modes([ends[0], *search.starts])) != 1:
         return None
-    wider, unexplained = yield from own.with_witnesses(modes, tuning, search.modes)
+    yield from search.widen(ends[:1])
+    wider, unexplained = yield from own.with_witnesses(modes, tuning, search.modes, search.modes[0])
     if wider != modes or unexplained or (yield from unmet(trials, tuning, [modes[0].position])):
         return None
     return tuning

@@ -24,11 +24,9 @@ def where_regions_lie(compiled: CompiledModel, tuning: Tuning) -> str:
     p0, engine = tuning.starts, compiled.target.engine
     if not p0 or len(p0.regions) < 2 or engine.was_abandoned:
         return ""
-    main, *others = (region.draws for region in p0.regions)
     engine.reset()  # closing its executor has stopped it
     try:
-        regions = [_recorded(compiled, p0.transport.to_model(main) if p0.transport else main)]
-        regions += [_recorded(compiled, draws) for draws in others]
+        regions = [_recorded(compiled, draws) for draws in p0.draws_by_region()]
     except Exception:  # a Deterministic that fails there must not cost the result its labels
         return ""
     found = []

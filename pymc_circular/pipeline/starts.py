@@ -56,8 +56,8 @@ def draw_starts(
         positions = [
             _draw_requested(request, compiled, initialiser, rng) for _ in range(request.starts)
         ]
-    if p0 is not None:
-        own = _share_of(p0.required, chain, request)
+    if p0 is not None:  # so that no known mode goes untried; the chain's own start is left to p0
+        own = p0.witnesses[chain :: request.chains][: request.starts - 1]
         positions[1 : 1 + len(own)] = own
     elif chain == 0:  # no pilot has made these checks
         check_density(compiled, initialiser, positions)
@@ -65,11 +65,20 @@ def draw_starts(
     return compiled.design.with_momentum(np.array(positions), rng)
 
 
-def _share_of(required: list[Floats], chain: int, request: Request) -> list[Floats]:
-    """Whatever p0 is, these replace some auxiliary starts, so that no known mode goes untried."""
-    count = -(-len(required) // request.chains)
-    numbers = range(chain * count, (chain + 1) * count)
-    return [required[number % len(required)] for number in numbers][: request.starts - 1]
+def with_witnesses(tuning: Tuning, request: Request) -> Tuning:
+    """A draw from each region is one too, unless all starts are drawn round the only region."""
+    if (p0 := tuning.starts) is None:
+        return tuning
+    witnesses, has_room = (
+        [*p0.witnesses],
+        len(p0.witnesses) <= request.chains * (request.starts - 1),
+    )
+    if len(p0.regions) > 1 or request.start_from != "pilot":
+        witnesses += [draws[-1] for draws in p0.draws_by_region()]
+    return tuning._replace(
+        starts=p0._replace(witnesses=np.reshape(witnesses, (-1, len(p0.spread)))),
+        found_all_regions=tuning.found_all_regions and has_room,
+    )
 
 
 def typical_states(request: Request, compiled: CompiledModel, tuning: Tuning, count: int) -> Matrix:

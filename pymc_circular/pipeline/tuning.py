@@ -27,7 +27,7 @@ from pymc_circular.pipeline.clock import Clock
 from pymc_circular.pipeline.compiling import CompiledModel
 from pymc_circular.pipeline.fields import attach_field
 from pymc_circular.pipeline.request import Request
-from pymc_circular.pipeline.starts import check_density, check_start_from
+from pymc_circular.pipeline.starts import check_density, check_start_from, with_witnesses
 from pymc_circular.pipeline.warming import check_variables, is_ready
 from pymc_circular.progress import WORTH_SAYING, Progress
 from pymc_circular.summing.choice import sums_for
@@ -68,10 +68,7 @@ def tune_sampler(
     except StoppedError:
         tuning, sums, trials.budget.was_hurried = fallback.tuning(), design.sums, True
     least = max(request.starts, 2 * (request.max_coalescence or 0) + 1)
-    witnesses = len(tuning.starts.witnesses) if tuning.starts else 0
-    has_room = witnesses <= request.chains * (request.starts - 1)
-    return tuning._replace(
-        found_all_regions=tuning.found_all_regions and has_room,
+    return with_witnesses(tuning, request)._replace(
         thin=request.thin or max(tuning.thin, math.ceil(least / request.draws)),
         thin_needed=0 if request.thin else tuning.thin_needed,
         iterations=trials.budget.spent,
@@ -130,9 +127,7 @@ def _sums_needed(compiled: CompiledModel, tuning: Tuning) -> Sums:
     """Not those that were compiled, if the pilot has found counts that come near their limits."""
     if not (isinstance(compiled.target, SummedTarget) and (p0 := tuning.starts)):
         return compiled.design.sums
-    main, *others = (region.draws for region in p0.regions)
-    main = p0.transport.to_model(main) if p0.transport else main
-    return sums_for(compiled.target.summation, np.vstack([main, *others]))
+    return sums_for(compiled.target.summation, np.vstack(p0.draws_by_region()))
 
 
 def _trials(request: Request, compiled: CompiledModel, executor: Executor, clock: Clock) -> Trials:

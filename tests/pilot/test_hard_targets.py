@@ -10,10 +10,11 @@ from benchmarks import awkward_targets
 from benchmarks.regression import with_exact_draws
 from pymc_circular import coalescence_summary
 from pymc_circular.density.target import Target
+from pymc_circular.pilot import pilot
 from pymc_circular.pilot.fields import choice
-from pymc_circular.pilot.findings import absurd_values
+from pymc_circular.pilot.findings import absurd_values, is_artefact
 from pymc_circular.pilot.search import screening
-from pymc_circular.pilot.search.modes import is_rounding_error
+from pymc_circular.pilot.search.modes import Mode, is_rounding_error
 from tests.pipeline.checks import MOST_STANDARD_ERRORS, assert_mean, sample
 
 
@@ -40,12 +41,28 @@ def test_a_narrow_mode_among_many_is_found():
 
 
 def test_a_search_that_cannot_be_finished_is_a_caution(monkeypatch):
+    monkeypatch.setattr(screening, "_POINTS", screening._POINTS[:2])
+    found = verdict(sample(spectral_line()))
+    assert found["status"] == "caution" and "ended unfinished" in found["verdict"]
+
+
+def test_a_search_with_no_budget_for_screening_is_unfinished():
+    found = verdict(sample(spectral_line(), tune=40, on_failure="warn"))
+    assert found["status"] != "passed" and "ended unfinished" in found["verdict"]
+
+
+def test_a_dear_model_still_gets_three_rounds_that_find_nothing(monkeypatch):
+    outcomes, screen = [], screening.Search._screen
+
+    def noted(*arguments):
+        outcomes.append((yield from screen(*arguments)))
+        return outcomes[-1]
+
     monkeypatch.setattr(screening, "_AFFORDABLE_WORK", 0)
-    model = spectral_line()
-    for seed in range(4):
-        result = sample(model, random_seed=seed, on_failure="warn")
-        is_right = abs(result["posterior"]["centre"].mean() - 120) < 0.01
-        assert is_right or verdict(result)["status"] != "passed"
+    monkeypatch.setattr(screening.Search, "_screen", noted)
+    result = sample(spectral_line())
+    assert outcomes[-3:] == [False] * 3 and verdict(result)["status"] == "passed"
+    assert abs(result["posterior"]["centre"].mean() - 120) < 0.01
 
 
 def test_a_density_with_steps_is_sampled():
@@ -91,6 +108,31 @@ def test_an_absurd_value_is_named():
         pm.HalfFlat("size")
     assert not absurd_values(Target(model), np.array([[1e6, 3.0]]))
     assert "'size'" in absurd_values(Target(model), np.array([[1e6, 120.0]]))
+
+
+def test_an_extreme_mode_is_dropped_in_silence_only_if_it_is_rounding_error(monkeypatch):
+    """The heaviest mode is real here, though its chains are taken to be frozen."""
+    monkeypatch.setattr(pilot, "modes_to_try_instead", lambda design, main, modes: modes[1:])
+    monkeypatch.setattr(screening.Search, "run", two_modes)
+    with pm.Model() as model:
+        size = pt.log(pm.HalfFlat("size"))
+        pm.Potential("modes", pm.logp(pm.NormalMixture.dist([0.1, 0.9], [0, 50], 1), size) - size)
+    assert "ended unfinished" in verdict(sample(model))["verdict"]
+
+
+def two_modes(search):
+    yield from search.optimise([np.array([50.0]), np.array([0.0])])
+    search.modes = [search.modes[0], search.modes[-1]]
+
+
+def test_a_mode_that_is_reached_through_rounding_error_is_an_artefact():
+    with pm.Model() as model:
+        size = pm.HalfFlat("size")
+        cancelling = pt.gammaln(size + np.arange(50)) - pt.gammaln(2 * size + np.arange(50))
+        cancelling += pt.gammaln(2 * size) - pt.gammaln(size)
+        pm.Potential("y", cancelling.sum() - pt.log(size))
+    absurd, ordinary = (Mode(np.array([x]), np.ones(1), 0.0, True, 0) for x in (90.0, 5.0))
+    assert is_artefact(Target(model), absurd, ordinary)
 
 
 @pytest.mark.parametrize(

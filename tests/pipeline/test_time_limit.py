@@ -11,7 +11,7 @@ from tests.pipeline.checks import assert_mean, draws_of, sample
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("has_step", [False, True])
-@pytest.mark.parametrize("stage", ["search", "absorb", "couple"])
+@pytest.mark.parametrize("stage", ["run", "absorb", "couple"])
 def test_a_pilot_that_is_stopped_midway_still_gives_draws(monkeypatch, stage, has_step):
     def alarm(clock, share, ring):
         rings.append(ring)
@@ -21,7 +21,7 @@ def test_a_pilot_that_is_stopped_midway_still_gives_draws(monkeypatch, stage, ha
         rings[0]()
         return real_stage(*arguments)
 
-    owner = pilot.Mixture if stage == "absorb" else pilot
+    owner = {"run": pilot.Search, "absorb": pilot.Mixture, "couple": pilot}[stage]
     rings, real_alarm, real_stage = [], Clock.alarm, getattr(owner, stage)
     monkeypatch.setattr(Clock, "alarm", alarm)
     monkeypatch.setattr(owner, stage, ringing)

@@ -43,6 +43,7 @@ _USUAL_THIN, _TAIL_ALLOWANCE = 2, 1.5  # a forecast that `draws` and `thin` do n
 # A field that mixes slowly is far from Gaussian, and its tails are slower still. The usual pilot
 # then gets so many times its share, as it does beside many hyperparameters, which mix slowly.
 _SLOW_MIXING, _MANY_HYPERPARAMETERS, _PATIENCE = 6, 16, 8
+_SEARCHES = 3  # round the field's modes, of which the last must find nothing new
 _LEAST_BUDGET = 100  # iterations; reading a field cannot be stopped, and fewer would not tune it
 _UNMAPPED = 30  # a usual mixing time at which some funnel is likely to be left unmapped
 _SHARE = 0.15  # a usual pilot that needs more is followed by a run that is longer still
@@ -97,7 +98,8 @@ class _Usual:
 
 def _read_field(design: Design) -> LatentField | None:
     try:
-        return LatentField.find(design.target.graph)
+        field = LatentField.find(design.target.graph)
+        return None if field and field.is_plain_scaling else field
     except TooLargeError as error:
         _log.warning(
             f"The latent field is too large to standardise: it would need {error}. It is sampled "
@@ -169,20 +171,24 @@ class _FieldPilot:
         self._modes = self._own_search.modes(search.starts)
         return (yield from self._tune(self._modes)) if self._modes else None
 
-    def account_for(self, search: Search, found: FieldTuning) -> Job[FieldTuning | None]:
-        """Tuned again if the search has found a mode that its own did not."""
-        before = self._modes
-        self._modes, unexplained = yield from self._own_search.with_witnesses(
-            before, found.tuning, search.modes
-        )
-        again = found if self._modes == before else (yield from self._tune(self._modes))
-        if not (again and (p0 := again.tuning.starts)):
-            return None
-        tuning = again.tuning._replace(
-            starts=p0._replace(witnesses=np.reshape(unexplained, (-1, len(p0.spread)))),
-            found_all_regions=again.tuning.found_all_regions and search.is_finished,
-        )
-        return again._replace(tuning=tuning, is_stranded=again.is_stranded or bool(unexplained))
+    def account_for(self, search: Search, found: FieldTuning | None) -> Job[FieldTuning | None]:
+        """Tuned again whenever the search has found a mode that its own did not."""
+        unseen, unexplained, is_finished = search.modes, list[Floats](), False
+        for _ in range(_SEARCHES):
+            if not found:
+                return None
+            before = self._modes
+            unseen = unseen + (yield from search.widen(self.draws_at_modes()))
+            self._modes, more = yield from self._own_search.with_witnesses(
+                before, found.tuning, unseen, search.modes[0]
+            )
+            unseen, unexplained = [], unexplained + more
+            is_finished = self._modes == before
+            if not is_finished:
+                found = yield from self._tune(self._modes)
+            if is_finished or (found and found.is_stranded):
+                break
+        return found and found.answering_to(unexplained, is_finished and search.is_finished)
 
     def draws_at_modes(self) -> list[Floats]:
         return [self._typical(mode)[0] for mode in self._modes]
@@ -230,13 +236,13 @@ def best_pilot(
             if not (yield from unmet(trials, tuning, pilot.draws_at_modes())):
                 target.engine.attach(None)
                 return tuning
-    found = found and (yield from pilot.account_for(search, found))
+    found = yield from pilot.account_for(search, found)
     if found and (smaller := _guarded(partial(_without_modes, target, field, found))):
         yield from search.add_draws(pilot.draws_at_modes())
         attach(smaller)
         pilot = pilot_for(smaller)
         found = yield from pilot.tune(search)
-        found = found and (yield from pilot.account_for(search, found))
+        found = yield from pilot.account_for(search, found)
     if found and not found.is_stranded:
         return found.tuning
     # The field's run would fail, but jumps may join the modes.

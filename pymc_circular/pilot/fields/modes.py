@@ -241,14 +241,14 @@ class ModeSearch:
         return [mode for mode in modes if mode.log_mass > modes[0].log_mass - margin]
 
     def with_witnesses(
-        self, modes: list[FieldMode], tuning: Tuning, found: Sequence[Mode]
+        self, modes: list[FieldMode], tuning: Tuning, found: Sequence[Mode], best: Mode
     ) -> Job[tuple[list[FieldMode], list[Floats]]]:
         """Account for what was `found` in the model's coordinates, by a tuning for these `modes`.
 
         Returns the modes with any that this adds, and the positions that are left unexplained.
         """
-        witnesses, wider = worth_visiting(found, found[0])[0], [*modes]
-        least, doubtful = found[0].log_mass - hopeless_margin(len(found[0].position)), []
+        witnesses, wider = worth_visiting(found, best)[0], [*modes]
+        least, doubtful = best.log_mass - hopeless_margin(len(best.position)), []
         for number in (yield from unmet(self._trials, tuning, [x.position for x in witnesses])):
             witness = witnesses[number]
             mode = self._mode_of(witness.position, modes[0])

@@ -15,7 +15,7 @@ from pymc_circular.execution.scheduler import Job
 from pymc_circular.kernels.random_walk import RandomWalk
 from pymc_circular.latent.checking import field_mismatch
 from pymc_circular.latent.field import LatentField
-from pymc_circular.native import Matrix
+from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.budget import STAGE_SHARE
 from pymc_circular.pilot.coupling.contraction import (
     contraction_rate,
@@ -53,6 +53,16 @@ class FieldTuning(NamedTuple):
     work: float  # of its run
     correlation_time: float
     is_stranded: bool  # whether the start at some lighter mode never came
+
+    def answering_to(self, witnesses: list[Floats], is_finished: bool) -> "FieldTuning":
+        """Those are positions from which no chain came either, and the search may be unfinished."""
+        p0 = self.tuning.starts
+        assert p0 is not None
+        tuning = self.tuning._replace(
+            starts=p0._replace(witnesses=np.reshape(witnesses, (-1, len(p0.spread)))),
+            found_all_regions=self.tuning.found_all_regions and is_finished,
+        )
+        return self._replace(tuning=tuning, is_stranded=self.is_stranded or bool(witnesses))
 
 
 def typical_positions(

@@ -21,6 +21,7 @@ from pymc_circular.latent.field import LatentField
 from pymc_circular.latent.sites import fit_sites, with_central_trends, with_mean_correction
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.budget import STAGE_SHARE
+from pymc_circular.pilot.component import rows_to_keep
 from pymc_circular.pilot.draws import Draws
 from pymc_circular.pilot.fields.costs import Costs
 from pymc_circular.pilot.fields.modes import FieldMode
@@ -112,8 +113,8 @@ def warm_up_field(
     for window in _WINDOWS:
         if not (length := trials.budget.allow(window, STAGE_SHARE)):
             return found
-        keep, transition = Keep(thin=-(-length // _MOST_ROWS), states=True), now.transition()
-        chains = list(found.draws.ends if found else starts)
+        chains, transition = list(found.draws.ends if found else starts), now.transition()
+        keep = Keep(thin=-(-length // rows_to_keep(chains, _MOST_ROWS)), states=True)
         runs = yield from trials.run_chains(transition, chains, length, keep, _WINDOWS[0] / window)
         draws = Draws(runs, keep.thin, 0.0 if found else _APPROACH)
         accepted = draws.per_trajectory("trajectories_accepted")

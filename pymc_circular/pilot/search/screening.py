@@ -25,6 +25,7 @@ _POINTS = 1000, 2000, 4000, 4000, 8000, 8000, 16_000, 16_000  # in each round
 _DRY_ROUNDS = 3  # in a row, with no mode clearly heavier, after which the search is finished
 _BATCHES = 2  # of fresh starts in each round, whose draws from the prior show its range
 _OPTIMISED = 8  # in each round, from its peaks
+_SURROUNDED = 4  # regions, round which a wider search screens
 # Rounds grow only within this work. The smallest is always made, as a run costs far more.
 _AFFORDABLE_WORK = 1e9
 _SUMMED_VALUES = 10  # roughly, for each element that is summed out
@@ -63,12 +64,18 @@ class Search:
             self.is_finished = yield from self._screen_until_dry()
         self.ties, self.modes = yield from find_ties(self._trials, self._design, self.modes)
 
-    def widen(self, batches: int) -> Job[list[Mode]]:
-        """With so many more of fresh starts; returns the modes that this adds."""
-        known = set(map(id, self.modes))
+    def widen(self, draws: Sequence[Floats], batches: int = 0) -> Job[list[Mode]]:
+        """Round typical points of the regions that tuning has found, and from fresh starts.
+
+        An optimisation may have ended far from such a point. Returns the modes that this adds.
+        """
+        known, trials = set(map(id, self.modes)), self._trials
+        if trials.budget.is_sparing:
+            return []
         starts = self._fresh_starts(batches)
         yield from self.optimise(starts)
-        yield from self._screen(self._leading_modes(), np.array([*self.starts, *starts]), 0)
+        for mode in (yield from modes_at(trials, self._design.target, draws[:_SURROUNDED])):
+            yield from self._screen([mode], np.array([*self.starts, *starts]), 0)
         return [mode for mode in self.modes if id(mode) not in known]
 
     def optimise(self, starts: Sequence[Floats]) -> Job[None]:
