@@ -99,8 +99,8 @@ def sample_circular(
     start_from : "pilot", "prior" or callable
         The distribution of the starts (p0). "pilot" is overdispersed around every region that
         the pilot reached. A callable takes a NumPy Generator and returns a value for each free
-        variable, by name, on the constrained scale. Impossible starts are drawn again. If a pilot runs,
-        one start also begins in each region that it found.
+        variable, by name, on the constrained scale. Impossible starts are drawn again. If a
+        pilot runs, one start also begins in each region that it found.
     max_coalescence : int, optional
         Transitions after which a start that has not met is censored (k). Default (N - 1) // 2.
     step : step method or list of them, optional

@@ -120,6 +120,7 @@ class Mixture:
                 continue
             if self._is_light(found):
                 self._light.append(found)
+                self._weighty = [x for x in self._weighty if not x.repeats(stray.mode)]
                 self._dropped_log_mass = max(self._dropped_log_mass, found.region.log_mass)
             elif self._outweighs_main(found) and not self._is_spent:
                 # A mode's mass is a rough guess. All that was judged by the old one is judged anew.

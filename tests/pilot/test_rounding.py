@@ -8,20 +8,18 @@ from benchmarks.awkward_targets import customer_lifetimes
 from pymc_circular import coalescence_summary
 from pymc_circular.engine.metric import Metric
 from pymc_circular.geometry.metric_fit import fit_metric
-from pymc_circular.pilot import pilot
+from pymc_circular.pilot.search.screening import Search
 from tests.pipeline.checks import draws_of, sample
 
 
 @pytest.mark.parametrize("log_concentration", [200.0, 303.0])
 def test_a_mode_at_an_absurd_value_gives_way_to_an_ordinary_one(monkeypatch, log_concentration):
-    search = pilot.search
-
-    def misled(*arguments):
-        modes, is_finished = yield from search(*arguments)
+    def misled(search, run=Search.run):
+        yield from run(search)
         position = np.array([2.1, -0.5, 33.8, log_concentration])
-        return [modes[0]._replace(position=position, log_mass=1e5), *modes], is_finished
+        search.modes.insert(0, search.modes[0]._replace(position=position, log_mass=1e5))
 
-    monkeypatch.setattr(pilot, "search", misled)
+    monkeypatch.setattr(Search, "run", misled)
     with pm.Model() as model:
         customer_lifetimes(np.random.default_rng(0))
     result = sample(model)

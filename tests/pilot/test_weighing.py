@@ -113,13 +113,12 @@ def test_a_start_deep_in_a_neck_makes_no_region():
 
 
 def test_a_heavier_region_takes_the_place_of_the_first(monkeypatch):
-    def lightest_first(*arguments):
-        modes, is_finished = yield from search(*arguments)
-        light = next(mode for mode in modes if mode.position[0] > 0)
-        return [light._replace(log_mass=modes[0].log_mass + 1), *modes], is_finished
+    def lightest_first(search, run=pilot.Search.run):
+        yield from run(search)
+        light = next(mode for mode in search.modes if mode.position[0] > 0)
+        search.modes.insert(0, light._replace(log_mass=search.modes[0].log_mass + 1))
 
-    search = pilot.search
-    monkeypatch.setattr(pilot, "search", lightest_first)
+    monkeypatch.setattr(pilot.Search, "run", lightest_first)
     with pm.Model() as model:
         pm.NormalMixture("x", w=[1 - 1e-9, 1e-9], mu=[-6, 6], sigma=0.5)
     result = sample(model, initvals={"x": 6.0})

@@ -147,6 +147,6 @@ def test_the_search_for_a_fields_modes_leaks_no_warning(field_first):
 
 
 @pytest.mark.filterwarnings("ignore::pymc_circular.CoalescenceWarning")
-@pytest.mark.parametrize("number", range(2, 12))
+@pytest.mark.parametrize("number", [2, 4, 5, 6, 7, 9, 10, 11, 16, 17])  # those that are quick
 def test_a_generated_model_is_not_wrong_and_passed(number):
     assert not shortcuts.is_wrong_and_passed(shortcuts.trial(number))

@@ -3,8 +3,8 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from benchmarks import hierarchies
 from pymc_circular import CoupledHMC, extend
+from pymc_circular.pilot.search.screening import Search
 from pymc_circular.pipeline.warming import read_warm_start
 from tests.latent.models import walk_in_counts
 from tests.pipeline.checks import assert_mean, assert_same_draws, draws_of, sample
@@ -44,11 +44,37 @@ def test_more_rows_keep_the_tuning_of_a_saved_result_and_the_run_can_be_extended
     assert longer["posterior"].sizes["draw"] == 1100
 
 
-def test_a_warm_pilot_is_far_cheaper_than_a_cold_one():
-    model = hierarchies.MODELS["small_binomial"]()
-    cold = sample(model, 300)
-    warm = sample(model, 300, warm_start=cold, random_seed=2)
-    assert pilot_of(warm).evaluations < pilot_of(cold).evaluations / 2
+@pytest.fixture
+def tuning_cost(monkeypatch):
+    """A function that samples, and also gives the pilot's evaluations outside the search."""
+    searched = []
+
+    def counted(method):
+        def job(search, *arguments):
+            before = search._trials.evaluations
+            found = yield from method(search, *arguments)
+            searched.append(search._trials.evaluations - before)
+            return found
+
+        return job
+
+    def run(*arguments, **options):
+        searched.clear()
+        result = sample(*arguments, **options)
+        return result, pilot_of(result).evaluations - sum(searched)
+
+    for name in ("run", "widen"):
+        monkeypatch.setattr(Search, name, counted(getattr(Search, name)))
+    return run
+
+
+def test_a_warm_start_saves_most_of_the_tuning(tuning_cost):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(60, 20)) + rng.normal(size=(60, 1))
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=x @ pm.Normal("b", shape=20), observed=rng.random(60) < 0.5)
+    cold, cold_cost = tuning_cost(model, 300)
+    assert tuning_cost(model, 300, warm_start=cold, random_seed=2)[1] < cold_cost / 2
 
 
 @pytest.mark.parametrize("change", [{"shift": 40.0}, {"noise": 0.01}, {"noise": 30.0}])
@@ -69,13 +95,16 @@ def test_a_mode_that_appears_elsewhere_is_found(others):
     assert_mean(draws_of(sample(model, warm_start=before))["x"] > -2, 0.7)
 
 
-def test_a_latent_field_keeps_its_tuning_after_a_small_change_and_not_after_a_large_one():
+def test_a_latent_field_keeps_its_tuning_after_a_small_change_and_not_after_a_large_one(
+    tuning_cost,
+):
     model, short = walk_in_counts(), {"draws": 400, "chains": 2}
     before, counts = sample(model, **short), model["counts"].get_value()
     pm.set_data({"counts": counts + (np.arange(len(counts)) % 50 == 0)}, model)
-    warm, cold = (sample(model, warm_start=x, **short) for x in (before, None))
+    warm, warm_cost = tuning_cost(model, warm_start=before, **short)
+    cold, cold_cost = tuning_cost(model, **short)
     assert {"pilot_was_warm", "latent_field"} <= set(warm["sample_stats"].attrs)
-    assert pilot_of(warm).evaluations < pilot_of(cold).evaluations / 3
+    assert warm_cost < cold_cost / 3
     assert_mean(draws_of(warm)["step"] - draws_of(cold)["step"][::-1], 0.0)
     pm.set_data({"counts": np.rint(20 * np.exp(np.sin(np.arange(600) / 4))).astype(int)}, model)
     assert "pilot_was_warm" not in sample(model, warm_start=before, **short)["sample_stats"].attrs

@@ -60,7 +60,7 @@ class Search:
         is_rugged = _lonely(self.modes).mean() >= _LONELY_SHARE
         if self._trials.budget.is_sparing:
             self.is_finished = not is_rugged
-        elif is_rugged or (yield from self._screen(self.modes[:1], np.array(self.starts), 0)):
+        elif is_rugged or (yield from self._screen_best()):
             self.is_finished = yield from self._screen_until_dry()
         self.ties, self.modes = yield from find_ties(self._trials, self._design, self.modes)
 
@@ -99,6 +99,11 @@ class Search:
             if len(distinct) < _OPTIMISED and not any(map(mode.repeats, distinct)):
                 distinct.append(mode)
         return distinct
+
+    def _screen_best(self) -> Job[bool]:
+        """If it is no true mode, that is left until tuning has found a typical point."""
+        best = self.modes[0]
+        return best.has_converged and (yield from self._screen([best], np.array(self.starts), 0))
 
     def _screen_until_dry(self) -> Job[bool]:
         """Returns whether enough rounds in a row found nothing heavier."""
