@@ -63,35 +63,33 @@ def set_group(result: Any, name: str, dataset: Any) -> None:
         result.add_groups({name: dataset})
 
 
-def psis_loo(terms: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray, float]:
-    """For (chain, draw, observation): each score, each Pareto k, and the limit on those."""
-    group = xr.Dataset({"terms": ([*SAMPLE_DIMS, "observation"], terms)})
-    group = group.assign_coords({dim: np.arange(size) for dim, size in group.sizes.items()})
-    result, scale = from_groups(log_likelihood=group), {} if PYMC_6 else {"scale": "log"}
-    found = az.loo(result, pointwise=True, reff=efficiency, **scale)
-    return found["elpd_i" if PYMC_6 else "loo_i"].values, found.pareto_k.values, found.good_k
-
-
 def elpd_data(
-    elpd_i: xr.DataArray, pareto: tuple[xr.DataArray, float] | None, folds: Any, **rest: Any
+    elpd_i: xr.DataArray,
+    pareto: tuple[xr.DataArray, float] | None,
+    extras: dict[str, Any],
+    **rest: Any,
 ) -> Any:
-    """What `az.compare` takes. `pareto` is each k and the limit, after importance sampling."""
+    """What `az.compare` takes. `pareto` is each k and the limit, after importance sampling.
+
+    `extras` are attributes that ArviZ does not have, among them `folds`.
+    """
     elpd, error = float(elpd_i.values.sum()), float(np.sqrt(elpd_i.size * elpd_i.values.var()))
     rest |= {"n_data_points": elpd_i.size, "scale": "log", "elpd": elpd, "elpd_i": elpd_i}
     rest |= dict(zip(("pareto_k", "good_k"), pareto, strict=True)) if pareto else {"good_k": None}
     if not PYMC_6:  # a Series, which is printed by position and knows no other kind than "loo"
         entries = {"elpd_loo": elpd, "se": error, "p_loo": rest["p"], "loo_i": elpd_i} | rest
-        values = np.fromiter([*entries.values(), folds], dtype=object)
-        return az.ELPDData(values, [*entries, "folds"])
+        entries |= extras
+        return az.ELPDData(np.fromiter(entries.values(), dtype=object), list(entries))
     utils: Any = importlib.import_module("arviz_stats.utils")
 
+    folds = extras["folds"]
     if hasattr(utils, "ELPDDataLOO"):
         kind = utils.ELPDDataLOO if pareto else partial(utils.ELPDDataLOOKFold, n_folds=len(folds))
     else:  # before ArviZ had a class for each kind
         name = "loo" if pareto else "loo_kfold"
         kind = partial(utils.ELPDData, kind=name, n_folds=None if pareto else len(folds))
     found = kind(se=error, **rest)
-    found.folds = folds
+    vars(found).update(extras)
     return found
 
 

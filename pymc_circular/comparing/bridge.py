@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 from scipy.stats import rankdata
 
-from pymc_circular.native import Floats, Matrix
+from pymc_circular.native import Matrix
 from pymc_circular.results.ess import elementwise_ess
 
 _MARGIN = 50.0  # nats beyond every log ratio, where the root cannot lie
@@ -21,6 +21,9 @@ class Bridge(NamedTuple):
     log_ratio: float
     mcse: float
     shared_draws: float  # how many draws, in effect, lie where the two laws overlap
+    # Where estimates share the first law's draws, their errors add through these two.
+    influence: Matrix = np.zeros((1, 1))  # of each of those draws; the error is its mean
+    second_variance: float = math.inf
 
 
 def effective_size(series: np.ndarray) -> float:
@@ -29,14 +32,9 @@ def effective_size(series: np.ndarray) -> float:
     return min(float(size), series.size) if np.isfinite(size) else series.size
 
 
-def relative_variance(series: Matrix) -> float:
-    """Of the mean of (chain, draw)."""
-    return float(series.var() / series.mean() ** 2 / effective_size(series))
-
-
-def kish_size(weights: np.ndarray) -> Floats:
-    """The number of equal weights that would serve as well as those along the first axis."""
-    return weights.sum(axis=0) ** 2 / np.square(weights).sum(axis=0)
+def variance_of_mean(series: Matrix) -> float:
+    """Of (chain, draw)."""
+    return float(series.var() / effective_size(series)) if np.isfinite(series).all() else math.inf
 
 
 @np.errstate(all="ignore")
@@ -59,7 +57,11 @@ def bridge(at_first: Matrix, at_second: Matrix) -> Bridge:
         return math.exp(log_odds) * first.mean() - second.mean()
 
     log_ratio = brentq(excess, finite.min() - _MARGIN, finite.max() + _MARGIN, maxiter=2000)
-    both = chances(log_ratio)
-    variance = sum(relative_variance(x) if x.any() else math.inf for x in both)
+    first, second = chances(log_ratio)
+    if not (first.any() and second.any()):
+        return Bridge(log_ratio, math.inf, 0.0)
+    influence = 1 - first / first.mean()
+    second_variance = variance_of_mean(second / second.mean())
     # However well the draws agree, a part that holds one draw's share may have gone unseen.
-    return Bridge(log_ratio, math.sqrt(variance + at_first.size**-2), float(both[1].sum()))
+    variance = variance_of_mean(influence) + second_variance + at_first.size**-2
+    return Bridge(log_ratio, math.sqrt(variance), float(second.sum()), influence, second_variance)

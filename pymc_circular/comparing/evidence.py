@@ -1,34 +1,28 @@
 """`log_evidence`: the log marginal likelihood, by bridge sampling."""
 
+import logging
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pymc_circular.comparing import priors
-from pymc_circular.comparing.bridge import Bridge, bridge
-from pymc_circular.comparing.fits import Fit, sample_quietly
-from pymc_circular.comparing.proposal import Proposal, fit_proposal
-from pymc_circular.comparing.spaces import Space, space_of
-from pymc_circular.comparing.variants import RowFunction, as_rows
-from pymc_circular.execution.executors import open_executor
+from pymc_circular.comparing.bridge import Bridge
+from pymc_circular.comparing.fits import Fit, more_careful, sample_quietly
+from pymc_circular.comparing.integral import FEWEST_SHARED, log_integral
+from pymc_circular.comparing.scaling import scaling_of
 from pymc_circular.execution.turns import taking_turns
-from pymc_circular.native import Floats, Matrix
 from pymc_circular.pipeline import arguments
-from pymc_circular.pipeline.fields import with_field
-from pymc_circular.pipeline.resources import usable_cores
 from pymc_circular.results import verdict
 from pymc_circular.results.stored import Run
 
-_PURPOSE = 4  # of its random numbers, apart from the run's
-_FITTING_SHARE = 1 / 3  # of each chain
+_log = logging.getLogger("pymc.circular")
 _FEWEST_DRAWS = 100  # in all; and a chain needs a tenth of that for its autocorrelation
-_MOST_ENTRIES, _AMPLE_DRAWS = 10**7, 4000  # beyond both, the draws are thinned to bound memory
-_FIELD_THINNING = 2  # each draw costs two factorisations, where the run's cost about one
-_FEWEST_SHARED = 25  # draws in the overlap, below which the error itself is unreliable
+_MOST_RUNS = 4  # that are made for one integral, if none of them is sound
 
 
 @dataclass(frozen=True)
@@ -38,14 +32,15 @@ class Evidence:
     estimate: float
     mcse: float
     note: str = ""
+    scale_note: str = ""
 
 
 def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> Evidence:
     """Estimate the log marginal likelihood. That of one model less another's is a log Bayes factor.
 
     A proposal is fitted to a third of the draws, in the pilot's coordinates, and bridged to the
-    rest. Every mode that the run found is counted, with its relabellings. A prior that a transform
-    such as `ordered` cuts short is normalised first.
+    rest. Every mode that the run found is counted, with its relabellings. A prior that is not known
+    to integrate to one, such as a custom one or one that `ordered` cuts short, is normalised first.
 
     Parameters
     ----------
@@ -61,17 +56,20 @@ def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> E
     -------
     Evidence
         With `estimate` and `mcse`, in nats, and `note`, which is empty unless there is a doubt.
+        `scale_note` is empty unless the model rescales an outcome from a `pm.Data`, in which case
+        the evidence is that of the data.
 
     Warns
     -----
     UserWarning
         With the note: if the run failed or gave cause for doubt, if the proposal overlaps the
-        posterior too little, or if the model has a Potential.
+        posterior too little, or if the model has a Potential or an observed custom density.
 
     Raises
     ------
     ValueError
-        If a prior is improper, or the model or its data is not the one that was sampled.
+        If a prior is improper or cannot be normalised, or the model or its data is not the one that
+        was sampled.
 
     References
     ----------
@@ -85,13 +83,21 @@ def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> E
         fit = Fit(idata, model)
         _check_length(fit.stored.run)
         seed = fit.seed if seed is None else seed
-        log_mass, variance, notes = _prior_mass(model, fit.stored.fingerprint, seed)
-        fit = fit.with_usable_draws(random_seed=seed)
-        found = _log_integral(fit, seed)
-    note = " ".join([*_doubts(fit.stored.run, found), *notes, *_missing_constants(model)])
+        scalings = [scaling_of(model, rv) for rv in model.observed_RVs]
+        log_mass, variance = _prior_mass(model, fit.stored.fingerprint, seed)
+        found = log_integral(fit, seed) if fit.is_usable else _sampled_again(fit, seed)
+    if math.isnan(found.log_ratio):
+        raise ValueError(
+            f"No proposal for {priors.listed(model.free_RVs)} overlaps the posterior, so the "
+            "evidence cannot be estimated. `extend` can add draws; or use cross_validate."
+        )
+    note = " ".join([*_doubts(fit.stored.run, found), *_missing_constants(model)])
     if note:
         warnings.warn(f"The evidence is doubtful. {note}", stacklevel=2)
-    return Evidence(found.log_ratio - log_mass, math.sqrt(found.mcse**2 + variance), note)
+    if scale_note := " ".join(x.note for x in scalings if x.note):
+        _log.info(scale_note)
+    estimate = found.log_ratio - log_mass + sum(float(x.log_slopes.sum()) for x in scalings)
+    return Evidence(estimate, math.sqrt(found.mcse**2 + variance), note, scale_note)
 
 
 def _check_length(run: Run) -> None:
@@ -103,10 +109,8 @@ def _check_length(run: Run) -> None:
         )
 
 
-def _prior_mass(
-    model: Any, fingerprint: dict[str, Any], seed: int
-) -> tuple[float, float, list[str]]:
-    """Its log, the variance of that, and any doubts. It is the evidence of a model with no data."""
+def _prior_mass(model: Any, fingerprint: dict[str, Any], seed: int) -> tuple[float, float]:
+    """Its log, and the variance of that. It is the evidence of a model with no data."""
     doubtful = priors.unnormalised(model)
     variables = [rv for rv in doubtful if not priors.is_sorted_sample(rv, model)]
     prior = priors.prior_of(model, variables)
@@ -114,18 +118,54 @@ def _prior_mass(
     known = (shapes[rv.name] for rv in doubtful if rv not in prior.free_RVs)
     log_mass = -sum(math.prod(shape[:-1]) * math.lgamma(shape[-1] + 1) for shape in known)
     if not variables:
-        return log_mass, 0.0, []
-    fit = Fit(sample_quietly(prior, random_seed=seed), prior)
-    if fit.stored.run.failed:
+        return log_mass, 0.0
+    found = _unseen_integral(prior, sample_quietly, seed)
+    if found is None or found.shared_draws < FEWEST_SHARED:
         raise ValueError(
-            f"The prior of {priors.listed(variables)} must be normalised, but sampling it alone "
+            f"The prior of {priors.listed(variables)} must be normalised, but integrating it alone "
             "failed, as it would if it were improper. Use one of PyMC's distributions with its "
             "default transform, or compare the models with cross_validate."
         )
-    found = _log_integral(fit, seed)
-    doubts = " ".join(_doubts(fit.stored.run, found))
-    notes = [f"In normalising the prior of {priors.listed(variables)}: {doubts}"] if doubts else []
-    return log_mass + found.log_ratio, found.mcse**2, notes
+    return log_mass + found.log_ratio, found.mcse**2
+
+
+def _sampled_again(fit: Fit, seed: int) -> Bridge:
+    """For a result whose own draws cannot be used."""
+    if fit.stored.run.failed:  # which the user is told, so one more such run is no news
+        return log_integral(fit.with_usable_draws(random_seed=seed), seed)
+    _log.info("The result's own draws cannot be used here, so the model is sampled again.")
+    sizes = {"draws": fit.stored.draws, "chains": len(fit.stored.run.chains)}
+    if found := _unseen_integral(fit.model, partial(fit.refit, **sizes), seed):
+        return found
+    raise ValueError(
+        "The result lacks a free variable, was edited or was made with `step`, and sampling the "
+        "model again failed. Pass a whole result of sample_circular with the automatic steps."
+    )
+
+
+def _unseen_integral(model: Any, sample: Callable[..., Any], seed: int) -> Bridge | None:
+    """From runs that the user cannot look into, and so is not warned of; None if they fail.
+
+    A doubtful run is made again with more care. If none is sound, their spread joins the error.
+    """
+    doubtful: list[Bridge] = []
+    options: dict[str, Any] = {}
+    for number in range(_MOST_RUNS):
+        own_seed = arguments.seed_from([seed, number]) if number else seed
+        fit = Fit(sample(model, random_seed=own_seed, **options), model)
+        run = fit.stored.run
+        if run.failed and number:
+            return None
+        if not run.failed:
+            found = log_integral(fit, own_seed)
+            if not any(_doubts(run, found)):
+                return found
+            doubtful.append(found)
+        options = options or more_careful(run)
+    estimates = [x.log_ratio for x in doubtful]
+    # Not the error of their mean, since they may share a bias.
+    variance = np.var(estimates, ddof=1) + np.mean([x.mcse**2 for x in doubtful])
+    return Bridge(float(np.mean(estimates)), math.sqrt(variance), doubtful[-1].shared_draws)
 
 
 def _doubts(run: Run, found: Bridge) -> Iterator[str]:
@@ -133,7 +173,7 @@ def _doubts(run: Run, found: Bridge) -> Iterator[str]:
         yield f"The run failed, so its draws may not be the posterior's: {verdict.outcome(run)}."
     elif concerns := verdict.concerns(run):
         yield f"The run gave cause for caution: {'; '.join(map(str, concerns))}."
-    if found.shared_draws < _FEWEST_SHARED:
+    if found.shared_draws < FEWEST_SHARED:
         yield (
             f"The proposal overlaps the posterior in only {found.shared_draws:.0f} draws, so the "
             "error may be far larger than stated; `extend` can add more."
@@ -141,46 +181,9 @@ def _doubts(run: Run, found: Bridge) -> Iterator[str]:
 
 
 def _missing_constants(model: Any) -> Iterator[str]:
-    if terms := model.potentials + list(filter(priors.may_lack_constant, model.observed_RVs)):
+    custom = [rv for rv in model.observed_RVs if priors.may_lack_constant(rv, model)]
+    if terms := model.potentials + custom:
         yield (
             f"The term {priors.listed(terms)} is counted as it is written. Unless it is a "
-            "normalised density, as a Potential seldom is, the estimate is off by its constant."
+            "normalised density, which PyMC does not check, the estimate is off by its constant."
         )
-
-
-def _log_integral(fit: Fit, seed: int) -> Bridge:
-    """Of the model's density as it is written, over the unconstrained scale."""
-    rng, posterior = np.random.default_rng([seed, _PURPOSE]), fit.stored.posterior
-    with (
-        fit.compiled() as compiled,
-        open_executor(compiled.target.engine, usable_cores(), 1) as executor,
-    ):
-        target, chains = compiled.target, posterior.sizes["chain"]
-        count, most = (
-            chains * fit.stored.draws,
-            max(_MOST_ENTRIES // target.layout.size, _AMPLE_DRAWS),
-        )
-        step = max(
-            -(-count // most), _FIELD_THINNING if fit.tuning.sites and count >= _AMPLE_DRAWS else 1
-        )
-        posterior = posterior.isel(draw=slice(None, None, step))
-        unconstrain = RowFunction(fit.model, posterior, compiled.points.unconstrained)
-        positions = unconstrain(as_rows(fit.model, posterior))[:, target.kept]
-        draws = np.arange(len(positions)) % posterior.sizes["draw"]
-        is_early = draws < _FITTING_SHARE * posterior.sizes["draw"]
-        space = space_of(target, with_field(fit.tuning, target), positions, is_early, executor)
-
-        early, late = space.guess.folded(space.draws[is_early]), space.draws[~is_early]
-        proposal = fit_proposal(space.guess, early, space.evaluate(early), space.groups)
-        at_draws, at_proposed = (
-            _log_ratios(x, space, proposal) for x in (late, proposal.draw(len(late), rng))
-        )
-    return bridge(at_draws.reshape(chains, -1), at_proposed[None])
-
-
-@np.errstate(all="ignore")
-def _log_ratios(rows: Matrix, space: Space, proposal: Proposal) -> Floats:
-    lp = space.evaluate(rows)[:, -1]
-    is_possible, ratios = np.isfinite(lp), np.full(len(lp), np.nan)
-    ratios[is_possible] = lp[is_possible] - proposal.log_density(rows[is_possible])
-    return ratios

@@ -6,8 +6,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
+from pymc_circular.comparing.variants import as_rows, function_of_draws
+from pymc_circular.density.layout import Layout
 from pymc_circular.engine.schedule import Schedule
+from pymc_circular.native import Matrix
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.compiling import CompiledModel, compiled_for
 from pymc_circular.pipeline.continuing import (
@@ -18,13 +22,16 @@ from pymc_circular.pipeline.continuing import (
 )
 from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.scoring import scorer_for
+from pymc_circular.results import verdict
 from pymc_circular.results.checks import CoalescenceError
 from pymc_circular.results.continuation import Continuation, read_continuation
+from pymc_circular.results.stored import Run, read_run
 from pymc_circular.sampling import sample_circular
 
 _log = logging.getLogger("pymc.circular")
 _COMPARED, _SAME_DENSITY = 8, 1e-9  # draws; and what a round trip through a transform may change
 _INHERITED = ("target_accept", "reparameterize", "marginalize", "backend")
+_LONGER, _CAREFUL_ACCEPTANCE = 4, 0.98
 
 
 class Fit:
@@ -34,7 +41,7 @@ class Fit:
         self.model, self.stored, self._warm_start = model, read_continuation(idata), idata
         self._request, self.tuning = _automatic_request(self.stored, model)
         self.seed = self._request.seed
-        self._is_usable = False
+        self.is_usable = False
         try:
             self._compare_models()
         except ValueError:
@@ -49,7 +56,7 @@ class Fit:
             return
         with self.compiled() as compiled:
             check_model(self.stored.fingerprint, compiled.fingerprint)
-            self._is_usable = self._holds_free_variables(compiled)
+            self.is_usable = self._holds_free_variables(compiled)
 
     def _has_same_density(self) -> bool:
         """A library such as pymc-marketing samples a copy of its model, in another order."""
@@ -83,14 +90,30 @@ class Fit:
         is_whole = all(rv.name in names for rv in self.model.free_RVs)
         return is_whole and self.stored.run.wrap and is_untouched(self.stored, names)
 
+    def positions(self, posterior: xr.Dataset) -> tuple[Layout, Matrix]:
+        """Of some of its draws, on the unconstrained scale, one chain after another."""
+        with self.compiled() as compiled:
+            unconstrain = function_of_draws(self.model, posterior, compiled.points.unconstrained)
+            return compiled.design.whole.layout, unconstrain(as_rows(self.model, posterior))
+
     def with_usable_draws(self, **options: Any) -> "Fit":
         """Itself, or a new fit if it lacks variables or was edited, as Bambi's results are."""
-        if self._is_usable:
+        if self.is_usable:
             return self
         if not options.pop("quiet", False):
             _log.info("The result's own draws cannot be used here, so the model is sampled again.")
         sizes = {"draws": self.stored.draws, "chains": len(self.stored.run.chains)}
-        return Fit(self.refit(self.model, **sizes | options), self.model)
+        result = self.refit(self.model, **sizes | options)
+        if remedy := self.remedy(result):
+            result = self.refit(self.model, **sizes | options | remedy)
+        return Fit(result, self.model)
+
+    def remedy(self, result: Any) -> dict[str, Any]:
+        """Options for another try, if a refit is in doubt. There is no hope if this fit failed."""
+        own, run = self.stored.run, read_run(result)
+        if own.failed or not (run.failed or verdict.concerns(run)):
+            return {}
+        return more_careful(run)
 
     def refit(self, model: Any, **options: Any) -> Any:
         """Of a model with the same free variables."""
@@ -98,6 +121,12 @@ class Fit:
         if given.get("backend") != "numba":
             given.pop("backend", None)
         return sample_quietly(model, **{"warm_start": self._warm_start} | given | options)
+
+
+def more_careful(run: Run) -> dict[str, Any]:
+    """Options for longer circles than it had, with shorter steps if it diverged."""
+    options: dict[str, Any] = {"draws": _LONGER * run.transitions // run.thin}
+    return options | {"target_accept": _CAREFUL_ACCEPTANCE} if run.divergences else options
 
 
 def sample_quietly(model: Any, **options: Any) -> Any:

@@ -1,6 +1,5 @@
 """The `folds` of `cross_validate`, in every form that users hold them, as checked index arrays."""
 
-import math
 import numbers
 from collections.abc import Iterable, Mapping, Set
 from typing import Any, NamedTuple
@@ -8,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_circular.comparing.labels import labels_for
+from pymc_circular.comparing.observations import Table
 from pymc_circular.native import Ints
 
 _FORMS = 'a number of folds, a label for each observation, (train, test) pairs of indices, or "loo"'
@@ -19,6 +20,7 @@ class Fold(NamedTuple):
     label: Any
     train: Ints | None  # None for all the others
     test: Ints
+    is_group: bool = False  # whether it is one unit of the score
 
     def weights(self, size: int) -> np.ndarray:
         weights = np.zeros(size)
@@ -33,22 +35,36 @@ def is_loo(folds: Any) -> bool:
     return isinstance(folds, str)
 
 
-def read_folds(folds: Any, shape: tuple[int, ...], rng: np.random.Generator) -> list[Fold]:
-    """`shape` is that of the observations."""
+def read_folds(folds: Any, table: Table, rng: np.random.Generator) -> list[Fold]:
     if isinstance(folds, numbers.Integral) and not isinstance(folds, bool):
-        return _random(int(folds), math.prod(shape), rng)
-    if hasattr(folds, "get_n_splits"):  # one of scikit-learn's splitters
-        folds = folds.split(np.zeros((shape[0], 1)))
+        return _random(int(folds), table.size, rng)
+    if hasattr(folds, "get_n_splits"):
+        return _by_index(_split(folds, table), table)
     if not isinstance(folds, Iterable) or isinstance(folds, Mapping | Set | bytes):
         raise TypeError(f"`folds` must be {_FORMS}; got a {type(folds).__name__}.")
     if hasattr(folds, "__array__"):
-        return _by_label(folds, shape)
+        return _by_label(folds, table)
     if not (items := list(folds)):
         raise ValueError("`folds` is empty. A splitter's `split` can be gone through only once.")
     is_split = _is_list(items[0]) and (
-        (len(shape) == 1 and not isinstance(items[0], tuple)) or any(map(_is_list, items[0]))
+        (len(table.shape) == 1 and not isinstance(items[0], tuple)) or any(map(_is_list, items[0]))
     )
-    return _by_index(items, shape) if is_split else _by_label(items, shape)
+    return _by_index(items, table) if is_split else _by_label(items, table)
+
+
+def _split(splitter: Any, table: Table) -> list[Any]:
+    """By one of scikit-learn's splitters, which may stratify by an outcome of one value a row."""
+    rows, outcome = np.zeros((table.shape[0], 1)), []
+    if len(table.shape) == table.values.ndim == 1:
+        outcome = [table.spread(table.values.astype(float), table.values.min() - 1.0)]
+    try:
+        return list(splitter.split(rows, *outcome))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{type(splitter).__name__} cannot split the observations alone: {error} To hold out "
+            "groups, pass each row's group as `folds`, which makes the group the unit of the "
+            "errors too. To stratify by other labels, pass `list(splitter.split(X, labels))`."
+        ) from error
 
 
 def _is_list(value: Any) -> bool:
@@ -64,35 +80,22 @@ def _random(count: int, size: int, rng: np.random.Generator) -> list[Fold]:
     return [Fold(number, None, np.sort(part)) for number, part in enumerate(parts)]
 
 
-def _by_label(given: Any, shape: tuple[int, ...]) -> list[Fold]:
-    if isinstance(given, list) and isinstance(given[0], tuple):  # as from zipping two columns
-        labels = np.fromiter(given, dtype=object)
-    else:  # as objects, since NumPy would turn a NaN among strings into text
-        labels = np.asarray(given, dtype=object if isinstance(given, list) else None)
-    if labels.squeeze().shape == shape[:1]:
-        labels = labels.reshape(-1, *[1] * (len(shape) - 1))
-    elif labels.shape != shape:
-        raise ValueError(
-            f"`folds` has labels of shape {labels.shape}, but the observations have shape {shape}. "
-            "Give one label for each, in the model's order, without any rows that it dropped."
-        )
-    codes, names = pd.factorize(pd.Series(labels.ravel()))
+def _by_label(given: Any, table: Table) -> list[Fold]:
+    codes, names = pd.factorize(pd.Series(labels_for(given, table)))
     blank = [k for k, name in enumerate(names) if isinstance(name, str) and not name.strip()]
-    is_missing = np.isin(codes, [-1, *blank]) | np.ravel(np.ma.getmask(given))
-    if len(missing := np.flatnonzero(is_missing)):
+    if len(missing := np.flatnonzero(np.isin(codes, [-1, *blank]))):
         raise ValueError(
             f"`folds` lacks {len(missing)} of its labels, the first at position {missing[0]}. "
             "Give every observation a fold."
         )
     if len(names) < 2:
         raise ValueError("`folds` has only one label, which would leave nothing to fit.")
-    codes = np.broadcast_to(codes.reshape(labels.shape), shape).ravel()
-    return [Fold(name, None, np.flatnonzero(codes == k)) for k, name in enumerate(names)]
+    return [Fold(name, None, np.flatnonzero(codes == k), True) for k, name in enumerate(names)]
 
 
-def _by_index(pairs: list[Any], shape: tuple[int, ...]) -> list[Fold]:
-    """As in scikit-learn, the indices are of rows."""
-    entries = np.arange(math.prod(shape)).reshape(shape[0], -1)
+def _by_index(pairs: list[Any], table: Table) -> list[Fold]:
+    """As in scikit-learn, the indices are of rows, whether or not their cells are missing."""
+    shape, rows = table.shape, table.is_seen.nonzero()[0]
     testers, found = np.full(shape[0], -1), []
     for number, pair in enumerate(pairs):
         if not _is_list(pair) or len(pair) != 2:
@@ -111,7 +114,11 @@ def _by_index(pairs: list[Any], shape: tuple[int, ...]) -> list[Fold]:
                 f"observation {again[0]}. Each may be held out once, and no more."
             )
         testers[test] = number
-        found.append(Fold(number, entries[train].ravel(), entries[test].ravel()))
+        train, test = (np.flatnonzero(np.isin(rows, part)) for part in (train, test))
+        if len(test):
+            found.append(Fold(number, train, test))
+    if not found:
+        raise ValueError("Every observation in the test sets of `folds` is missing.")
     return found
 
 

@@ -4,26 +4,36 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pytensor
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.distribution import PartialObservedRV
-from pymc.logprob.utils import local_remove_check_parameter
-from pytensor.graph.replace import graph_replace
+from pymc.logprob.utils import CheckParameterValue, local_remove_check_parameter
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.basic import Alloc
+from pytensor.tensor.math import Sum
+from pytensor.tensor.shape import SpecifyShape
 
+from pymc_circular.comparing.observations import Table, axes_of
 from pymc_circular.comparing.priors import listed
-from pymc_circular.comparing.variants import RowFunction, as_rows, variant
+from pymc_circular.comparing.variants import (
+    RowFunction,
+    as_rows,
+    function_of_draws,
+    in_blocks,
+    value_of,
+    variant,
+)
 from pymc_circular.compiler.interpreter import interpret, point_function
+from pymc_circular.compiler.rewrites import without_dims
 from pymc_circular.density.graph import Expression, as_tensor
 from pymc_circular.density.points import full_name
 from pymc_circular.native import Ints, Matrix
 from pymc_circular.validation import suggestion
-
-_ENTRIES_AT_ONCE = 2**22  # of the log likelihood, to bound its memory
 
 
 def observed_variable(model: Any, var_name: Any) -> Any:
@@ -55,9 +65,20 @@ class Likelihood:
         others = [x for x in model.basic_RVs + model.potentials if x is not rv]
         if users := [x for x in others if rv in set(ancestors([x], model.free_RVs)) - {x}]:
             self._refuse(f"its values also enter {listed(users)}, where they cannot be held out")
-        if isinstance(rv.owner.op, PartialObservedRV):
+        sharers = [x for x in others if x.owner is rv.owner]
+        if sharers and not isinstance(rv.owner.op, PartialObservedRV):
+            self._refuse(f"it shares one joint term with {listed(sharers)}")
+        if sharers and rv.owner.op.ndim_supp:
             self._refuse("it shares its terms with its missing values")
-        self.shape = self._shape_of_terms()
+        self.place = len(model.free_RVs) + model.observed_RVs.index(rv)  # among the model's terms
+        self._together = [rv, *sharers]
+        # Away from the default point, where a coefficient of zero would hide a dependence.
+        moved = {x for x in model.free_RVs if x.dtype.startswith("float")}
+        point = point_function(model, jitter_rvs=moved, return_transformed=False)(0)
+        values = [pt.constant(point[x.name]) for x in model.free_RVs]
+        seen = value_of(model.rvs_to_values[rv])
+        self.shape = self._shape_of_terms(seen, values)
+        self.table = self._table(seen, values)
         self._function: RowFunction | None = None
         self._weights = pytensor.shared(np.ones(self.shape), shape=self.shape)
         self._weights.name = f"weights of {rv.name}"
@@ -73,14 +94,8 @@ class Likelihood:
             "such as a latent process or lagged predictors; or use log_evidence."
         )
 
-    def _shape_of_terms(self) -> tuple[int, ...]:
+    def _shape_of_terms(self, seen: np.ndarray, values: list[Expression]) -> tuple[int, ...]:
         """Changing some observations must leave the terms of the others as they are."""
-        model = self.model
-        (seen,) = interpret([], [as_tensor(model.rvs_to_values[self.rv])])()
-        # Away from the default point, where a coefficient of zero would hide a dependence.
-        moved = {rv for rv in model.free_RVs if rv.dtype.startswith("float")}
-        point = point_function(model, jitter_rvs=moved, return_transformed=False)(0)
-        values = [pt.constant(point[rv.name]) for rv in model.free_RVs]
         stand_in = pt.tensor(dtype=seen.dtype, shape=seen.shape)
         unchecked = rewrite_graph(
             self._terms(values, stand_in), (), in2out(local_remove_check_parameter)
@@ -97,17 +112,36 @@ class Likelihood:
                 self._refuse("the term of one depends on the values of others")
         return before.shape
 
+    def _table(self, seen: np.ndarray, values: list[Expression]) -> Table:
+        """Imputation keeps only the cells that were seen, and puts them back in a Deterministic."""
+        model, name, is_seen = self.model, self.rv.name, np.ones(self.shape, dtype=bool)
+        whole = model.named_vars.get(name.removesuffix("_observed"))
+        missing = model.named_vars.get(name.removesuffix("_observed") + "_unobserved")
+        if whole in model.deterministics and missing in model.free_RVs:
+            given = dict(zip(model.free_RVs, values, strict=True))
+            given[missing] = pt.zeros_like(given[missing])
+            given[self.rv] = pt.ones(seen.shape)
+            given = {x: x.type.filter_variable(v.astype(x.dtype)) for x, v in given.items()}
+            cells = value_of(clone_replace(whole, given))
+            name, is_seen = whole.name, cells.all(tuple(range(len(self.shape) - seen.ndim, 0)))
+        rows = seen.reshape(-1, *seen.shape[len(self.shape) :])
+        return Table(name, axes_of(model, name, is_seen.shape), is_seen, rows)
+
     def weighted(self, weights: np.ndarray) -> Any:
         """The model with only the observations of weight 1: the same object each time."""
         self._weights.set_value(weights.reshape(self.shape))
         return self._weighted
 
     def _weighted_terms(self, sum: bool) -> list[Expression]:
-        """Not a product, since a held-out observation may be impossible."""
         terms = self.model.logp(sum=False)
-        place = len(self.model.free_RVs) + self.model.observed_RVs.index(self.rv)
-        terms[place] = pt.switch(self._weights, as_tensor(terms[place]), 0.0)
+        terms[self.place] = _switched(self.plain(terms[self.place]), self._weights)
         return terms
+
+    def plain(self, terms: Expression) -> Expression:
+        """Without named dimensions, and with its axes in the order of the variable's."""
+        if hasattr(terms.type, "dims"):
+            terms = terms.transpose(*self.rv.type.dims, missing_dims="ignore")
+        return without_dims([as_tensor(terms)])[0]
 
     def _terms(self, values: list[Expression], data: Expression = None) -> list[Expression]:
         """For the free variables' own values, and the model's data unless others are given."""
@@ -122,29 +156,33 @@ class Likelihood:
             x: x.type.filter_variable(value.astype(x.dtype))
             for x, value in zip(plain.values(), [*values, data], strict=False)
         }
-        (terms,) = graph_replace(untransformed.logp([self.rv], sum=False), given, strict=False)
-        return [as_tensor(terms)]
+        terms = untransformed.logp(self._together, sum=False)[0]
+        return [self.plain(graph_replace(terms, given, strict=False))]
 
     def blocks(self, posterior: xr.Dataset) -> Iterator[Matrix]:
         """(draw, observation), for a few draws at a time and one chain after another."""
-        self._function = self._function or RowFunction(self.model, posterior, self._terms)
-        rows = as_rows(self.model, posterior)
-        count = -(-len(rows) * self._weights.get_value(borrow=True).size // _ENTRIES_AT_ONCE)
-        return map(self._function, np.array_split(rows, min(count, len(rows))))
+        self._function = self._function or function_of_draws(self.model, posterior, self._terms)
+        return map(self._function, in_blocks(as_rows(self.model, posterior), self.table.size))
 
-    def at(self, posterior: Any, observations: Ints | slice) -> np.ndarray:
+    def at(self, posterior: Any, observations: Ints) -> np.ndarray:
         """(chain, draw, observation)."""
         found = np.vstack([block[:, observations] for block in self.blocks(posterior)])
         return found.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
 
-    def labelled(self, values: np.ndarray, kept: Ints) -> xr.DataArray:
-        """With the dimensions that PyMC would give them. What is `kept` must be whole rows."""
-        named = self.model.named_vars_to_dims.get(self.rv.name) or [None] * len(self.shape)
-        dims = [named[k] or f"{self.rv.name}_dim_{k}" for k in range(len(self.shape))]
-        coords = {}
-        for dim, length in zip(dims, self.shape, strict=True):
-            labels = self.model.coords.get(dim)
-            is_labelled = labels is not None and len(labels) == length
-            coords[dim] = pd.Index(labels, tupleize_cols=False) if is_labelled else range(length)
-        rows = np.unique(kept // (len(values) // self.shape[0]))
-        return xr.DataArray(values.reshape(self.shape), coords, dims)[rows]
+
+def _switched(terms: Expression, weights: Expression) -> Expression:
+    """Not a product, since a held-out observation may be impossible.
+
+    The switch goes inside sums and checks of whole arrays. Outside them it would hide which
+    elements each term holds, and so keep discrete variables from being summed out.
+    """
+    op, parts = (terms.owner.op, terms.owner.inputs) if terms.owner else (None, [])
+    if isinstance(op, CheckParameterValue | Alloc) and parts[0].ndim == terms.ndim:
+        return op(_switched(parts[0], weights), *parts[1:])
+    if isinstance(op, SpecifyShape):
+        return _switched(parts[0], weights)
+    if isinstance(op, Sum) and op.axis:
+        return _switched(parts[0], pt.expand_dims(weights, op.axis)).sum(op.axis)
+    if isinstance(getattr(op, "scalar_op", None), ps.Add):
+        return pt.add(*(_switched(part, weights) for part in parts))
+    return pt.switch(weights, terms, 0.0)

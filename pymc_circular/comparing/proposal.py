@@ -29,6 +29,7 @@ _RIDGE = 1e-12
 # Nats by which the log ratio strays, over the root of the dimension: a fit's cost grows with that.
 _CLOSE_ENOUGH = 0.045
 _MAPPED_ROWS = 512  # more only slow the fit of a map
+_CELLS = 32  # of the table of a wide count, between its quartiles
 _EVEN_SHARE = 0.1  # of the draws are spread evenly over the regions
 
 
@@ -38,13 +39,21 @@ class Component(NamedTuple):
     discrete: Ints
     values: Matrix  # that each discrete element was seen to take, sorted down its column
 
+    def _cells(self) -> tuple[Matrix, Floats]:
+        """With their widths. Where values seldom recur, each stands for a run of them."""
+        quartiles = self.values[[len(self.values) // 4, 3 * len(self.values) // 4]]
+        widths = np.maximum((quartiles[1] - quartiles[0]) // _CELLS, 1)
+        return self.values // widths, widths
+
     def draw(self, count: int, rng: np.random.Generator) -> Matrix:
         metric = self.metric
         states = np.empty((count, len(metric.coordinates) + len(self.discrete)))
         noise = rng.standard_normal((count, len(metric.coordinates)))
         states[:, metric.coordinates] = metric.centre + metric.offsets(noise)
         rows = rng.integers(len(self.values), size=(count, len(self.discrete)))
-        states[:, self.discrete] = np.take_along_axis(self.values, rows, axis=0)
+        cells, widths = self._cells()
+        within = rng.integers(widths.astype(np.int64), size=rows.shape)
+        states[:, self.discrete] = np.take_along_axis(cells, rows, axis=0) * widths + within
         return self.transport.to_model(states) if self.transport else states
 
     def log_density(self, positions: Matrix) -> Floats:
@@ -55,7 +64,9 @@ class Component(NamedTuple):
             found -= pulled[:, -1]
         z = self.metric.whitened(states)
         found -= (np.einsum("ij,ij->i", z, z) + z.shape[1] * math.log(2 * math.pi)) / 2
-        for seen, value in zip(self.values.T, positions[:, self.discrete].T, strict=True):
+        cells, widths = self._cells()
+        found -= np.log(widths).sum()
+        for seen, value in zip(cells.T, (positions[:, self.discrete] // widths).T, strict=True):
             found += np.log(
                 (seen.searchsorted(value, "right") - seen.searchsorted(value)) / len(seen)
             )

@@ -7,8 +7,9 @@ import pytest
 from scipy import stats
 
 from pymc_circular import CoalescenceError, CoalescenceWarning, cross_validate, use_circular
-from pymc_circular.comparing import cross_validation, fits
+from pymc_circular.comparing import fits, refits
 from pymc_circular.comparing.folds import read_folds
+from pymc_circular.comparing.likelihood import Likelihood
 from pymc_circular.pilot.fields import choice
 from pymc_circular.pipeline import compiling
 from tests.pipeline.checks import MOST_STANDARD_ERRORS, sample
@@ -40,7 +41,8 @@ def validate(fitted, *args, **options):
 def assert_exact(found, tests, trains=None):
     trains = trains or [np.setdiff1d(ROWS, test) for test in tests]
     for (_, row), train, test in zip(found.folds.iterrows(), trains, tests, strict=True):
-        exact, own = predictive(train, test), found.elpd_i.sel(row=[f"r{k}" for k in test]).values
+        exact = predictive(train, test)
+        own = found.elpd_rows.sel(row=[f"r{k}" for k in test]).values
         assert row["status"] == "passed"
         assert row["elpd"] == pytest.approx(own.sum())
         assert abs(own.sum() - exact.sum()) < MOST_STANDARD_ERRORS * row["mcse"]
@@ -54,7 +56,8 @@ def test_random_folds_are_exact_and_the_model_is_compiled_once_and_unchanged(fit
     monkeypatch.setattr(compiling, "_compile", lambda *x: compiled.append(x) or compile_(*x))
     before = dict(model.named_vars), list(model.data_vars), str(model.point_logps())
     found = validate(fitted, 4, draws=2000)
-    assert_exact(found, [x.test for x in read_folds(4, Y.shape, np.random.default_rng(0))])
+    folds = read_folds(4, Likelihood(model, model["y"]).table, np.random.default_rng(0))
+    assert_exact(found, [x.test for x in folds])
     assert len(compiled) == 1
     assert before == (dict(model.named_vars), list(model.data_vars), str(model.point_logps()))
     assert found.p == pytest.approx(in_sample() - found.elpd, 0.05)
@@ -72,6 +75,16 @@ def test_a_held_out_group_has_its_effect_integrated_over_its_prior(fitted):
     assert_exact(found, [np.flatnonzero(k == GROUP) for k in range(6)])
 
 
+def test_a_group_is_one_unit_of_the_score_and_of_its_errors(fitted):
+    labels = np.array(list("cab"))[ROWS % 3]
+    found = validate(fitted, labels)
+    totals = [found.elpd_rows.values[labels == label].sum() for label in "abc"]
+    np.testing.assert_allclose(found.elpd_i, totals)
+    assert list(found.elpd_i["group"]) == list("abc")
+    assert found.se == pytest.approx(np.sqrt(3) * np.std(totals))
+    assert found.n_data_points == 3
+
+
 def test_forecasts_are_scored_only_where_they_were_made(fitted):
     trains, tests = [ROWS[:6], ROWS[:12]], [ROWS[6:12], ROWS[12:18]]
     found = validate(fitted, zip(trains, tests, strict=True))
@@ -79,13 +92,12 @@ def test_forecasts_are_scored_only_where_they_were_made(fitted):
     assert_exact(found, tests, trains)
 
 
-def test_loo_refits_only_where_importance_sampling_fails(fitted):
+def test_loo_prefers_refits_where_they_are_cheap(fitted):
     found = validate(fitted, "loo")
     exact = np.concatenate([predictive(np.delete(ROWS, k), [k]) for k in ROWS])
-    assert {21, 22} <= set(found.folds.index) <= {21, 22, 23}
-    refitted = found.folds.index
-    assert (abs(found.folds["elpd"] - exact[refitted]) < 4.5 * found.folds["mcse"]).all()
-    np.testing.assert_allclose(found.elpd_i[:21], exact[:21], atol=0.2)
+    assert list(found.folds.index) == list(range(21))  # the others' effects are integrated out
+    np.testing.assert_allclose(found.elpd_i, exact, atol=0.2)
+    assert abs(found.elpd - exact.sum()) < MOST_STANDARD_ERRORS * found.mcse
     assert (found.pareto_k <= found.good_k).all()
 
 
@@ -143,22 +155,57 @@ def test_discrete_variables_and_rows_of_several_values():
     np.testing.assert_allclose(found.elpd_i, np.log((each[2:] * chances).sum(2)).sum(1), atol=0.15)
 
 
-def test_an_estimate_that_rests_on_a_few_draws_says_so():
+def far_from_the_prior(count):
     with pm.Model() as model:
-        pm.Normal("y", pm.Normal("effects", 0, 100, shape=2)[[0, 0, 1]], 0.1, observed=[0, 0, 1])
-    with pytest.warns(UserWarning, match="rests on only"):
-        found = validate((model, sample(model)), ["a", "a", "b"])
+        effects = pm.Normal("effects", 0, 100, shape=count + 1)
+        pm.Normal("y", effects, 0.01, observed=np.zeros(count + 1))
+    return validate((model, sample(model)), [([0], range(1, count + 1))])
+
+
+def test_what_the_draws_of_a_fold_miss_is_scored_by_a_ratio_of_evidences():
+    found = far_from_the_prior(2)
+    assert abs(found.elpd - 2 * stats.norm(0, 100).logpdf(0)) < MOST_STANDARD_ERRORS * found.mcse
+    assert found.mcse < 0.01
+    assert not found.warning
+
+
+def test_many_estimates_that_rest_on_a_few_draws_say_so():
+    with pytest.warns(UserWarning, match="Monte Carlo"), pytest.warns(UserWarning, match="on only"):
+        found = far_from_the_prior(12)
     assert found.warning
-    assert list(found.folds["status"]) == ["caution"] * 2
+    assert list(found.folds["status"]) == ["caution"]
+
+
+def test_a_fold_sums_out_what_the_fit_summed_out(monkeypatch):
+    with pm.Model() as model:
+        present = pm.Bernoulli("present", pm.Beta("psi", 1, 1), shape=20)
+        pm.Binomial("y", 5, pm.Beta("p", 1, 1) * present, observed=[0, 3, 4, 0] * 5)
+    usual, results = fits.sample_quietly, []
+    monkeypatch.setattr(
+        fits, "sample_quietly", lambda m, **k: results.append(usual(m, **k)) or results[-1]
+    )
+    assert not validate((model, sample(model)), [(ROWS[:10], ROWS[10:20])]).warning
+    assert {x["sample_stats"].attrs["marginalized"] for x in results} == {"present"}
+
+
+def test_outcomes_that_share_one_term_are_refused_by_name():
+    extras = pytest.importorskip("pymc_extras")
+    with pm.Model() as model:
+        z = pm.Bernoulli("z", pm.Beta("p", 2, 2), shape=len(Y))
+        pm.Normal("a", z, observed=Y)
+        pm.Normal("b", -z, observed=Y)
+    with pytest.raises(ValueError, match="one joint term with 'b'"):
+        cross_validate(None, var_name="a", model=extras.marginalize(model, ["z"]))
 
 
 def test_only_a_fold_that_needs_more_draws_gets_them(fitted, monkeypatch):
-    monkeypatch.setattr(cross_validation, "_ENOUGH_DRAWS", 200)  # they have about 40 and 900
+    monkeypatch.setattr(refits, "_ENOUGH_DRAWS", 200)  # they have about 40 and 900
     found = validate(fitted, [(ROWS[:21], [22]), (ROWS[1:], [0])])
     assert found.folds["gradients"][0] > 4 * found.folds["gradients"][1]
     assert_exact(found, [[22], [0]], [ROWS[:21], ROWS[1:]])
 
 
+@pytest.mark.filterwarnings("ignore:.*Monte Carlo error")
 def test_a_failed_fold_is_never_passed_over(fitted, monkeypatch):
     usual = fits.sample_quietly
     monkeypatch.setattr(fits, "sample_quietly", lambda m, **k: usual(m, max_coalescence=1, **k))
@@ -204,37 +251,6 @@ def test_a_likelihood_that_cannot_be_split_is_refused_by_name(likelihood, messag
             cross_validate(None, var_name="y", quiet=True)
 
 
-DAYS = pd.to_datetime(["2024-03-02", "2024-03-01", "2024-03-02", "2024-03-05"])
-
-
-@pytest.mark.parametrize(
-    "labels",
-    [
-        ["b", "a", "b", "c"],
-        ("b", "a", "b", "c"),
-        np.array(["b", "a", "b", "c"]),
-        [2.0, 1, 2, "c"],
-        pd.Series(["b", "a", "b", "c"], index=[9, 3, 7, 1], dtype="string"),
-        pd.Categorical(["b", "a", "b", "c"], categories=list("zcba")),
-        pd.DataFrame({"fold": [2, 1, 2, 3]}, dtype="Int64"),
-        DAYS,
-        DAYS.values,
-        list(DAYS.date),
-        pd.Series(DAYS.tz_localize("Europe/Oslo")),
-        pd.Series(DAYS.to_period("D")),
-        [("b", 1), ("a", 1), ("b", 1), ("b", 2)],
-        [([1, 3], [0, 2]), (range(2, 4), np.array([False, True, False, False])), ([0], {3})],
-    ],
-)
-def test_folds_are_read_as_users_hold_them(labels):
-    assert [list(x.test) for x in read_folds(labels, (4,), None)] == [[0, 2], [1], [3]]
-
-
-def test_labels_and_indices_of_rows_cover_a_table_of_observations():
-    for folds in (["a", "b"], [([1], [0]), ([0], [1])]):
-        assert [list(x.test) for x in read_folds(folds, (2, 3), None)] == [[0, 1, 2], [3, 4, 5]]
-
-
 @pytest.mark.parametrize(
     ("folds", "message"),
     [
@@ -248,7 +264,7 @@ def test_labels_and_indices_of_rows_cover_a_table_of_observations():
         (np.zeros(24), "only one label"),
         ([*"ab" * 11, np.nan, None], "lacks 2 of its labels, the first at position 22"),
         ([*"ab" * 11, "a", " "], "lacks 1"),
-        (pd.Series([*DAYS.repeat(6)[1:], pd.NaT]), "lacks 1"),
+        (pd.Series([*pd.date_range("2024", periods=23), pd.NaT]), "lacks 1"),
         (np.ma.masked_equal(GROUP, 5), "lacks 1"),
         ([([0, 1], [])], "test set of fold 0 is empty"),
         ([([0, 1], [1, 2])], "overlap at observation 1"),

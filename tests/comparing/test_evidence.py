@@ -1,13 +1,15 @@
+from functools import partial
+
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
-from pymc.distributions.transforms import ordered
+from pymc.distributions.transforms import Interval, ordered
 from scipy import signal, stats
 
 from benchmarks.exact_evidence import MODELS
-from pymc_circular import log_evidence, sample_circular
-from pymc_circular.comparing import fits
+from pymc_circular import coalescence_summary, log_evidence, sample_circular
+from pymc_circular.comparing import evidence, fits
 from pymc_circular.comparing.bridge import bridge
 from pymc_circular.pilot.fields import choice
 from pymc_circular.pipeline import compiling
@@ -15,10 +17,14 @@ from tests.pipeline.checks import MOST_STANDARD_ERRORS, sample
 from tests.pipeline.test_extend import edited
 
 
-def assert_exact(found, exact, largest_error):
+def kernel(value, mu=0.0):
+    return -((value - mu) ** 2) / 2
+
+
+def assert_exact(found, exact, largest_error, has_passed=True):
     assert found.mcse < largest_error
     assert abs(found.estimate - exact) < MOST_STANDARD_ERRORS * found.mcse
-    assert not found.note
+    assert bool(found.note) != has_passed
 
 
 @pytest.mark.parametrize(
@@ -52,14 +58,20 @@ def test_it_is_the_exact_evidence(name, largest_error):
         lambda: pm.Normal("x", np.array([1, 0, 2]), transform=ordered, initval=[0, 1, 2]),
         lambda: pm.Normal("x", shape=(2, 3), transform=ordered, initval=[[1, 2, 3]] * 2),
         lambda: pm.ZeroSumNormal("x", shape=4),
+        lambda: pm.Uniform("x", -10, 10, default_transform=Interval(0, 2), initval=1),
+        lambda: pm.CustomDist("x", dist=lambda size: pm.Normal.dist(size=size), logp=kernel),
+        lambda: pm.Mixture("x", [0.5, 0.5], [pm.CustomDist.dist(0.0, logp=kernel) for _ in "ab"]),
+        lambda: pm.DiscreteUniform("x", 0, 10**9),
     ],
-    ids=["lkj", "car", "custom", "ordered", "sorted", "zero sum"],
+    ids=["lkj", "car", "custom", "ordered", "sorted", "zero sum", "cut", "logp", "parts", "wide"],
 )
 def test_a_variable_that_the_data_ignore_leaves_the_evidence_as_it_is(prior):
     model, exact = MODELS["beta_binomial"]()
     with model:
         prior()
-    assert_exact(log_evidence(sample(model), model=model), exact, 0.06)
+    result = sample(model)
+    has_passed = coalescence_summary(result).loc["all", "status"] == "passed"
+    assert_exact(log_evidence(result, model=model), exact, 0.06, has_passed)
 
 
 @pytest.mark.parametrize("name", ["gaussian_process", "hierarchy_100"])
@@ -146,6 +158,33 @@ def test_an_improper_prior_is_refused_by_name(prior):
             log_evidence(None)
 
 
+def test_a_named_dimension_hides_no_improper_prior():
+    dims = pytest.importorskip("pymc.dims")
+    with pm.Model(coords={"row": range(2)}):
+        dims.Flat("x", dims="row")
+        with pytest.raises(ValueError, match="prior of 'x' is improper"):
+            log_evidence(None)
+
+
+def test_an_observed_custom_density_brings_a_note():
+    with pm.Model() as model:
+        pm.CustomDist("y", pm.Normal("x"), logp=kernel, observed=[0.5, 1.0])
+        with pytest.warns(UserWarning, match="'y' is counted as it is written"):
+            assert log_evidence(sample(model)).note
+
+
+def test_a_doubtful_run_that_the_user_cannot_see_adds_to_the_error_and_not_to_the_note(monkeypatch):
+    with pm.Model() as model:
+        pm.CustomDist("x", logp=lambda x: -(x**4))
+    result = sample(model)
+    sound = log_evidence(result, model=model)
+    few_starts = partial(fits.sample_quietly, starts=2, chains=1)
+    monkeypatch.setattr(evidence, "sample_quietly", lambda m, draws=0, **k: few_starts(m, **k))
+    found = log_evidence(result, model=model)
+    assert_exact(found, 0.0, 0.05)
+    assert found.mcse > sound.mcse
+
+
 def test_a_potential_is_counted_and_brings_a_warning():
     with pm.Model() as model:
         pm.Potential("fit", pm.logp(pm.Normal.dist(pm.Normal("x")), 1.0))
@@ -161,8 +200,13 @@ def test_a_failed_run_brings_a_warning(fitted):
     assert found.note in str(caught[-1].message)
 
 
-def test_a_poor_overlap_brings_a_warning():
-    with pm.Model() as model:
-        pm.Poisson("counts", 1000, shape=12)
-        with pytest.warns(UserWarning, match="overlaps the posterior in only"):
-            log_evidence(sample(model, 100, chains=2))
+def test_a_poor_overlap_brings_a_warning_and_none_at_all_an_error():
+    def evidence_of(counts):
+        with pm.Model() as model:
+            pm.Poisson("counts", 1000, shape=counts)
+            return log_evidence(sample(model, 100, chains=2))
+
+    with pytest.warns(UserWarning, match="overlaps the posterior in only"):
+        evidence_of(3)
+    with pytest.raises(ValueError, match="No proposal for 'counts' overlaps"):
+        evidence_of(40)
