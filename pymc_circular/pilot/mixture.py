@@ -120,7 +120,6 @@ class Mixture:
                 continue
             if self._is_light(found):
                 self._light.append(found)
-                self._weighty = [x for x in self._weighty if not x.repeats(stray.mode)]
                 self._dropped_log_mass = max(self._dropped_log_mass, found.region.log_mass)
             elif self._outweighs_main(found) and not self._is_spent:
                 # A mode's mass is a rough guess. All that was judged by the old one is judged anew.
@@ -144,8 +143,10 @@ class Mixture:
         return np.reshape(points, (len(points), target.layout.size))
 
     def holds_mode(self, mode: Mode) -> bool:
-        typical_lp = mode.height - self.main.sampler.size / 2
-        return mode.has_converged and self.holds(mode.position[None], np.array([typical_lp]))
+        if not mode.has_converged:
+            return False
+        typical_lp = self._design.target.density(mode.position) - self.main.sampler.size / 2
+        return self.holds(mode.position[None], np.array([typical_lp]))
 
     def strays(self, modes: Sequence[Mode]) -> Job[list[_Stray]]:
         """Follow a chain from each mode that no component already explains."""

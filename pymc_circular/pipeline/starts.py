@@ -42,6 +42,7 @@ def check_start_from(request: Request, compiled: CompiledModel, initialiser: Ini
         _draw_requested(request, compiled, initialiser, rng)
 
 
+@np.errstate(all="ignore")
 def draw_starts(
     request: Request,
     compiled: CompiledModel,

@@ -44,6 +44,7 @@ _USUAL_EVALUATIONS = 10_000  # few default runs take less
 _PROBED = 8  # positions at which the workers' arithmetic is compared
 
 
+@np.errstate(all="ignore")  # it goes where arithmetic overflows, and judges what comes out
 def tune_sampler(
     request: Request, compiled: CompiledModel, executor: Executor, progress: Progress, clock: Clock
 ) -> Tuning:

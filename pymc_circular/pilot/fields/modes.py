@@ -132,7 +132,6 @@ class ModeSearch:
         found = new.to_state(positions[0])
         return (new, found) if np.isfinite(found).all() else (standardiser, state)
 
-    @np.errstate(all="ignore")
     def _polished(self, standardiser: Standardiser, state: Floats) -> FieldMode | None:
         """The hyperparameters move only once the field has settled, since its sites are local."""
         for _ in range(self._trials.budget.optimiser_rounds):
@@ -180,7 +179,6 @@ class ModeSearch:
             vectors / abs(values).clip(_FLATTEST) @ vectors.T
         )
 
-    @np.errstate(all="ignore")
     def _is_new(
         self, standardiser: Standardiser, state: Floats, modes: Sequence[FieldMode]
     ) -> bool:

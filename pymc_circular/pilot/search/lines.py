@@ -71,21 +71,14 @@ def _in_rotation(groups: Iterable[Iterable[T]], count: int) -> list[T]:
     return list(itertools.islice((x for row in rows for x in row if x is not None), count))
 
 
-def _directions(target: Target, modes: Sequence[Mode], rng: np.random.Generator) -> list[slice]:
+def _directions(target: Target, promise: Floats, rng: np.random.Generator) -> list[slice]:
     """Whole variables and single elements, with a fair share for each variable."""
-    continuous = coordinates_of(target.continuous)
-    # A mode hides along the coordinates in which those found are far apart for their width.
-    spread = np.std([mode.position[continuous] for mode in modes], axis=0)
-    apart = 1 + spread / np.median([mode.scale for mode in modes], axis=0)
-    order = rng.exponential(size=len(continuous)) / np.nan_to_num(apart, nan=1.0)
-    groups = []
-    for variable in target.continuous:
-        first = continuous.searchsorted(variable.offset)
-        own = order[first : first + variable.size]
-        elements = variable.offset + np.argsort(own)[:_MOST_LINES]
+    order, groups = rng.exponential(size=len(promise)) / promise, []
+    for variable in sorted(target.continuous, key=lambda x: order[x.span].min()):
+        elements = variable.offset + np.argsort(order[variable.span])[:_MOST_LINES]
         whole = [variable.span] if variable.size > 1 else []
-        groups.append((own.min(), whole + [slice(i, i + 1) for i in elements.tolist()]))
-    return _in_rotation((group for _, group in sorted(groups, key=lambda x: x[0])), _MOST_LINES)
+        groups.append(whole + [slice(i, i + 1) for i in elements.tolist()])
+    return _in_rotation(groups, _MOST_LINES)
 
 
 def _line(
@@ -116,13 +109,23 @@ def _peaks(line: Line, lp: Floats) -> np.ndarray:
 def _lines(
     target: Target, modes: Sequence[Mode], starts: Matrix, points: int, rng: np.random.Generator
 ) -> list[Line]:
-    directions, lines = _directions(target, modes, rng), []
-    count = max(_FEWEST_VALUES, points // len(directions))
-    scales = np.ones(target.layout.size)
-    for moved, mode in zip(directions, itertools.cycle(modes)):
-        scales[coordinates_of(target.continuous)] = mode.scale
-        lines.append(_line(mode, moved, scales[moved].min(), starts, count, rng))
-    return lines
+    positions = np.array([mode.position for mode in modes])
+    scales = np.ones(positions.shape)
+    scales[:, coordinates_of(target.continuous)] = [mode.scale for mode in modes]
+    # A mode hides along the coordinates in which those found are far apart for their width.
+    promise = 1 + np.nan_to_num(positions.std(axis=0) / np.median(scales, axis=0), posinf=0.0)
+    directions = _directions(target, promise, rng)
+    pairs = [
+        ((turn + k) % len(modes), moved)
+        for turn in range(len(modes))
+        for k, moved in enumerate(directions)
+    ][:_MOST_LINES]
+    shares = np.array([promise[moved].mean() for _, moved in pairs])
+    counts = np.maximum(_FEWEST_VALUES, points * shares / shares.sum()).astype(int)
+    return [
+        _line(modes[k], moved, scales[k, moved].min(), starts, count, rng)
+        for (k, moved), count in zip(pairs, counts, strict=True)
+    ]
 
 
 def other_peaks(

@@ -140,6 +140,7 @@ def _turns(discrete: Schedule, has_continuous: bool) -> list[int]:
     return settling + _ALTERNATING_TURNS * has_continuous + _LAST_TURN
 
 
+@np.errstate(all="ignore")  # on whichever thread runs it
 def optimise(
     engine: Engine,
     key: Key,

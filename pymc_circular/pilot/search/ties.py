@@ -109,12 +109,14 @@ def find_ties(
     return Ties(_as_transport(base, continuous, tied), discrete), modes
 
 
+@np.errstate(all="ignore")
 def _optimise(engine: Engine, key: Key, start: Mode, continuous: Ints, effort: Effort) -> Mode:
     if engine.density(start.position) == -np.inf:
         return start._replace(log_mass=-np.inf, evaluations=1)
     return ascend_from(engine, key, start, continuous, effort)
 
 
+@np.errstate(all="ignore")
 def _change(
     engine: Engine, key: Key, base: Mode, continuous: Ints, effort: Effort, i: int, value: float
 ) -> _Change:
@@ -162,9 +164,8 @@ def _change(
             *map(engine.density, (here, there, with_value(here, value), with_value(there, here[i])))
         ]
         evaluations += cost + len(row)
-    with np.errstate(invalid="ignore"):
-        barrier = np.median(levels[:, :2].sum(axis=1) - levels[:, 2:].sum(axis=1))
-        is_smooth = (levels[:, 1] - levels[:, 0]).std() < _SMOOTH
+    barrier = np.median(levels[:, :2].sum(axis=1) - levels[:, 2:].sum(axis=1))
+    is_smooth = (levels[:, 1] - levels[:, 0]).std() < _SMOOTH
     found = mode._replace(position=there, has_converged=False)
     # So few points may chance to lie near the narrow mode, and hide the barrier that it makes.
     is_barred = not barrier < _BARRIER or np.abs(log_stretch).max() > np.log(_BARRING_STRETCH)
