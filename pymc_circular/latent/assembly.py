@@ -84,6 +84,7 @@ class Assembly:
         self.elimination = eliminate(links)
         self.work = self.elimination.work + works.min(axis=1).sum()
         count = len(features.sums)
+        self.has_links = count > 0 or sparse.triu(links + links.T, 1).count_nonzero() > 0
         # Rows of the border: the sums, and then the constant.
         self._ranks = np.concatenate(
             [self.elimination.places, [size + count], size + np.arange(count)]

@@ -92,7 +92,6 @@ class LatentField:
         ]
         spans = _spans([*(variable.size for variable in variables), 1, *site_sizes, *site_sizes])
         self._result_size, sums = spans[-1].stop, len(jacobians.features.sums)
-        self._has_sums = sums > 0
         self._slot_size = SLOT_HEADER + self._argument_size
         self._slot_size += factor_size(self._assembly.elimination.pattern, sums)
         assembling = len(jacobians.features.monomials) + self._assembly.dense_size
@@ -122,9 +121,7 @@ class LatentField:
     @property
     def is_plain_scaling(self) -> bool:
         """Whether it has no hyperparameters and no links, and so is a diagonal mass matrix."""
-        pattern = self._assembly.elimination.pattern
-        is_linked = len(pattern.updates) or pattern.corner[0] > 1 or len(self._basis.columns)
-        return not (len(self.others) or is_linked or self._has_sums)
+        return not (len(self.others) or len(self._basis.columns) or self._assembly.has_links)
 
     def compile(self) -> None:
         build = partial(ModelFunction, merge_alike=False, backend=self._backend)

@@ -147,6 +147,15 @@ def test_a_field_that_is_wrongly_compiled_is_not_used(any_field, monkeypatch):
         assert not field_of(sample(observed("zero sum"), **SHORT, on_failure="warn"))
 
 
+def test_independent_elements_with_no_hyperparameters_are_left_to_the_mass_matrix(any_field):
+    with pm.Model() as model:
+        pm.Normal("x", 0, np.geomspace(0.1, 10, 200))
+    assert not field_of(sample(model, **SHORT))
+    with pm.Model() as model:
+        pm.GaussianRandomWalk("x", init_dist=pm.Normal.dist(), shape=200)
+    assert field_of(sample(model, **SHORT))
+
+
 def test_an_easy_hierarchy_does_not_pay_for_a_field():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("effect", shape=SIZE), 1.0, observed=DATA)
