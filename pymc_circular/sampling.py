@@ -5,7 +5,6 @@ import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -26,7 +25,7 @@ from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.resources import usable_cores
 from pymc_circular.pipeline.resuming import check_folder, resuming, seed_of
 from pymc_circular.pipeline.running import run_circles
-from pymc_circular.pipeline.tuning import tune_sampler
+from pymc_circular.pipeline.tuning import tune_sampler, with_sums
 from pymc_circular.pipeline.warming import read_warm_start
 from pymc_circular.progress import Progress
 from pymc_circular.steps.repeat import coupled_steps
@@ -283,7 +282,9 @@ def sample_circular(
                     engine.attach(None)
                     executor = workers.enter_context(hire())
                 if tuning.sums != compiled.design.sums:  # so compile again, and take up from here
-                    request, seconds = replace(request, sums=tuning.sums), clock.elapsed()
+                    found = None if plan else tuning.starts
+                    request = with_sums(request, compiled, tuning.sums, found)
+                    seconds = clock.elapsed()
                     continue
                 if plan is None:
                     plan = tuning, look_ahead(request, compiled, tuning, executor, clock)
@@ -300,7 +301,7 @@ def sample_circular(
                 # A checkpoint or a time limit binds the run to its plan; it then fails.
                 is_bound = folder or time_limit or circles.stopped_by or ending.was_interrupted
                 if summation and summation.windowed and circles.was_cut and not is_bound:
-                    request = replace(request, sums=wider_sums(summation))
+                    request = with_sums(request, compiled, wider_sums(summation), tuning.starts)
                     ending.cancel()
                 else:
                     ending.has_draws = True

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pymc_circular.compiler.function import LOOPS
+from pymc_circular.native import Floats
 from pymc_circular.pilot.warm import WarmStart
 from pymc_circular.steps.base import CoupledStep
 from pymc_circular.steps.description import describe_step
@@ -48,6 +49,8 @@ class Request:
     warm_start: WarmStart | None = None
     marginalize: bool = True
     sums: Sums | None = None  # what is summed out; None until that is settled
+    # Whole positions in the regions that a pilot found, before the sums were changed.
+    known_regions: tuple[Floats, ...] = ()
     first_starts: int = 0  # in an extension, the `starts` of the first run
 
     @property

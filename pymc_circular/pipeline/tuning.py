@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,7 @@ from pymc_circular.pilot.initialiser import Initialiser
 from pymc_circular.pilot.pilot import run_pilot
 from pymc_circular.pilot.search.screening import Search
 from pymc_circular.pilot.search.starts import SearchStarts
+from pymc_circular.pilot.start_distribution import StartDistribution
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pilot.warm import warm_pilot
@@ -102,6 +104,8 @@ def _run(
     progress.phase("Pilot: finding the posterior")
     search = Search(trials, design, starts, more_starts)
     drive(executor, [search.run()], tick)
+    known = (position[compiled.target.kept] for position in request.known_regions)
+    drive(executor, [search.add_draws(list(filter(initialiser.is_possible, known)))], tick)
     if warm := request.warm_start:
         if is_ready(warm, design, executor):
             progress.phase("Pilot: checking the old tuning")
@@ -129,6 +133,16 @@ def _sums_needed(compiled: CompiledModel, tuning: Tuning) -> Sums:
     if not (isinstance(compiled.target, SummedTarget) and (p0 := tuning.starts)):
         return compiled.design.sums
     return sums_for(compiled.target.summation, np.vstack(p0.draws_by_region()))
+
+
+def with_sums(
+    request: Request, compiled: CompiledModel, sums: Sums, found: StartDistribution | None
+) -> Request:
+    """To begin again with these sums, without losing the regions that the pilot has `found`."""
+    if not (found and isinstance(target := compiled.target, SummedTarget)):
+        return replace(request, sums=sums)
+    known = (target.summation.drawn(draws[-1])[0] for draws in found.draws_by_region())
+    return replace(request, sums=sums, known_regions=(*request.known_regions, *known))
 
 
 def _trials(request: Request, compiled: CompiledModel, executor: Executor, clock: Clock) -> Trials:

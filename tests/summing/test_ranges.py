@@ -1,5 +1,7 @@
 """Counts whose mass lies where the last values of a window would not show it."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -10,6 +12,7 @@ from pymc_circular import CoalescenceWarning
 from pymc_circular.compiler.interpreter import fixed_values
 from pymc_circular.density.target import Target
 from pymc_circular.engine.chain import DENSITY
+from pymc_circular.pilot.search.screening import Search
 from pymc_circular.summing import probes
 from pymc_circular.summing.choice import choose_summation
 from pymc_circular.summing.ranges import count_range
@@ -114,6 +117,22 @@ def test_a_mode_at_counts_far_beyond_the_first_windows_is_weighed():
     result = sample(model)
     assert result["sample_stats"].attrs["marginalized"] == "animals"
     assert_mean(draws_of(result)["level"] > 4, 0.3)
+
+
+def test_a_far_mode_is_not_forgotten_when_its_counts_go_back_to_gibbs_updates(monkeypatch):
+    """The search on the whole model is kept from finding that mode again."""
+
+    def near_only(search, starts, optimise=Search.optimise):
+        return optimise(search, [x for x in starts if len(x) == 1 or x[0] < 4])
+
+    monkeypatch.setattr(Search, "optimise", near_only)
+    with pm.Model() as model:
+        level = pm.NormalMixture("level", [0.7, 0.3], [1.0, 15.0], 0.1)
+        pm.Poisson("count", pt.exp(level), shape=2, initval=[3, 3])
+        model.set_initval(level, 1.0)
+    with warnings.catch_warnings(action="ignore", category=CoalescenceWarning):
+        attrs = sample(model, 200, thin=1, on_failure="warn")["sample_stats"].attrs
+    assert "marginalized" not in attrs and attrs["start_regions"] > 1
 
 
 def test_mass_beyond_the_windows_at_the_draws_fails_the_run(monkeypatch):
