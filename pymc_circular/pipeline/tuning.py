@@ -43,6 +43,7 @@ _TIMINGS, _TIMED_SECONDS = 3, 2e-4  # the first call may find cold caches
 _SURELY_WARM = 0.05  # seconds, of which cold caches are no great part
 _SECONDS_PER_COORDINATE = 3e-8  # in the kernel itself
 _USUAL_EVALUATIONS = 10_000  # few default runs take less
+_SELDOM_DRAWN = 10.0  # nats below the main region; a sum is widened for it only if it gets a draw
 _PROBED = 8  # positions at which the workers' arithmetic is compared
 
 
@@ -132,7 +133,10 @@ def _sums_needed(compiled: CompiledModel, tuning: Tuning) -> Sums:
     """Not those that were compiled, if the pilot has found counts that come near their limits."""
     if not (isinstance(compiled.target, SummedTarget) and (p0 := tuning.starts)):
         return compiled.design.sums
-    return sums_for(compiled.target.summation, np.vstack(p0.draws_by_region()))
+    least = p0.regions[0].log_mass - _SELDOM_DRAWN
+    pairs = zip(p0.regions, p0.draws_by_region(), strict=True)
+    draws = np.vstack([own for region, own in pairs if not region.log_mass < least])
+    return sums_for(compiled.target.summation, draws)
 
 
 def with_sums(
