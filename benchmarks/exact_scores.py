@@ -64,7 +64,7 @@ def _regression(rng, rows):
     x = rng.normal(size=rows)
     y = x + rng.standard_t(4, rows)
     pm.Normal("y", pm.Normal("b", 0, 2) * x, pm.HalfNormal("s", 2), observed=y)
-    prior, b, s = grid((stats.norm(0, 2), -2, 4, 150), (stats.halfnorm(0, 2), 0.3, 5, 150))
+    prior, b, s = grid((stats.norm(0, 2), -5, 7, 250), (stats.halfnorm(0, 2), 0.3, 10, 250))
     return loo(prior, rows, lambda i: stats.norm.logpdf(y[i], b * x[i], s))
 
 

@@ -31,11 +31,11 @@ def errors(record):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--only", nargs="*", default=[""], help="cases that begin with these")
+    parser.add_argument("--only", nargs="+", default=list(sweep.CASES), choices=list(sweep.CASES))
     parser.add_argument("--seed", type=int, default=1)
     capped.add_options(parser, cap=60)
     options = parser.parse_args()
-    names = [name for name in sweep.NAMES if name.startswith(tuple(options.only))]
+    names = [name for name in sweep.NAMES if name.split()[0] in options.only]
     records = capped.run_all(lambda name: trial(name, options.seed), names, options)
     estimated = [record for record in records if "estimate" in record]
     rows = [
