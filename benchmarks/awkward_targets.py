@@ -211,7 +211,7 @@ def spike_within_a_slab(rng):
     return {"x": rng.normal(0, np.where(rng.random(EXACT) < 0.5, 0.01, 1))}
 
 
-def _with_indicators(rng, rows=60):
+def with_indicators(rng, rows=60):
     """Two effects under a vague slab, each of which is in doubt."""
     x, noise = rng.normal(size=(rows, 2)), rng.normal(size=rows)
     y = x @ [0.45, -0.45] + noise - x @ np.linalg.lstsq(x, noise)[0]
@@ -231,18 +231,18 @@ def _with_indicators(rng, rows=60):
     return {"effects": rng.normal(means[chosen], spreads[chosen])}
 
 
-def _with_modes(rng):
+def with_modes(rng):
     pm.Normal("square", pm.Normal("root", 0.3, 3) ** 2, 0.5, observed=9.0)
     grid = np.linspace(-5, 5, 100_001)
     return {"root": from_grid(rng, grid, -((grid - 0.3) ** 2) / 18 - 2 * (grid**2 - 9) ** 2)}
 
 
-def _with_funnel(rng):
+def with_funnel(rng):
     pm.StudentT("heavy", nu=4, sigma=pt.exp(pm.Normal("log_scale", 0, 1.5)), shape=8)
     return {"log_scale": rng.normal(0, 1.5, EXACT)}
 
 
-def _with_walk(rng, steps=200):
+def with_walk(rng, steps=200):
     y = rng.normal(rng.normal(0, 0.1, steps).cumsum(), 1)
     first, scale = pm.Normal.dist(0, 2), pm.HalfNormal("step", 2)
     walk = pm.GaussianRandomWalk("walk", sigma=scale, init_dist=first, shape=steps)
@@ -256,19 +256,19 @@ def _with_walk(rng, steps=200):
 
 @target
 def indicators_and_a_funnel(rng):
-    return _with_indicators(rng) | _with_funnel(rng)
+    return with_indicators(rng) | with_funnel(rng)
 
 
 @target
 def indicators_modes_and_a_funnel(rng):
-    return _with_indicators(rng) | _with_modes(rng) | _with_funnel(rng)
+    return with_indicators(rng) | with_modes(rng) | with_funnel(rng)
 
 
 @target
 def indicators_modes_and_a_walk(rng):
-    return _with_indicators(rng) | _with_modes(rng) | _with_walk(rng)
+    return with_indicators(rng) | with_modes(rng) | with_walk(rng)
 
 
 @target
 def indicators_modes_a_funnel_and_a_walk(rng):
-    return _with_indicators(rng) | _with_modes(rng) | _with_funnel(rng) | _with_walk(rng)
+    return with_indicators(rng) | with_modes(rng) | with_funnel(rng) | with_walk(rng)
