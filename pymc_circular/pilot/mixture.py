@@ -41,6 +41,7 @@ _MOST_COMPONENTS = 32  # each is consulted in every transition
 _AFFORDABLE = 500_000  # evaluations for the other regions, or else twice those for the main one
 # Windows of a minor region's warm-up: enough for a rough mass, and for a sampler to jump to.
 _ROUGH_WINDOW, _LONGEST_WINDOW = 48, 384
+_UNSETTLED = 2  # how much further off a mass may be before the first of those
 _REORDERED = 0.02  # the share of folded draws from which a sampler was fitted to a blend of orders
 
 
@@ -223,12 +224,15 @@ class Mixture:
 
         Until they have had as long as the main ones, it is taken to be no less than the main one's.
         But a region that is far higher is a funnel's neck, which is too narrow in any case.
+        At first they may still be climbing, or in the neck of another funnel than the main one.
         """
         own, main, draws = candidate.region, self.main.region, candidate.draws
         rise = candidate.model_lp.mean() - self.main.model_lp.mean()
         is_narrower = rise > SEPARATION * math.sqrt(len(own.centre))
         margin = own.doubt + main.doubt + CLEARLY_HEAVIER
-        if is_narrower or (draws.iterations >= _ROUGH_WINDOW and draws.are_mixing):
+        if draws.iterations < _ROUGH_WINDOW:
+            margin *= _UNSETTLED
+        elif is_narrower or draws.are_mixing:
             margin = min(margin, own.error + main.error)
         deficit = main.log_mass - own.log_mass
         if not is_narrower and draws.iterations < min(self.main.draws.iterations, self._longest):

@@ -129,6 +129,10 @@ def test_lines_show_a_shift_of_a_whole_variable_and_nothing_in_a_normal():
         pm.Normal("y", abs(x - 3), 1, observed=np.full(200, 3.0))
     (peak,) = peaks_of(model, np.zeros(200))
     assert np.ptp(peak) == 0 and 4.5 < peak[0] < 7.5
+    rising = np.linspace(-0.2, 0.2, 200)
+    shifted, mirrored = peaks_of(model, rising)
+    np.testing.assert_allclose(shifted - shifted.mean(), rising, atol=1e-12)
+    np.testing.assert_allclose(mirrored - shifted.mean(), -rising, atol=1e-12)
 
 
 def test_the_search_for_a_fields_modes_leaks_no_warning(field_first):
@@ -149,4 +153,12 @@ def test_the_search_for_a_fields_modes_leaks_no_warning(field_first):
 @pytest.mark.filterwarnings("ignore::pymc_circular.CoalescenceWarning")
 @pytest.mark.parametrize("number", [2, 4, 5, 6, 7, 9, 10, 11, 16, 17])  # those that are quick
 def test_a_generated_model_is_not_wrong_and_passed(number):
+    assert not shortcuts.is_wrong_and_passed(shortcuts.trial(number))
+
+
+@pytest.mark.filterwarnings("ignore::pymc_circular.CoalescenceWarning")
+@pytest.mark.parametrize(
+    "number", [1335, 1432, 1460], ids=["still climbing", "in another neck", "mirrored, not shifted"]
+)
+def test_a_mode_that_is_first_seen_from_far_off_is_not_lost(number):
     assert not shortcuts.is_wrong_and_passed(shortcuts.trial(number))

@@ -40,6 +40,13 @@ class Line(NamedTuple):
         points[:, self.moved] += shifts[:, None]
         return points
 
+    def starts_at(self, place: int) -> list[Floats]:
+        """A variable that fits again when shifted may do so best as its own mirror image."""
+        point = self.at(self.shifts[[place]])[0]
+        mirrored = point.copy()
+        mirrored[self.moved] = 2 * point[self.moved].mean() - point[self.moved]
+        return [point, mirrored] if np.ptp(point[self.moved]) else [point]
+
 
 class Densities(NamedTuple):
     lp: Floats
@@ -131,7 +138,7 @@ def _lines(
 def other_peaks(
     trials: Trials, target: Target, modes: Sequence[Mode], starts: Matrix, points: int, most: int
 ) -> Job[list[Floats]]:
-    """At `most` so many, from lines through the `modes` with at least so many `points` in all."""
+    """Starts at the `most` best, on lines through the `modes` with at least so many `points`."""
     lines = _lines(target, modes, starts, points, trials.rng)
     calls = [Call(_densities_along, (line,)) for line in lines]
     results = yield from trials.gather(calls, len(lines[0].shifts))
@@ -142,4 +149,4 @@ def other_peaks(
         own = kinds.setdefault((owner, line.moved == owner.span), [])
         own += [(-lp[place], number, place) for place in _peaks(line, lp)]
     chosen = _in_rotation(sorted(map(sorted, kinds.values())), most)
-    return [lines[k].at(lines[k].shifts[[place]])[0] for _, k, place in chosen]
+    return [start for _, k, place in chosen for start in lines[k].starts_at(place)]
