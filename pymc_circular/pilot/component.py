@@ -68,8 +68,11 @@ class Component:
 
     @cached_property
     def region(self) -> Region:
-        draws = self.draws
-        return Region.around(draws.states, draws.gradients, draws.lp, self.sampler.hmc.metric)
+        return self.region_of(slice(None))
+
+    def region_of(self, rows: np.ndarray | slice) -> Region:
+        draws, metric = self.draws, self.sampler.hmc.metric
+        return Region.around(draws.states[rows], draws.gradients[rows], draws.lp[rows], metric)
 
     @cached_property
     def positions(self) -> Matrix:

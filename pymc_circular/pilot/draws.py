@@ -45,6 +45,10 @@ class Draws:
         return self.by_chain.shape[1] * self.thin
 
     @property
+    def rows_by_chain(self) -> np.ndarray:
+        return np.arange(len(self.lp)).reshape(len(self.ends), -1)
+
+    @property
     def are_mixing(self) -> bool:
         return _FEWEST_CORRELATION_TIMES * self.correlation_time < self.iterations
 

@@ -203,10 +203,13 @@ class Mixture:
         return self._chains_apart(candidate)
 
     def _chains_apart(self, candidate: Component) -> list[int]:
-        count = len(candidate.draws.ends)
-        parts = (np.split(rows, count) for rows in (candidate.positions, candidate.model_lp))
-        chains = zip(*parts, strict=True)
-        return [k for k, chain in enumerate(chains) if not self.holds(*chain)]
+        """By their later halves, since a chain may reach a component in the course of a window."""
+        rows = candidate.draws.rows_by_chain
+        return [
+            chain
+            for chain, late in enumerate(rows[:, rows.shape[1] // 2 :])
+            if not self.holds(candidate.positions[late], candidate.model_lp[late])
+        ]
 
     def _outweighs_main(self, candidate: Component) -> bool:
         own, main = candidate.region, self.main.region
@@ -226,13 +229,17 @@ class Mixture:
         But a region that is far higher is a funnel's neck, which is too narrow in any case.
         At first they may still be climbing, or in the neck of another funnel than the main one.
         """
-        own, main, draws = candidate.region, self.main.region, candidate.draws
-        rise = candidate.model_lp.mean() - self.main.model_lp.mean()
+        main, draws, apart = self.main.region, candidate.draws, self._chains_apart(candidate)
+        # Chains that have left for a component would lend the region that one's mass.
+        is_draining = 0 < len(apart) < len(draws.ends)
+        rows = draws.rows_by_chain[apart if is_draining else slice(None)].ravel()
+        own = candidate.region_of(rows) if is_draining else candidate.region
+        rise = candidate.model_lp[rows].mean() - self.main.model_lp.mean()
         is_narrower = rise > SEPARATION * math.sqrt(len(own.centre))
         margin = own.doubt + main.doubt + CLEARLY_HEAVIER
         if draws.iterations < _ROUGH_WINDOW:
             margin *= _UNSETTLED
-        elif is_narrower or draws.are_mixing:
+        elif is_narrower or is_draining or draws.are_mixing:
             margin = min(margin, own.error + main.error)
         deficit = main.log_mass - own.log_mass
         if not is_narrower and draws.iterations < min(self.main.draws.iterations, self._longest):

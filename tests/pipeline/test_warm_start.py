@@ -69,12 +69,11 @@ def tuning_cost(monkeypatch):
 
 
 def test_a_warm_start_saves_most_of_the_tuning(tuning_cost):
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(60, 20)) + rng.normal(size=(60, 1))
     with pm.Model() as model:
-        pm.Bernoulli("y", logit_p=x @ pm.Normal("b", shape=20), observed=rng.random(60) < 0.5)
+        effects = pm.Normal("effects", 0, pm.HalfNormal("spread"), shape=GROUPS)
+        pm.Normal("y", effects, 1, observed=np.sin(np.arange(GROUPS)))
     cold, cold_cost = tuning_cost(model, 300)
-    assert tuning_cost(model, 300, warm_start=cold, random_seed=2)[1] < cold_cost / 2
+    assert tuning_cost(model, 300, warm_start=cold, random_seed=2)[1] < cold_cost / 3
 
 
 @pytest.mark.parametrize("change", [{"shift": 40.0}, {"noise": 0.01}, {"noise": 30.0}])
