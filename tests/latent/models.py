@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 
 SIZE = 36
@@ -32,6 +33,12 @@ def _summed_to_zero():
     return pm.HalfNormal("s") * field[:SIZE] + pm.Normal("level")
 
 
+def _hilbert_space():
+    # PyMC evaluates the boundary here, and in a long process Numba has returned nonsense for it.
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        return pm.gp.HSGP(m=[20], c=1.5, cov_func=_kernel()).prior("f", X=TIMES[:, None])
+
+
 def _kronecker():
     kernels, axis = [_kernel("across"), _kernel("down")], TIMES[::6, None]
     return pm.gp.LatentKron(cov_funcs=kernels).prior("f", Xs=[axis, axis])
@@ -42,7 +49,7 @@ NORMAL = {
     "centred GP": lambda: pm.gp.Latent(cov_func=_kernel()).prior(
         "f", X=TIMES[:, None], reparameterize=False
     ),
-    "HSGP": lambda: pm.gp.HSGP(m=[20], c=1.5, cov_func=_kernel()).prior("f", X=TIMES[:, None]),
+    "HSGP": _hilbert_space,
     "Kronecker GP": _kronecker,
     "walk": lambda: pm.GaussianRandomWalk(
         "f", sigma=pm.HalfNormal("s"), init_dist=pm.Normal.dist(), shape=SIZE
