@@ -1,5 +1,7 @@
 """Turn widely scattered points into states that a chain can start from."""
 
+from collections import deque
+
 import numpy as np
 
 from pymc_circular.density.target import Target
@@ -14,6 +16,7 @@ from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.constraints import refuse_pinned, refuse_tied
 
 _HALVINGS = 30  # ever deeper, to 2**-134 of the distance
+_RESTORATIONS = 64  # blocks of a start that are tried, each at the cost of an evaluation
 _SHUFFLES = 24  # a free binary element stays put through all of them once in 2**24
 
 
@@ -87,6 +90,24 @@ class Initialiser:
             if not len(rows := rows[~is_possible]):
                 break
         return found
+
+    def restored(self, position: Floats, wanted: Floats) -> Floats:
+        """A possible `position` with as much of `wanted` as leaves it so, found by bisection.
+
+        A constraint on some elements must not draw all the others in with them.
+        """
+        wanted = self.confine(np.where(np.isfinite(wanted), wanted, position))
+        blocks = deque(np.r_[variable.span] for variable in self._target.variables)
+        for _ in range(_RESTORATIONS):
+            if not blocks:
+                break
+            block, trial = blocks.popleft(), position.copy()
+            trial[block] = wanted[block]
+            if np.array_equal(trial, position) or self.is_possible(trial):
+                position = trial
+            elif len(block) > 1:
+                blocks.extend(np.array_split(block, 2))
+        return position
 
     def refuse_pinned(self, states: Matrix) -> None:
         """Raise if a constraint leaves a continuous element no room to move."""

@@ -148,13 +148,14 @@ def test_modes_that_no_jump_joins_fail_the_run(unequal, monkeypatch):
         sample(unequal[0], on_failure="warn")
 
 
-def test_a_spike_inside_a_broad_mode_is_weighed():
+@pytest.mark.parametrize("centre", [1.0, 0.0], ids=["beside its centre", "at its centre"])
+def test_a_spike_inside_a_broad_mode_is_weighed(centre):
     with pm.Model() as model:
         x = pm.Flat("x", shape=3)
-        broad, spike = (pm.logp(pm.Normal.dist(*law), x).sum() for law in ((0, 1), (1, 0.01)))
+        broad, spike = (pm.logp(pm.Normal.dist(*law), x).sum() for law in ((0, 1), (centre, 0.01)))
         pm.Potential("modes", pm.math.logaddexp(broad, spike))
-    idata = sample(model, 1000, initvals={"x": np.ones(3)})
-    assert_mean(np.abs(idata["posterior"]["x"].values - 1).max(axis=-1) < 0.06, 0.5)
+    idata = sample(model, 1000, initvals={"x": np.full(3, centre)})
+    assert_mean(np.abs(idata["posterior"]["x"].values - centre).max(axis=-1) < 0.06, 0.5)
 
 
 def test_a_high_mode_that_the_map_explains_is_no_region():

@@ -9,14 +9,18 @@ import pytest
 
 from benchmarks import shortcuts
 from pymc_circular import CoalescenceWarning, CoupledHMC, coalescence_summary
+from pymc_circular.density.points import Points
 from pymc_circular.density.target import Target
+from pymc_circular.engine.schedule import Schedule
 from pymc_circular.execution.executors import open_executor
 from pymc_circular.execution.scheduler import drive
 from pymc_circular.pilot.fields import choice
+from pymc_circular.pilot.initialiser import Initialiser
 from pymc_circular.pilot.mixture import Mixture
-from pymc_circular.pilot.search.lines import other_peaks
+from pymc_circular.pilot.search.lines import look_along_lines
 from pymc_circular.pilot.search.modes import Mode
 from pymc_circular.pilot.search.screening import Search
+from pymc_circular.pilot.search.starts import SearchStarts
 from pymc_circular.pilot.trials import Trials
 from tests.pipeline.checks import assert_mean, draws_of, sample
 
@@ -117,8 +121,8 @@ def peaks_of(model, position):
     mode = Mode(position, np.full(len(position), 0.1), 0.0, True, 0)
     target.engine.link()
     with open_executor(target.engine, 1, None, None) as executor:
-        job = other_peaks(Trials(0, executor.share), target, [mode], starts, 0, 8)
-        return drive(executor, [job], lambda: None)[0]
+        job = look_along_lines(Trials(0, executor.share), target, [mode], starts, 0, 8)
+        return drive(executor, [job], lambda: None)[0].peaks
 
 
 def test_lines_show_a_shift_of_a_whole_variable_and_nothing_in_a_normal():
@@ -133,6 +137,17 @@ def test_lines_show_a_shift_of_a_whole_variable_and_nothing_in_a_normal():
     shifted, mirrored = peaks_of(model, rising)
     np.testing.assert_allclose(shifted - shifted.mean(), rising, atol=1e-12)
     np.testing.assert_allclose(mirrored - shifted.mean(), -rising, atol=1e-12)
+
+
+def test_a_constraint_on_some_elements_does_not_narrow_the_starts_of_others():
+    with pm.Model() as model:
+        pm.Flat("free")
+        pm.Potential("wall", pt.switch(abs(pm.Flat("confined", shape=6)) < 0.01, 0, -np.inf))
+    target = Target(model)
+    target.engine.link()
+    initialiser, rng = Initialiser(target, Schedule(())), np.random.default_rng(0)
+    starts = np.array(SearchStarts(target, Points(target), initialiser, [], rng)())
+    assert abs(starts[:, 1:]).max() < 0.01 and starts[:, 0].std() > 1
 
 
 def test_the_search_for_a_fields_modes_leaks_no_warning(field_first):
@@ -158,7 +173,9 @@ def test_a_generated_model_is_not_wrong_and_passed(number):
 
 @pytest.mark.filterwarnings("ignore::pymc_circular.CoalescenceWarning")
 @pytest.mark.parametrize(
-    "number", [1335, 1432, 1460], ids=["still climbing", "in another neck", "mirrored, not shifted"]
+    "number",
+    [1335, 1432, 1460, 2093],
+    ids=["still climbing", "in another neck", "mirrored, not shifted", "counts that must follow"],
 )
 def test_a_mode_that_is_first_seen_from_far_off_is_not_lost(number):
     assert not shortcuts.is_wrong_and_passed(shortcuts.trial(number))

@@ -6,7 +6,7 @@ the density falls all the way from the mode, as it does in most models, nothing 
 """
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -19,6 +19,7 @@ from pymc_circular.execution.scheduler import Call, Job
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.search.modes import Mode
 from pymc_circular.pilot.trials import Trials
+from pymc_circular.steps.design import Design
 
 T = TypeVar("T")
 
@@ -28,6 +29,8 @@ _RUNGS, _NEAREST = 12, 2.0  # further values on each side, in geometric steps fr
 _OUTER = 8  # values reach beyond the starts by as much as so many of the outermost span
 _RISE = 0.1  # nats; less may be rounding
 _ENTRIES_AT_ONCE = 2**20
+_MOST_SHOULDERS = 2
+_OUTSKIRTS = np.array([0.1, 0.9])  # quantiles of the starts
 
 
 class Line(NamedTuple):
@@ -46,6 +49,11 @@ class Line(NamedTuple):
         mirrored = point.copy()
         mirrored[self.moved] = 2 * point[self.moved].mean() - point[self.moved]
         return [point, mirrored] if np.ptp(point[self.moved]) else [point]
+
+
+class Sightings(NamedTuple):
+    peaks: list[Floats]  # from which to optimise
+    shoulders: list[Floats]  # of a broad component under a spike, into which an optimiser falls
 
 
 class Densities(NamedTuple):
@@ -112,6 +120,14 @@ def _peaks(line: Line, lp: Floats) -> np.ndarray:
     return np.concatenate(found)
 
 
+def _shoulders(line: Line, lp: Floats) -> np.ndarray:
+    """Where the mass for each doubling of the distance rises again, although the density falls."""
+    distances = abs(line.shifts)
+    places = _peaks(line, lp + np.log(distances.clip(distances[distances > 0].min())))
+    sides_with_peaks = np.sign(line.shifts[_peaks(line, lp)])
+    return places[~np.isin(np.sign(line.shifts[places]), sides_with_peaks)]
+
+
 @np.errstate(all="ignore")
 def _lines(
     target: Target, modes: Sequence[Mode], starts: Matrix, points: int, rng: np.random.Generator
@@ -135,18 +151,45 @@ def _lines(
     ]
 
 
-def other_peaks(
+def look_along_lines(
     trials: Trials, target: Target, modes: Sequence[Mode], starts: Matrix, points: int, most: int
-) -> Job[list[Floats]]:
-    """Starts at the `most` best, on lines through the `modes` with at least so many `points`."""
+) -> Job[Sightings]:
+    """The `most` best peaks, on lines through the `modes` with at least so many `points`."""
     lines = _lines(target, modes, starts, points, trials.rng)
     calls = [Call(_densities_along, (line,)) for line in lines]
-    results = yield from trials.gather(calls, len(lines[0].shifts))
-    # Many elements of one variable must not crowd out the single peak of another.
-    kinds: dict[object, list[tuple[float, int, int]]] = {}
-    for number, (line, (lp, _)) in enumerate(zip(lines, results, strict=True)):
-        (owner,) = target.layout.owners(np.array([line.moved.start]))
-        own = kinds.setdefault((owner, line.moved == owner.span), [])
-        own += [(-lp[place], number, place) for place in _peaks(line, lp)]
-    chosen = _in_rotation(sorted(map(sorted, kinds.values())), most)
-    return [start for _, k, place in chosen for start in lines[k].starts_at(place)]
+    profiles = [found.lp for found in (yield from trials.gather(calls, len(lines[0].shifts)))]
+
+    def best(find: Callable[[Line, Floats], np.ndarray], count: int) -> list[tuple[Line, int]]:
+        # Many elements of one variable must not crowd out the single peak of another.
+        kinds: dict[object, list[tuple[float, int, int]]] = {}
+        for number, (line, lp) in enumerate(zip(lines, profiles, strict=True)):
+            (owner,) = target.layout.owners(np.array([line.moved.start]))
+            own = kinds.setdefault((owner, line.moved == owner.span), [])
+            own += [(-lp[place], number, place) for place in find(line, lp)]
+        chosen = _in_rotation(sorted(map(sorted, kinds.values())), count)
+        return [(lines[number], place) for _, number, place in chosen]
+
+    return Sightings(
+        [start for line, place in best(_peaks, most) for start in line.starts_at(place)],
+        [line.starts_at(place)[0] for line, place in best(_shoulders, _MOST_SHOULDERS)],
+    )
+
+
+def starts_beside_discrete(
+    design: Design, mode: Mode, starts: Matrix, most: int, rng: np.random.Generator
+) -> list[Floats]:
+    """With one variable far out on either side, for discrete neighbours to follow.
+
+    They stay put along a line, which therefore shows no mode in which they differ too.
+    """
+    target, graph = design.target, design.whole.graph
+    discrete = {x.name for x in target.variables if x.discrete}
+    terms = ({x.name for x in graph.variables_in([term])} for _, term in graph.terms)
+    neighbours = {name for names in terms if names & discrete for name in names}
+    found: list[Floats] = []
+    for number in rng.permutation(len(target.continuous)):
+        if (variable := target.continuous[number]).name in neighbours:
+            element = variable.offset + rng.integers(variable.size)
+            shifts = values_like(starts[:, element], _OUTSKIRTS) - mode.position[element]
+            found.extend(Line(mode.position, variable.span, shifts).at(shifts))
+    return [start for start in found if target.density(start) > -np.inf][:most]

@@ -12,7 +12,12 @@ import numpy as np
 from pymc_circular.density.cost import evaluation_work
 from pymc_circular.execution.scheduler import Call, Job
 from pymc_circular.native import Floats, Matrix
-from pymc_circular.pilot.search.lines import densities_at, other_peaks, values_like
+from pymc_circular.pilot.search.lines import (
+    densities_at,
+    look_along_lines,
+    starts_beside_discrete,
+    values_like,
+)
 from pymc_circular.pilot.search.modes import CLEARLY_HEAVIER, Mode, find_modes, modes_at
 from pymc_circular.pilot.search.ties import Ties, find_ties
 from pymc_circular.pilot.trials import Trials
@@ -127,7 +132,12 @@ class Search:
         modes = [mode for mode in modes if np.isfinite(mode.log_mass)]
         if not (modes and target.continuous):
             return False
-        peaks = yield from other_peaks(trials, target, modes, starts, points, _OPTIMISED)
+        peaks, shoulders = yield from look_along_lines(
+            trials, target, modes, starts, points, _OPTIMISED
+        )
+        yield from self.add_draws(shoulders)
+        if len(target.layout.discrete):
+            peaks += starts_beside_discrete(self._design, modes[0], starts, _OPTIMISED, trials.rng)
         peaks += yield from self._highest_scattered(starts, int(_SCATTERED_SHARE * points))
         yield from self.optimise(peaks)
         # Where an optimisation has not converged, its mass is too rough to count as news.

@@ -48,7 +48,8 @@ class SearchStarts:
         drawn = np.array([self._points.from_prior(rng)[target.kept] for _ in rows])
         scattered[rows] = np.where(np.isfinite(drawn) & (drawn != initial), drawn, scattered[rows])
         anchors = np.array([self.anchor] * len(numbers))
-        return [*self._fixed, *self._initialiser.towards(anchors, scattered, rng)]
+        possible = self._initialiser.towards(anchors, scattered, rng)
+        return [*self._fixed, *map(self._initialiser.restored, possible, scattered)]
 
 
 def _search(
