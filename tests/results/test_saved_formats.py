@@ -73,6 +73,9 @@ def test_each_part_of_a_tuning_is_read_and_extends(path):
         "mapped": tuning.transport is not None,
         "regions": "RegionJump" in updates,
         "discrete": {"FiniteGibbs", "IntegerGrid"} <= updates,
+        "indicators": "IndicatorGibbs" in updates,
+        "relabelled": "Relabel" in updates,
+        "mapped_regions": "WithinRegion" in updates,
     }[path.stem]
     longer = extend(idata, draws=80, model=tuned.MODELS[path.stem](), quiet=True)
     for name, values in draws_of(idata).items():

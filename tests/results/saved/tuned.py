@@ -67,7 +67,30 @@ def field():
     return model
 
 
-MODELS = {x.__name__: x for x in (mapped, regions, discrete, summed, kinked, dear, field)}
+def indicators():
+    x = np.cos(np.arange(40)[:, None] * [1.0, 2.0])
+    y = x @ [0.7, -0.6] + np.sin(np.arange(40) ** 2)
+    with pm.Model() as model:
+        effects = pm.Bernoulli("included", 0.5, shape=2) * pm.Normal("effects", 0, 100, shape=2)
+        pm.Normal("y", x @ effects, observed=y)
+    return model
+
+
+def relabelled():
+    with pm.Model() as model:
+        centres, y = pm.Normal("centres", 0, 3, shape=2), np.repeat([-2.0, 2.0], 10)
+        pm.NormalMixture("y", [0.5, 0.5], centres, observed=y + np.sin(np.arange(20)))
+    return model
+
+
+def mapped_regions():
+    with mapped() as model:
+        pm.NormalMixture("x", w=[0.7, 0.3], mu=[-5, 5], sigma=[1, 0.5])
+    return model
+
+
+_OF_ONE_REGION = mapped, discrete, summed, kinked, dear, field, indicators
+MODELS = {x.__name__: x for x in (*_OF_ONE_REGION, regions, relabelled, mapped_regions)}
 DRAWS = 60
 
 
