@@ -30,7 +30,6 @@ from pymc_circular.results import verdict
 from pymc_circular.results.continuation import Continuation, has_continuation, read_continuation
 from pymc_circular.results.stored import Run, read_circles, read_log_density, read_run
 from pymc_circular.results.summary import coalescence_summary
-from pymc_circular.summing.target import SummedTarget
 
 _VALUES_PER_BLOCK = 2**15  # keeps a block's controls in the processor's cache
 _AMPLE_ESS = 300  # for each chain: neither R-hat nor ESS then needs ArviZ's slower check
@@ -109,7 +108,7 @@ def precise_summary(
             if any(variable.name in posterior for variable in summation.variables):
                 moments = summation.moments(kept)
             if summation.layout.size:  # the marginal density's scores carry no noise from the rest
-                target, positions = SummedTarget(summation), kept
+                target, positions = summation.target, kept
                 gradients = target.engine.call_rows(DENSITY, positions)
         fields, doubt, reasons = _fields(target, positions, gradients, old)
 

@@ -18,10 +18,10 @@ from pymc_circular.comparing.priors import listed
 from pymc_circular.comparing.variants import value_of
 from pymc_circular.compiler.interpreter import interpret
 from pymc_circular.compiler.rewrites import without_dims
-from pymc_circular.density.dependence import Analysis
 from pymc_circular.density.graph import Expression, as_tensor, dependants, is_random
 from pymc_circular.density.twins import twin_of
 from pymc_circular.native import Floats
+from pymc_circular.structure.structure import Structure
 
 
 class Scaling(NamedTuple):
@@ -103,7 +103,7 @@ def _as_function(outcome: Expression, data: Any, size: int) -> tuple[Expression,
 def _source(outcome: Expression, data: Any, is_atom: np.ndarray) -> _Source | None:
     """None unless each value of the outcome moves with just one of the data."""
     real, plain = _as_function(outcome, data, is_atom.size)
-    found = Analysis([plain], [real]).of(plain)
+    found = Structure([plain], [real]).elements(plain)
     if is_atom.size > 1 and (not found or found.rows is None or found.rows.sum(axis=1).max() > 1):
         return None
     # Differentiating twice lays the slopes out as the outcome is, however it indexes the data.

@@ -13,10 +13,10 @@ from scipy import sparse
 from pymc_circular.comparing.likelihood import Likelihood
 from pymc_circular.comparing.variants import RowFunction
 from pymc_circular.density.blankets import split_term
-from pymc_circular.density.dependence import Analysis
 from pymc_circular.density.graph import Expression, ModelGraph
 from pymc_circular.density.layout import Layout
 from pymc_circular.native import Floats, Matrix
+from pymc_circular.structure.structure import Structure
 
 
 class _Held(NamedTuple):
@@ -41,7 +41,7 @@ class Terms:
         own = terms.pop(likelihood.place)
         groups = [[own], *(list(split_term(x, model.check_bounds)) for x in [*terms, *checks])]
         pieces = [piece for group in groups for piece in group]
-        self._analysis = Analysis([piece + 0 for piece in pieces], graph.inputs)
+        self._structure = Structure([piece + 0 for piece in pieces], graph.inputs)
         self._function = RowFunction(graph.inputs, pieces, position)
         sizes = dict(zip(pieces, self._function.sizes, strict=True))
         held = [[self._held(piece, sizes[piece]) for piece in group] for group in groups]
@@ -52,7 +52,7 @@ class Terms:
         self.informers = self._informers(held[1:])
 
     def _held(self, piece: Expression, size: int) -> _Held:
-        found, width = self._analysis.of(piece), self.layout.size
+        found, width = self._structure.elements(piece), self.layout.size
         nothing = sparse.csr_array((size, width), dtype=bool)
         if found is None:
             return _Held(nothing, np.zeros(width, dtype=bool))

@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_circular.compiler.function import ModelFunction
 from pymc_circular.compiler.interpreter import interpret
 from pymc_circular.compiler.rewrites import without_dims
+from pymc_circular.density.agreement import differ
 from pymc_circular.density.graph import Expression, as_tensor
 from pymc_circular.engine.engine import Engine
 from pymc_circular.native import Floats, Matrix
@@ -52,7 +53,8 @@ class RowFunction:
         function = ModelFunction(inputs, outputs, list(map(slice, ends, ends[1:])), False)
         self._engine: Engine | None = Engine([function], 0, np.empty(0, np.int64))
         (compiled,) = self(first[None])
-        if not np.allclose(compiled, _flat(expected), _RELATIVE, _ABSOLUTE, equal_nan=True):
+        flat = _flat(expected)
+        if differ(compiled, flat, _ABSOLUTE + _RELATIVE * np.nan_to_num(abs(flat), posinf=0)).any():
             self._engine = None  # PyMC's graph is slow in Python, but it is the definition
 
     def _interpret(self, row: Floats) -> list[np.ndarray]:

@@ -3,7 +3,8 @@
 import ctypes
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, cast
+from functools import partial
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 import pytensor.tensor as pt
@@ -82,7 +83,8 @@ class PythonCode(NamedTuple):
             result[place] = np.ravel(value)
 
 
-Code = PythonCode | NumbaCode
+class Code(Protocol):
+    def link(self, on_error: Callable[[BaseException], None]) -> LinkedFunction: ...
 
 
 def _doubles(address: int, size: int) -> np.ndarray:
@@ -100,6 +102,12 @@ class Calls:
         return [(cast(Given, table.node).data, code) for table, code in self._made.values()]
 
     def outputs(self, node: Any, given: list[Value], clients: Any) -> list[Array]:
+        if hasattr(node.op, "compiled"):  # it brings a function of its own
+            code = node.op.compiled([bool(clients.get(x)) for x in node.outputs])
+            shapes = [x.type.shape for x in node.outputs]
+            return self._result(
+                code, lambda: code, list(map(as_array, given)), shapes, constant(True)
+            )
         if not isinstance(node.op, CheckAndRaise):
             return self._called(node, given, _shapes(node, given, clients), constant(True))
         is_met = folded("and", [as_array(condition).astype(bool) for condition in given[1:]])
@@ -117,9 +125,20 @@ class Calls:
         self, node: Any, given: list[Value], shapes: list[Shape], is_wanted: Array
     ) -> list[Array]:
         key = node.op, *shapes, *(x.type for x in node.inputs), *map(_kind, given)
+        moving = [x for x in given if isinstance(x, Array)]
+        return self._result(key, partial(_code, node, given, shapes), moving, shapes, is_wanted)
+
+    def _result(
+        self,
+        key: Any,
+        new_code: Callable[[], Code],
+        moving: list[Array],
+        shapes: list[Shape],
+        is_wanted: Array,
+    ) -> list[Array]:
         if key not in self._made:
-            self._made[key] = variable((2,), INTEGER)[0], _code(node, given, shapes)
-        moving, places = [x for x in given if isinstance(x, Array)], _places(shapes)
+            self._made[key] = variable((2,), INTEGER)[0], new_code()
+        places = _places(shapes)
         result = call(self._made[key][0], moving, places[-1].stop, is_wanted)
         return [result[place].reshape(shape) for place, shape in zip(places, shapes, strict=True)]
 

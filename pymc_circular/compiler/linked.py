@@ -37,6 +37,17 @@ class Signature(NamedTuple):
         return "int64" if self.is_draw and np.dtype(output.dtype).kind in "biu" else "float64"
 
 
+class _Context(np.ndarray):
+    kept: tuple[Any, ...]
+
+
+def keeping(context: np.ndarray, *kept: Any) -> np.ndarray:
+    """The same words, as an array that keeps alive whatever they point to."""
+    view = context.view(_Context)
+    view.kept = kept
+    return view
+
+
 class LinkedFunction:
     """A C function in this process, of the addresses of an argument, a result and a context."""
 
@@ -46,9 +57,7 @@ class LinkedFunction:
         size: int,
         new_context: Callable[[], np.ndarray],
         calls_python: bool = False,
-        callees: Sequence[Any] = (),
     ) -> None:
-        self._callees = callees  # which must live as long
         self.compiled, self.address, self._size = compiled, compiled.address, size
         self.new_context, self.calls_python = new_context, calls_python
         self.idle: list[np.ndarray] = []

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from pymc_circular.compiler import internals
-from pymc_circular.compiler.linked import LinkedFunction, Signature
+from pymc_circular.compiler.linked import LinkedFunction, Signature, keeping
 from pymc_circular.compiler.lowering import Lowering
 from pymc_circular.compiler.rewrites import REWRITES
 from pymc_circular.loops.array import FLOAT, argument, variable
@@ -51,17 +51,17 @@ class LoopCode:
 
     def link(self, on_error: Callable[[BaseException], None]) -> LinkedFunction:
         """Nothing in loops can raise an error, but the Ops that they call can."""
-        data, callees = list(self.program.data), []
-        for number, code in self.calls.items():
-            context = (callee := code.link(on_error)).new_context()
-            data[number] = np.array([callee.address, data_address(context)])
-            callees.append((callee, context))
-        program = self.program._replace(data=data)
-        calls_python = any(callee.calls_python for callee, _ in callees)
+        callees = {number: code.link(on_error) for number, code in self.calls.items()}
+
+        def own_context() -> np.ndarray:
+            """With one for each callee, since those hold workspace too."""
+            data, contexts = list(self.program.data), []
+            for number, callee in callees.items():
+                contexts.append(callee.new_context())
+                data[number] = np.array([callee.address, data_address(contexts[-1])])
+            return keeping(new_context(self.program._replace(data=data)), data, contexts)
+
+        calls_python = any(callee.calls_python for callee in callees.values())
         return LinkedFunction(
-            machine_code(program.text),
-            self._size,
-            partial(new_context, program),
-            calls_python,
-            callees,
+            machine_code(self.program.text), self._size, own_context, calls_python
         )

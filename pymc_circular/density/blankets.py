@@ -17,10 +17,10 @@ from scipy import sparse
 
 from pymc_circular.compiler.function import ModelFunction
 from pymc_circular.compiler.interpreter import fixed_values
-from pymc_circular.density.dependence import Analysis
 from pymc_circular.density.graph import Expression, ModelGraph, penalty
 from pymc_circular.density.layout import Variable, coordinates_of
 from pymc_circular.engine.blanket import Blanket
+from pymc_circular.structure.structure import Structure
 
 
 class Neighbourhood(NamedTuple):
@@ -96,10 +96,10 @@ def find_neighbourhood(
     inputs = {graph.input(variable) for variable in variables}
     relevant = [term for _, term in graph.terms if not inputs.isdisjoint(graph_inputs([term]))]
     pieces = [piece for term in relevant for piece in split_term(term, check_bounds)]
-    analysis = Analysis(pieces, [graph.input(variable) for variable in variables])
+    structure = Structure(pieces, [graph.input(variable) for variable in variables])
     outputs, blocks = [], []
     for piece in pieces:
-        found = analysis.of(piece)
+        found = structure.elements(piece)
         if found is None:
             continue
         if found.rows is None or found.common.any():
@@ -109,7 +109,10 @@ def find_neighbourhood(
             outputs.append(piece)
             blocks.append(found.rows)
     if not outputs:  # a flat density
-        outputs, blocks = [pt.zeros(())], [sparse.csr_array((1, analysis.size), dtype=bool)]
+        outputs, blocks = (
+            [pt.zeros(())],
+            [sparse.csr_array((1, len(coordinates_of(variables))), dtype=bool)],
+        )
     stops = np.cumsum([block.shape[0] for block in blocks]).tolist()
     spans = [slice(start, stop) for start, stop in zip([0, *stops], stops, strict=False)]
 

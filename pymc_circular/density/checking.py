@@ -8,6 +8,7 @@ import itertools
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -16,6 +17,7 @@ from pymc.exceptions import SamplingError
 from pymc_circular.compiler.calls import MisfitError
 from pymc_circular.compiler.failures import is_numerical
 from pymc_circular.compiler.function import NUMBA, ModelFunction
+from pymc_circular.density.agreement import NEGLIGIBLE, Form, differ, disagreement, evenly
 from pymc_circular.density.conditional import Conditional
 from pymc_circular.density.layout import coordinates_of, names_of
 from pymc_circular.density.mismatch import Mismatch, Source
@@ -32,12 +34,7 @@ DRAWS_CHECKED = 3
 LOST = "is not finite where PyMC's is"
 _SPREADS = (1.0, 0.3, 0.03, 1e-4)  # of a move from a start, tried in turn until one is possible
 _ELEMENTS_MOVED = 8  # of each Gibbs update
-_NEGLIGIBLE = 1e-5  # a change in the log density that no run could notice
 _NEAR_ZERO = 1e-12  # what rounding leaves of a stored value or a gradient that should be 0
-_ROUNDINGS = 16  # units in the last place of a total's magnitude
-# For doubles and for singles: the relative tolerance, and a relative change of the state that is
-# large enough to show how rounding moves a result.
-_RELATIVE, _NUDGE = (1e-6, 1e-3), (1e-11, 1e-6)
 _NUDGES, _NOISE_MULTIPLE = 3, 30
 # A step along the gradient changes the log density by this for each coordinate, or by as many
 # times its rounding, and the gradient must predict the change to within this share of that.
@@ -47,8 +44,6 @@ _REMOTE, _DRAWS_FOR_LEVEL = 5.0, 64
 _FEWEST_ASKED = 4  # of such states, however long PyMC takes over them
 
 Density = Callable[[Floats], float]
-# Another compiled form of the density, and the mismatch if only that one is wrong.
-Shortcut = tuple[Density, Mismatch]
 
 
 class _HasCheck(Protocol):
@@ -97,9 +92,7 @@ class Check:
         self._starts, self._conditionals = [*starts, target.layout.initial], conditionals
         self._reference = Reference(target.graph, recorder.written)
         self._rng, self._has_warned = np.random.default_rng(0), False
-        is_single = self._reference.is_single
-        self._relative, self._nudge = _RELATIVE[is_single], _NUDGE[is_single]
-        self._rounding = _ROUNDINGS * float(np.finfo("f4" if is_single else "f8").eps)
+        self._relative, self._rounding, self._nudge = self._reference.tolerance
 
     def near_starts(self) -> Mismatch | None:
         """Not at them: a default start is mostly zeros, at which many wrong formulas are right."""
@@ -138,7 +131,7 @@ class Check:
 
     @np.errstate(all="ignore")
     def at_exclusions(
-        self, exclusions: Matrix, draws: Matrix, seconds: float, shortcuts: Sequence[Shortcut]
+        self, exclusions: Matrix, draws: Matrix, seconds: float, forms: Sequence[Form]
     ) -> Mismatch | None:
         """Ask PyMC, for about so long, whether any state that was ruled out is a likely one."""
         draws = evenly(draws, _DRAWS_FOR_LEVEL)
@@ -147,7 +140,7 @@ class Check:
         def is_ruled_out(x: Floats) -> bool:
             if not self._target.in_bounds(x) or np.isnan(lp := self._density(x)):
                 return False
-            return lp == -np.inf or any(density(x) == -np.inf for density, _ in shortcuts)
+            return lp == -np.inf or any(_density_by(form, x) == -np.inf for form in forms)
 
         ruled_out = filter(is_ruled_out, nearest_first(suspects, draws))
         if (first := next(ruled_out, None)) is None:
@@ -164,9 +157,9 @@ class Check:
                 continue
             if self._is_lost(position, self._density, level):
                 return self.mismatch(f"{self._culprits([position])} {LOST}")
-            for density, mismatch in shortcuts:
-                if self._is_lost(position, density, level):
-                    return mismatch
+            for form in forms:
+                if self._is_lost(position, partial(_density_by, form), level):
+                    return form.mismatch(LOST)
         return None
 
     @np.errstate(all="ignore")
@@ -248,7 +241,7 @@ class Check:
     def _noise(self, function: Callable[[Floats], Any], position: Floats, value: Any) -> Any:
         """How far rounding may move each entry; without limit at the edge of its domain."""
         others = np.array([function(x) for x in self._nudged(position)], dtype=float)
-        gaps = np.where(_differ(others, value, 0), np.abs(others - value), 0)
+        gaps = np.where(differ(others, value, 0), np.abs(others - value), 0)
         return _NOISE_MULTIPLE * np.where(np.isnan(gaps), np.inf, gaps).max(axis=0)
 
     def _stable_density(self, position: Floats) -> float:
@@ -270,22 +263,16 @@ class Check:
     def _density_mismatch(self, positions: list[Floats], plain: list[Values]) -> str:
         ours = np.array([self._density(x) for x in positions])
 
-        def agrees(values: list[Values], noise: float = 0.0) -> bool:
-            theirs, sizes = np.array([(x.terms.sum(), x.magnitude) for x in values]).T
-            if not np.isfinite(theirs).all():
-                return noise == np.inf
-            gaps, slack = ours - theirs, _NEGLIGIBLE + noise + self._rounding * (sizes + sizes[0])
-            changes_agree = abs(gaps - gaps[0]) <= slack + self._relative * abs(theirs - theirs[0])
-            return bool(changes_agree.all() and (abs(gaps) <= slack + self._relative * sizes).all())
+        def gap(values: list[Values], noise: float = 0.0) -> float:
+            theirs, magnitudes = np.array([(x.terms.sum(), x.magnitude) for x in values]).T
+            return disagreement(ours, theirs, magnitudes, self._reference.tolerance, noise)
 
-        if agrees(plain) or agrees(stable := [self._reference.stabilised(x) for x in positions]):
+        if not (gap(plain) and gap(stable := [self._reference.stabilised(x) for x in positions])):
             return ""
-        theirs = np.array([x.terms.sum() for x in stable])
-        pairs = zip(positions, theirs, strict=True)
-        if agrees(stable, sum(self._noise(self._stable_density, *pair) for pair in pairs)):
+        pairs = zip(positions, (x.terms.sum() for x in stable), strict=True)
+        if not (found := gap(stable, sum(self._noise(self._stable_density, *x) for x in pairs))):
             return ""
-        gap = np.nan_to_num(abs(ours - theirs), nan=np.inf, posinf=np.inf).max()
-        return f"{self._culprits(positions)} differs from PyMC's by {gap:.3g}"
+        return f"{self._culprits(positions)} differs from PyMC's by {found:.3g}"
 
     def _culprits(self, positions: list[Floats]) -> str:
         """Compile the terms apart. If each is then right, any that vary may be the cause."""
@@ -298,9 +285,9 @@ class Check:
         ).link(lambda error: None)
         ours = np.array([function(x) for x in positions])
         theirs = np.array([reference.stabilised(x).terms for x in positions])
-        is_wrong = _differ(ours, theirs, _NEGLIGIBLE + self._relative * abs(theirs))
+        is_wrong = differ(ours, theirs, NEGLIGIBLE + self._relative * abs(theirs))
         changes = ours - ours[0], theirs - theirs[0]
-        is_wrong |= _differ(*changes, _NEGLIGIBLE + self._rounding * abs(theirs).max(axis=0))
+        is_wrong |= differ(*changes, NEGLIGIBLE + self._rounding * abs(theirs).max(axis=0))
         suspects = is_wrong.any(axis=0) if is_wrong.any() else np.ones(len(terms), dtype=bool)
         return f"the log density of {_listed([reference.names[k] for k in suspects.nonzero()[0]])}"
 
@@ -346,9 +333,9 @@ class Check:
         self, ours: Any, theirs: Any, function: Callable[[Floats], Any], position: Floats
     ) -> Any:
         tolerance = self._tolerance(theirs)
-        if not (differs := _differ(ours, theirs, tolerance)).any():
+        if not (differs := differ(ours, theirs, tolerance)).any():
             return differs
-        return _differ(ours, theirs, tolerance + self._noise(function, position, theirs))
+        return differ(ours, theirs, tolerance + self._noise(function, position, theirs))
 
     def _stored_mismatch(self, position: Floats, plain: Values) -> str:
         if (row := self._call(self._number, position)) is None:
@@ -358,7 +345,7 @@ class Check:
             first = plain.stored[k]
             is_usable = first is not None and np.shape(first) == ours.shape
             is_usable = is_usable and np.isfinite(first).all()
-            if is_usable and not _differ(ours, first, self._tolerance(first)).any():
+            if is_usable and not differ(ours, first, self._tolerance(first)).any():
                 continue
             stable = stable or self._reference.stabilised(position)
             if (theirs := stable.stored[k]) is None:
@@ -386,8 +373,8 @@ class Check:
                 continue
             own = blanket.terms[blanket.term_starts[element] : blanket.term_starts[element + 1]]
             ours = _as_density((after[own] - before[own]).sum())
-            slack = _NEGLIGIBLE + self._rounding * plain.magnitude
-            if not _differ(ours, change, slack + self._tolerance(change)):
+            slack = NEGLIGIBLE + self._rounding * plain.magnitude
+            if not differ(ours, change, slack + self._tolerance(change)):
                 continue
 
             def theirs(x: Floats, move: Floats = moved - position) -> Any:
@@ -395,7 +382,7 @@ class Check:
 
             change = theirs(position)
             slack += self._tolerance(change) + self._noise(theirs, position, change)
-            if _differ(ours, change, slack):
+            if differ(ours, change, slack):
                 name = names_of(self._target.layout.owners(coordinate))
                 return f"the conditional density of {name} differs from PyMC's"
         return ""
@@ -414,16 +401,8 @@ class Check:
         return f"the conditional given for {conditional.variable.name!r} differs from PyMC's"
 
 
-def evenly(rows: Matrix, count: int) -> Matrix:
-    """The first, the last, and some between."""
-    return rows[np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(int)]
-
-
-def _differ(ours: Any, theirs: Any, tolerance: Any) -> Any:
-    """Entry by entry. NaN agrees with NaN, and anything agrees within an infinite tolerance."""
-    ours, theirs = np.asarray(ours, dtype=float), np.asarray(theirs, dtype=float)
-    is_same = (ours == theirs) | (np.isnan(ours) & np.isnan(theirs)) | (tolerance == np.inf)
-    return ~(is_same | (abs(ours - theirs) <= tolerance))
+def _density_by(form: Form, position: Floats) -> float:
+    return _as_density(form.densities(position[None])[0])
 
 
 def _as_density(value: float) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.scan.op import Scan
 
 from pymc_circular.density.graph import dependants
 
@@ -50,7 +51,11 @@ def evaluation_work(terms: Sequence[Any], inputs: Sequence[Any]) -> float:
         if node.outputs[0] in moving:
             size, op = sizes[node.outputs[0]], getattr(node.op, "core_op", node.op)
             work += _WORK_PER_ENTRY * (max(size, largest) if type(op).__name__ == "Dot" else size)
-            work += _WORK_PER_CUBE * largest**1.5 * (type(op).__name__ in _FACTORISING and size > 1)
+            if type(op).__name__ in _FACTORISING and size > 1:
+                work += _WORK_PER_CUBE * largest**1.5
+            if isinstance(op, Scan):
+                work += largest * evaluation_work(op.inner_outputs, op.inner_inputs)
+        work += getattr(node.op, "work", 0.0)
     return work
 
 

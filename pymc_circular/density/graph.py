@@ -1,5 +1,6 @@
 """A model's expressions as functions of the flat state alone, safe to evaluate anywhere."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,11 +19,11 @@ from pymc_circular.compiler.interpreter import fixed_values, interpret, quiet_re
 from pymc_circular.compiler.rewrites import with_wide_totals, without_dims
 from pymc_circular.density.branches import with_harmless_branches
 from pymc_circular.density.indexing import GuardedIndex, fixed_index_check, guard_indices
-from pymc_circular.density.layout import Layout, Variable
+from pymc_circular.density.layout import Layout, Variable, coordinates_of
 from pymc_circular.density.support import support_bounds
 from pymc_circular.native import Floats
+from pymc_circular.structure.ops import Expression as Expression
 
-Expression = Any
 LiveData = Mapping[SharedVariable, np.ndarray]
 
 
@@ -87,6 +88,20 @@ class ModelGraph:
         self.terms, self.guarded_indices = self._terms()
         self.check_indices = fixed_index_check(self.terms, self.inputs)
         self.check_indices()
+
+    def without(
+        self, removed: Sequence[Variable], terms: list[tuple[str, Expression]]
+    ) -> "ModelGraph":
+        """A density of the other variables, with these terms in the same inputs."""
+        graph, gone = copy.copy(self), coordinates_of(removed)
+        graph.layout, graph.terms = self.layout.without(removed), terms
+        graph.lower, graph.upper = np.delete(self.lower, gone), np.delete(self.upper, gone)
+        graph.inputs = [
+            pt.tensor(shape=(0,), dtype="float64") if variable in removed else self.input(variable)
+            for variable in self.layout.variables
+        ]
+        graph._inputs = dict(zip(graph.layout.variables, graph.inputs, strict=True))
+        return graph
 
     def input(self, variable: Variable) -> Expression:
         return self._inputs[variable]

@@ -1,8 +1,9 @@
 """Where each free variable lives in the flat state."""
 
+import copy
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,20 @@ class Layout:
         # A default on the edge of a constraint, such as ties under `ordered`, has no finite image.
         self.initial = np.nan_to_num(self.flatten(point), posinf=0.0, neginf=0.0)
         self.initial[self.discrete] = np.floor(self.initial[self.discrete])
+
+    def without(self, removed: Collection[Variable]) -> "Layout":
+        """They stay as empty variables, so that the list still follows the model's."""
+        kept, left = np.delete(np.arange(self.size), coordinates_of(removed)), copy.copy(self)
+        left.variables = [
+            replace(
+                v, offset=int(kept.searchsorted(v.offset)), shape=(0,) if v in removed else v.shape
+            )
+            for v in self.variables
+        ]
+        left.size, left.initial = len(kept), self.initial[kept]
+        left.discrete = np.flatnonzero(np.isin(kept, self.discrete))
+        left.angles = kept.searchsorted(self.angles)
+        return left
 
     def flatten(self, point: Mapping[str, Any]) -> Floats:
         position = np.empty(self.size)

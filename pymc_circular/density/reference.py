@@ -17,6 +17,7 @@ from pymc_circular.compiler import internals
 from pymc_circular.compiler.evaluation import Evaluation, Failure
 from pymc_circular.compiler.interpreter import interpreting, quiet_rewrites
 from pymc_circular.compiler.rewrites import with_wide_totals, without_dims
+from pymc_circular.density.agreement import Tolerance
 from pymc_circular.density.graph import Expression, ModelGraph, as_tensor
 from pymc_circular.density.layout import Variable
 from pymc_circular.native import Floats
@@ -42,21 +43,11 @@ class Reference:
         shared = [x for x in graph_inputs(self._outputs) if isinstance(x, SharedVariable)]
         self._data = {x: x.get_value(borrow=True) for x in shared}
         self._inputs = [*self._values, *shared]
+        self.tolerance = Tolerance.of(self._outputs)
         self._overflowed: set[Any] = set()
         self._gradient: Evaluation | None = None
         self._plain = Evaluation(
             self._inputs, self._outputs, self._check_bounds, watch=self._overflowed.add
-        )
-
-    @cached_property
-    def is_single(self) -> bool:
-        """Whether more than a fixed number is computed in single precision."""
-        varying = set(self._inputs)
-        return any(
-            getattr(x.type, "dtype", None) in ("float16", "float32")
-            and (x.owner is not None or x in self._values)
-            and any(a in varying or np.size(getattr(a, "data", 0)) > 1 for a in graph_inputs([x]))
-            for x in ancestors(self._outputs)
         )
 
     def overflowed(self) -> list[str]:

@@ -11,25 +11,23 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
-from pytensor.compile.ops import ViewOp
-from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import graph_inputs
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
-from pytensor.tensor.shape import SpecifyShape
 
 from pymc_circular.compiler.function import NUMBA
 from pymc_circular.compiler.interpreter import interpret
 from pymc_circular.compiler.rewrites import with_stable_data
 from pymc_circular.compiler.vectorise import FEWEST_ALIKE
-from pymc_circular.density.graph import Expression, ModelGraph, dependants
+from pymc_circular.density.graph import Expression, ModelGraph
 from pymc_circular.native import Matrix
+from pymc_circular.structure.ops import kind_of
+from pymc_circular.structure.structure import Structure
 
 _ROWS_PER_COLUMN, _FEWEST_ROWS = 4, 100  # with fewer, one fused pass over the rows is as quick
 _MOST_PARTS = 64  # of one sum; more would take longer to compile than its rows do to add up
@@ -101,8 +99,8 @@ class _TriangularFactor(Op):
 class _Reader:
     """Finds the form of a vector with an entry for each row."""
 
-    def __init__(self, moving: set[Expression]) -> None:
-        self._moving, self._parts = moving, 0
+    def __init__(self, structure: Structure) -> None:
+        self._depends, self._parts = structure.is_reached, 0
 
     def form(self, x: Expression) -> _Form:
         self._parts += 1
@@ -110,31 +108,30 @@ class _Reader:
             raise _NotQuadraticError
         if _is_uniform(x):
             return _Form([_Product(None, x.astype("float64"))], [])
-        if x not in self._moving:
+        if not self._depends(x):
             return _Form([_Product(x.astype("float64")[:, None], pt.constant(np.ones(1)))], [])
         if x.owner is None or x.dtype != "float64":
             raise _NotQuadraticError
-        op, inputs = x.owner.op, x.owner.inputs
         if _passes_on(x):
-            return self.form(inputs[0])
-        if isinstance(op, Elemwise):
-            return self._of_arithmetic(op.scalar_op, inputs)
+            return self.form(x.owner.inputs[0])
+        if isinstance(x.owner.op, Elemwise):
+            return self._of_arithmetic(kind_of(x.owner), x.owner.inputs)
         return _Form([self._product(x)], [])
 
-    def _of_arithmetic(self, op: Any, inputs: list[Expression]) -> _Form:
+    def _of_arithmetic(self, kind: str, inputs: list[Expression]) -> _Form:
         first, last = inputs[0], inputs[-1]
-        if isinstance(op, ps.Add):
+        if kind == "Add":
             return _added(list(map(self.form, inputs)))
-        if isinstance(op, ps.Sub):
+        if kind == "Sub":
             return _added([self.form(first), self.form(last).times(-1)])
-        if isinstance(op, ps.Neg):
+        if kind == "Neg":
             return self.form(first).times(-1)
-        if isinstance(op, ps.Sqr) or (isinstance(op, ps.Pow) and _is_two(last)):
+        if kind == "Sqr":
             return self.form(first).squared()
-        if isinstance(op, ps.TrueDiv):
+        if kind == "TrueDiv":
             return self._scaled(self.form(first), [1 / last.astype("float64")])
-        if isinstance(op, ps.Mul):
-            main = max(inputs, key=lambda x: (not _is_uniform(x), x in self._moving))
+        if kind == "Mul":
+            main = max(inputs, key=lambda x: (not _is_uniform(x), self._depends(x)))
             others = [x for x in inputs if x is not main]
             if (power := len(inputs) - len(others)) <= 2:
                 form = self.form(main)
@@ -165,23 +162,14 @@ class _Reader:
                 return _Product(columns.astype("float64"), weights.flatten().astype("float64"))
         raise _NotQuadraticError
 
-    def _depends(self, x: Expression) -> bool:
-        return not self._moving.isdisjoint(graph_inputs([x]))
-
 
 def _is_uniform(x: Expression) -> bool:
     return all(x.broadcastable)
 
 
-def _is_two(x: Expression) -> bool:
-    if x.owner and isinstance(x.owner.op, DimShuffle):
-        return _is_two(x.owner.inputs[0])
-    return isinstance(x, Constant) and x.data.size == 1 and x.data.item() == 2
-
-
 def _passes_on(x: Expression) -> bool:
     """Whether it is its first input over again."""
-    is_kind = x.owner is not None and isinstance(x.owner.op, Alloc | SpecifyShape | ViewOp)
+    is_kind = x.owner is not None and kind_of(x.owner) in ("Alloc", "SpecifyShape", "ViewOp")
     return is_kind and x.ndim == x.owner.inputs[0].ndim == 1 and not _is_uniform(x.owner.inputs[0])
 
 
@@ -238,7 +226,7 @@ def totals_of(terms: Sequence[Expression], graph: ModelGraph) -> list[Expression
 
 def summed(terms: Sequence[Expression], inputs: Sequence[Expression]) -> list[Expression]:
     """The total of each term. Many alike ones are better served by being merged."""
-    moving, totals = dependants(terms, inputs), [term.sum(dtype="float64") for term in terms]
+    structure, totals = Structure(terms, inputs), [term.sum(dtype="float64") for term in terms]
     found = {}
     for k, term in enumerate(terms):
         checks = []
@@ -246,7 +234,7 @@ def summed(terms: Sequence[Expression], inputs: Sequence[Expression]) -> list[Ex
             checks += [term.owner] * isinstance(term.owner.op, CheckAndRaise)
             term = term.owner.inputs[0]
         with contextlib.suppress(_NotQuadraticError):
-            if (form := _Reader(moving).form(term)).squares:
+            if (form := _Reader(structure).form(term)).squares:
                 found[k] = form, checks
     for k, (form, checks) in found.items() if len(found) < FEWEST_ALIKE else ():
         with contextlib.suppress(_NotQuadraticError):

@@ -1,6 +1,8 @@
 """A model, compiled: its state's layout, its density, and the other functions that steps need."""
 
+import copy
 from collections.abc import Collection, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,19 +17,21 @@ from pymc_circular.compiler.interpreter import point_function
 from pymc_circular.compiler.rewrites import with_stable_data, with_symbolic_data
 from pymc_circular.compiler.vectorise import vectorise
 from pymc_circular.density import screening
+from pymc_circular.density.agreement import Form, Tolerance, disagreement, evenly
 from pymc_circular.density.blankets import Neighbourhood, find_neighbourhood
 from pymc_circular.density.cost import is_cheap, is_dear
 from pymc_circular.density.counts import with_plain_counts
 from pymc_circular.density.graph import Expression, LiveData, ModelGraph
 from pymc_circular.density.kinks import rounded
 from pymc_circular.density.layout import Layout, Variable, coordinates_of
+from pymc_circular.density.mismatch import Mismatch, Source
 from pymc_circular.density.sufficient import totals_of
 from pymc_circular.engine.chain import DENSITY, NORMAL, ROUNDED
 from pymc_circular.engine.engine import Engine, Function
-from pymc_circular.native import Ints
+from pymc_circular.native import Floats, Ints, Matrix
 
 _VALUE_PRICE = 1 / 3  # reverse differentiation takes a second pass, of about twice the work
-_ROUNDING = 1e-6  # between two compilations of one graph, which may be in single precision
+_COMPARED = 8  # positions, for a fast form
 
 
 class _Density(NamedTuple):
@@ -69,12 +73,23 @@ class Target:
         own = [rv for rv in model.free_RVs if moved is None or model.rvs_to_values[rv] in moved]
         screening.refuse_point_masses(model, own)
         self._default_point = point_function(model)
-        self.layout = Layout(model, self._default_point(0))
-        if self.layout.size == 0:
+        layout = Layout(model, self._default_point(0))
+        if layout.size == 0:
             raise SamplingError("Every free variable of the model is empty: nothing to sample.")
-        self.graph = ModelGraph(model, self.layout, live, backend)
-        screening.refuse_placeholders(self.graph, own)
-        screening.refuse_unclear_support(self.graph, own)
+        graph = ModelGraph(model, layout, live, backend)
+        screening.refuse_placeholders(graph, own)
+        screening.refuse_unclear_support(graph, own)
+        self._compile(graph)
+
+    def rewritten(self, graph: ModelGraph, kept: Ints) -> "Target":
+        """For a marginal of its density, in the `kept` coordinates."""
+        target = copy.copy(self)
+        target.kept = kept
+        target._compile(graph)
+        return target
+
+    def _compile(self, graph: ModelGraph) -> None:
+        self.graph, self.layout, backend = graph, graph.layout, graph.backend
         self.variables = [variable for variable in self.layout.variables if variable.size]
         self.continuous = [variable for variable in self.variables if not variable.discrete]
 
@@ -82,7 +97,7 @@ class Target:
         is_plain = backend == NUMBA
         with_data = with_symbolic_data if is_plain else with_stable_data
         (lp,) = with_data([pt.add(np.float64(0), *totals_of(terms, self.graph))])
-        wanted = self.continuous if with_gradient else []
+        wanted = self.continuous if self.with_gradient else []
         merged = None if is_plain else self._merged(lp, wanted)
         inputs, lp, gradients = merged or self._by_variable(lp, wanted)
         self.is_cheap, self._density = is_cheap(lp, inputs), _Density(inputs, lp, gradients)
@@ -92,7 +107,7 @@ class Target:
         self.gradient_free = [variable for variable in wanted if not covered[variable.offset]]
         spans, outputs = zip(*gradients, (slice(len(covered), len(covered) + 1), lp), strict=True)
         density = ModelFunction(
-            inputs, outputs, spans, model.check_bounds, merge_alike=False, backend=backend
+            inputs, outputs, spans, self.model.check_bounds, merge_alike=False, backend=backend
         )
         self.engine = Engine([density], self.layout.size, coordinates_of(self.gradient_free))
         self.neighbourhoods: dict[tuple[Variable, ...], Neighbourhood] = {}
@@ -149,13 +164,28 @@ class Target:
             return _VALUE_PRICE
         return 1 / (1 + len(self.engine.differenced))
 
-    def form_agrees(self, force: int, positions: np.ndarray) -> bool:
-        """Whether the density under that force is the one that is checked against PyMC's."""
-        if force not in self.engine.forms:
-            return True
-        numbers = self.engine.forms[force], DENSITY
-        own, checked = (self.engine.call_rows(k, positions)[:, -1] for k in numbers)
-        return bool(np.allclose(own, checked, rtol=_ROUNDING, atol=_ROUNDING, equal_nan=True))
+    @cached_property
+    def tolerance(self) -> Tolerance:
+        return Tolerance.of([term for _, term in self.graph.written_terms])
+
+    def forms_under(self, force: int) -> list[Form]:
+        """That which stands for the density under the force, if it has one of its own."""
+        if (number := self.engine.forms.get(force)) is None:
+            return []
+
+        def densities(positions: Matrix) -> Floats:
+            return self.engine.call_rows(number, positions)[:, -1]
+
+        return [Form("a second compiled form of the log density", Source.COMPILER, densities)]
+
+    def mismatch_of(self, forms: Sequence[Form], positions: Matrix) -> Mismatch | None:
+        """With the compiled graph, which is in turn compared with PyMC's, at a few of the rows."""
+        for form in forms:
+            chosen = evenly(positions, _COMPARED)
+            ours, theirs = form.densities(chosen), self.engine.call_rows(DENSITY, chosen)[:, -1]
+            if gap := disagreement(ours, theirs, abs(theirs), self.tolerance, form.slack):
+                return form.mismatch(f"differs from PyMC's by {gap:.3g}")
+        return None
 
     def read_data(self) -> bool:
         """Take in the live data as they are now; False if they need another target."""

@@ -1,4 +1,4 @@
-"""The model functions of a density from which discrete elements are summed out.
+"""The functions of a sum over discrete elements.
 
 One compiled function of the model gives the table of log factors, and another the gradient of the
 table's weighted total. Elimination lies between them. A count is summed over the first of its
@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_circular.engine.chain import Chain
 from pymc_circular.engine.stream import fill_uniform
-from pymc_circular.engine.vectors import copy, identical
+from pymc_circular.engine.vectors import copy
 from pymc_circular.kernels.coarse_grid import OFFSET, STRIDE, cover, farthest, refine
 from pymc_circular.kernels.elimination import (
     Beliefs,
@@ -39,11 +39,11 @@ from pymc_circular.native import (
 )
 
 # What a function gives:
-DENSITY = 0  # the gradient, and the log density
+TOTAL = 0  # from the factors' other variables, its parents: the gradient, and the log of the sum
+# The rest take the position of all the variables that are left.
 POSITION = 1  # the whole model's position, and the log probability of its drawn part
 MARGINALS = 2  # a row of probabilities for each element
 RECORD = 3  # a function of the whole position, for which values are drawn
-EMBED = 4  # one that does not read those values
 
 _REFINEMENTS = 12  # of the coarse grid; each changes its stride severalfold
 
@@ -58,7 +58,7 @@ class Window(NamedTuple):
 
     table: Callee
     gradient: Callee
-    argument: Floats  # of both: the position, any grid, and then the beliefs' weights
+    argument: Floats  # of both: the parents, any grid, and then the beliefs' weights
     grid: Matrix  # it has no columns, unless the window is the coarse one
     counts: Floats  # of the values of each variable that has a range
     plan: Elimination
@@ -75,13 +75,14 @@ class SummedModel(NamedTuple):
     inner: Callee  # the function of the whole position
     kept: Ints  # the places in the whole position of the state's coordinates
     summed: Ints  # and those of the elements; any further elements are auxiliary
+    parents: Ints  # and those of the parents
     lower: Floats  # of the elements
     width: int  # of a row of marginals
     uniforms: Floats
     values: Floats
     whole: Floats
-    last: Floats  # the position of the sum that the windows hold
-    outcome: Floats  # and its window's number, its value, and whether nothing was cut off
+    given: Floats  # the parents' values
+    outcome: Floats  # the number of the window that was used, the sum, and whether nothing was cut
 
 
 class _Clock(NamedTuple):
@@ -101,7 +102,7 @@ def _sum_over(model: SummedModel, window: Window, position: Floats) -> float:
     copy(window.argument[: len(position)], position)
     _call(window.table, address_of(window.argument), address_of(window.beliefs.logs))
     lp = log_total(window.plan, window.beliefs)
-    if len(window.plan.windowed) or model.task == DENSITY or model.task == MARGINALS:
+    if len(window.plan.windowed) or model.task == TOTAL or model.task == MARGINALS:
         weigh(window.plan, window.beliefs)
     return lp
 
@@ -110,8 +111,7 @@ def _sum_over(model: SummedModel, window: Window, position: Floats) -> float:
 def _coarse_sum(model: SummedModel, window: Window, position: Floats, reach: float) -> float:
     cover(window.plan, window.grid, model.spans, reach)
     lp = _sum_over(model, window, position)
-    # Where the rest of the density is zero, no grid could help.
-    for _ in range(_REFINEMENTS if math.isfinite(window.beliefs.logs[0]) else 0):
+    for _ in range(_REFINEMENTS):
         if not refine(window.plan, window.beliefs, window.grid, model.spans):
             break
         lp = _sum_over(model, window, position)
@@ -127,7 +127,6 @@ def _hold(model: SummedModel, number: int, lp: float, is_done: bool) -> None:
 
 @compiled
 def _sum(model: SummedModel, position: Floats) -> None:
-    copy(model.last, position)
     if len(model.ranges):
         _call(model.range_function, address_of(position), address_of(model.ranges))
     lp, reach = -math.inf, 0.0
@@ -187,23 +186,20 @@ def _write_marginals(model: SummedModel, window: Window, out: Floats) -> None:
 def evaluate(argument: int, out: int, context: int, chain_address: int) -> None:
     """A draw takes its random numbers from the chain's place in the stream, if there is a chain."""
     model = unpack(context, SummedModel)
-    position = as_vector(argument, len(model.kept))
-    for i in range(len(model.kept) if model.task != DENSITY else 0):
-        model.whole[model.kept[i]] = position[i]
-    if model.task == EMBED:
-        _call(model.inner, address_of(model.whole), out)
-        return
-    sums = model
-    if model.task == RECORD and chain_address:  # whose density has most often just been there
-        sums = unpack(unpack(chain_address, Chain).functions[DENSITY].context, SummedModel)
-    if model.task == DENSITY or sums.outcome[0] < 0 or not identical(sums.last, position):
-        _sum(sums, position)
-    window = unpack(sums.windows[int(sums.outcome[0])], Window)
-    lp, is_done = sums.outcome[1], sums.outcome[2] > 0
-    if model.task == DENSITY:
+    given = as_vector(argument, len(model.parents))
+    if model.task != TOTAL:
+        position, given = as_vector(argument, len(model.kept)), model.given
+        for i in range(len(model.kept)):
+            model.whole[model.kept[i]] = position[i]
+        for i in range(len(given)):
+            given[i] = model.whole[model.parents[i]]
+    _sum(model, given)
+    window = unpack(model.windows[int(model.outcome[0])], Window)
+    lp, is_done = model.outcome[1], model.outcome[2] > 0
+    if model.task == TOTAL:
         if window.gradient.address:
             _call(window.gradient, address_of(window.argument), out)
-        as_vector(out, len(position) + 1)[len(position)] = lp
+        as_vector(out, len(given) + 1)[len(given)] = lp
     elif model.task == MARGINALS:
         _write_marginals(model, window, as_vector(out, len(model.summed) * model.width))
     else:

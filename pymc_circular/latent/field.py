@@ -20,22 +20,23 @@ from pymc_circular.engine.precision import factor_size
 from pymc_circular.engine.standardising import SLOT_HEADER, Approximation, Basis
 from pymc_circular.latent.assembly import Assembly, Fitted, Term
 from pymc_circular.latent.conditional import conditional
-from pymc_circular.latent.degrees import Degrees, kind_of, operands
 from pymc_circular.latent.jacobians import Jacobians, contraction, numbered
 from pymc_circular.latent.probes import CONSTANT, Probes
+from pymc_circular.latent.roles import Roles
 from pymc_circular.latent.selection import log_density, select_field
 from pymc_circular.native import Matrix, Packed
+from pymc_circular.structure.ops import kind_of, operands
 
 _TOKEN_DIGITS = 13  # hexadecimal ones, which a float holds exactly
 _building = threading.Lock()
 
 
 def _exact_terms(
-    lp: Expression, degrees: Degrees, probes: Probes, jacobians: Jacobians
+    lp: Expression, roles: Roles, probes: Probes, jacobians: Jacobians
 ) -> Iterator[Term]:
-    products = [node.outputs[0] for node in degrees.exact]
-    for node, slope in zip(degrees.exact, grad(lp, products) if products else [], strict=True):
-        (a, b), shape = degrees.varying(node), probes.shape(node.outputs[0])
+    products = [node.outputs[0] for node in roles.exact]
+    for node, slope in zip(roles.exact, grad(lp, products) if products else [], strict=True):
+        (a, b), shape = roles.varying(node), probes.shape(node.outputs[0])
         others = [x for x in operands(node) if x not in (a, b)]
         weights = probes.entries(math.prod(others, start=-2 * slope)).broadcast_to(shape)
         if kind_of(node) == "Dot":
@@ -59,14 +60,14 @@ class LatentField:
     """Building one reads the graph, and raises `TooLargeError`; `compile` does the rest."""
 
     def __init__(
-        self, graph: ModelGraph, lp: Expression, variables: list[Variable], degrees: Degrees
+        self, graph: ModelGraph, lp: Expression, variables: list[Variable], roles: Roles
     ) -> None:
         self.variables, self.coordinates = variables, coordinates_of(variables)
-        inputs, probes = list(map(graph.input, variables)), Probes(graph, degrees)
-        found = conditional(lp, inputs, degrees, probes, may_round=graph.backend == LOOPS)
+        inputs, probes = list(map(graph.input, variables)), Probes(graph, roles)
+        found = conditional(lp, inputs, roles, probes, may_round=graph.backend == LOOPS)
         self._argument_size, self.is_rounded = graph.layout.size, found.is_rounded
-        jacobians = Jacobians(inputs, degrees, probes)
-        exact = list(_exact_terms(lp, degrees, probes, jacobians))
+        jacobians = Jacobians(inputs, roles, probes)
+        exact = list(_exact_terms(lp, roles, probes, jacobians))
         fitted = list(map(jacobians.form, found.sites))
         features = jacobians.features
         trended = [Fitted.of(features, form, probes.size + 2 * g) for g, form in enumerate(fitted)]
@@ -81,7 +82,7 @@ class LatentField:
         self._argument_size += probes.size + 2 * len(fitted)
         self.site_sizes = site_sizes = [form.matrix.shape[0] for form in fitted]
         self.site_count = sum(site_sizes)
-        owners = [tuple(x in degrees.owners[site] for x in inputs) for site in found.sites]
+        owners = [tuple(x in roles.parents[site] for x in inputs) for site in found.sites]
         # Sites that depend on the same variables, such as all for a mean, and their coordinates.
         self.site_groups = [
             (
@@ -109,9 +110,7 @@ class LatentField:
     @classmethod
     def named(cls, graph: ModelGraph, names: Sequence[str]) -> "LatentField":
         lp, variables = log_density(graph), [v for v in graph.layout.variables if v.name in names]
-        return cls(
-            graph, lp, variables, Degrees(lp, graph.inputs, set(map(graph.input, variables)))
-        )
+        return cls(graph, lp, variables, Roles(lp, graph.inputs, set(map(graph.input, variables))))
 
     @classmethod
     def find(cls, graph: ModelGraph) -> "LatentField | None":

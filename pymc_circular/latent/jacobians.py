@@ -12,26 +12,28 @@ from scipy import sparse
 from pymc_circular.compiler.internals import index_of
 from pymc_circular.compiler.interpreter import perform
 from pymc_circular.density.graph import Expression
-from pymc_circular.latent.degrees import MOVING, SOLVING, Degree, Degrees, is_real, kind_of
 from pymc_circular.latent.forms import Features, Form, accumulated, added, ranges, stacked
 from pymc_circular.latent.probes import CONSTANT, Probes
+from pymc_circular.latent.roles import Roles
 from pymc_circular.latent.selection import SMALLEST_FIELD
 from pymc_circular.native import Ints
+from pymc_circular.structure.ops import MOVING, SOLVING, is_real, kind_of
+from pymc_circular.structure.structure import Degree
 
 
 def numbered(shape: Sequence[int]) -> Ints:
     return np.arange(math.prod(shape)).reshape(shape)
 
 
-def differencing(field: Sequence[Expression], degrees: Degrees, probes: Probes) -> sparse.csr_array:
+def differencing(field: Sequence[Expression], roles: Roles, probes: Probes) -> sparse.csr_array:
     """The basis T: it differences each variable as often as the model sums it cumulatively."""
     blocks = []
     for x in field:
         shape, depth, block = x.type.shape, {x: 0}, sparse.eye_array(math.prod(x.type.shape))
         deepest = 0
-        for node in degrees.nodes:
+        for node in roles.nodes:
             before = [depth[y] for y in node.inputs if y in depth]
-            if not before or degrees[node.outputs[0]] != Degree.AFFINE:
+            if not before or roles.degree(node.outputs[0]) != Degree.AFFINE:
                 continue
             depth.update(dict.fromkeys(node.outputs, max(before) + (kind_of(node) == "CumSum")))
             if depth[node.outputs[0]] > deepest and max(shape, default=0) >= SMALLEST_FIELD:
@@ -62,9 +64,9 @@ def contraction(left: Ints, right: Ints, is_used: Any = True) -> tuple[Ints, Int
 
 
 class Jacobians:
-    def __init__(self, field: Sequence[Expression], degrees: Degrees, probes: Probes) -> None:
-        self._degrees, self._probes = degrees, probes
-        self.basis = differencing(field, degrees, probes)
+    def __init__(self, field: Sequence[Expression], roles: Roles, probes: Probes) -> None:
+        self._roles, self._probes = roles, probes
+        self.basis = differencing(field, roles, probes)
         size = self.basis.shape[0]
         self.features, whole = (
             Features(size),
@@ -76,12 +78,12 @@ class Jacobians:
 
     def form(self, x: Expression, shape: Sequence[int] | None = None) -> Form:
         """Of an expression of degree 1 or less, broadcast to `shape`."""
-        if self._degrees[x] < Degree.AFFINE:
+        if self._roles.degree(x) < Degree.AFFINE:
             entries = self._probes.entries(x)
             found = self.features.scaled(self.features.constant(entries.atoms.size), entries)
         else:
             for node in toposort([x], blockers=self._found) if x not in self._found else ():
-                if self._degrees[node.outputs[0]] == Degree.AFFINE:
+                if self._roles.degree(node.outputs[0]) == Degree.AFFINE:
                     self._found.update(zip(node.outputs, self._through(node), strict=True))
             found = self._found[x]
         own = self._probes.shape(x)
@@ -107,7 +109,7 @@ class Jacobians:
             parts = [self.form(x, shape) for x in node.inputs]
             parts[-1] = parts[-1]._replace(matrix=parts[-1].matrix * (1 if kind == "Add" else -1))
             return [added(parts)]
-        (x,) = self._degrees.varying(node)
+        (x,) = self._roles.varying(node)
         found = self.form(x, shape)
         factors = {
             "Mul": [y for y in node.inputs if y is not x],
@@ -132,7 +134,7 @@ class Jacobians:
         """By a matrix on either side, or by the inverse of one."""
         (matrix, x), shape = node.inputs, self._probes.shape(node.outputs[0])
         op, results = getattr(node.op, "core_op", node.op), numbered(shape)
-        if is_flipped := self._degrees[matrix] == Degree.AFFINE:
+        if is_flipped := self._roles.degree(matrix) == Degree.AFFINE:
             matrix, x = x, matrix
         operand = numbered(self._probes.shape(x))
         if kind_of(node) in SOLVING:

@@ -13,8 +13,10 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pymc_circular.compiler.interpreter import perform
 from pymc_circular.density.graph import Expression, ModelGraph
-from pymc_circular.latent.degrees import Degree, Degrees, kind_of
+from pymc_circular.latent.roles import Roles
 from pymc_circular.native import Floats, Ints
+from pymc_circular.structure.ops import kind_of
+from pymc_circular.structure.structure import Degree
 
 _SPREADS = (0.0, 0.3, 1.0, 2.5)  # around the initial point; the widest shows what underflows there
 _DIGITS = 9  # to which entries must be proportional
@@ -35,9 +37,9 @@ class Entries(NamedTuple):
 
 
 class Probes:
-    def __init__(self, graph: ModelGraph, degrees: Degrees) -> None:
+    def __init__(self, graph: ModelGraph, roles: Roles) -> None:
         layout, rng = graph.layout, np.random.default_rng(0)
-        self._degrees = degrees
+        self._roles = roles
         self._discrete = {graph.input(v) for v in layout.variables if v.discrete}
         self._known = []
         for spread in _SPREADS:
@@ -58,7 +60,7 @@ class Probes:
     def _perform(self, node: Any, given: list[Any], probe: int) -> list[Any]:
         if kind_of(node) == "Check":
             return given[:1]
-        if isinstance(node.op, Elemwise) and self._degrees[node.outputs[0]] >= Degree.AFFINE:
+        if isinstance(node.op, Elemwise) and self._roles.degree(node.outputs[0]) >= Degree.AFFINE:
             shape = np.broadcast_shapes(*map(np.shape, given))
             return [np.zeros(shape, x.dtype) for x in node.outputs]
         with contextlib.suppress(*(ValueError, ArithmeticError) * (probe > 0)):

@@ -11,14 +11,14 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import graph_inputs, toposort
-from pytensor.scan.op import Scan
 
 from pymc_circular.compiler.internals import rebuild_inner_output
 from pymc_circular.density.graph import Expression, ModelGraph
 from pymc_circular.density.layout import Variable
 from pymc_circular.density.sufficient import totals_of
 from pymc_circular.density.twins import transform_of
-from pymc_circular.latent.degrees import Degrees
+from pymc_circular.latent.roles import Roles
+from pymc_circular.structure.structure import Structure
 
 FEW_ELEMENTS = 8  # so many hyperparameters still move well together
 SMALLEST_FIELD = 16  # a smaller one is within reach of a dense metric and a fitted map
@@ -55,15 +55,18 @@ def _is_curved(graph: ModelGraph, variable: Variable) -> bool:
 def candidates(graph: ModelGraph) -> list[Variable]:
     """A long positive variable may be a field of log-normal effects, but a short one is a scale.
 
-    There are none in a model with a scan, through which a field cannot be followed.
+    No field can be followed through an opaque Op, such as a scan.
     """
     found = [
         variable
         for variable in graph.layout.variables
         if variable.size > FEW_ELEMENTS * _is_curved(graph, variable) and not variable.discrete
     ]
-    nodes = toposort([term for _, term in graph.terms])
-    return found if _is_field(found) and not any(isinstance(x.op, Scan) for x in nodes) else []
+    if not _is_field(found):
+        return []
+    obscured = Structure([term for _, term in graph.terms], graph.inputs).obscured
+    found = [variable for variable in found if graph.input(variable) not in obscured]
+    return found if _is_field(found) else []
 
 
 def _is_field(variables: Collection[Variable]) -> bool:
@@ -71,7 +74,7 @@ def _is_field(variables: Collection[Variable]) -> bool:
     return sum(sizes) >= SMALLEST_FIELD and max(sizes) > FEW_ELEMENTS
 
 
-def select_field(graph: ModelGraph, lp: Expression) -> tuple[list[Variable], Degrees] | None:
+def select_field(graph: ModelGraph, lp: Expression) -> tuple[list[Variable], Roles] | None:
     """Whatever scales a part of the field is left out, unless it is itself a field for a scale."""
     members = {graph.input(variable): variable for variable in candidates(graph)}
 
@@ -79,9 +82,9 @@ def select_field(graph: ModelGraph, lp: Expression) -> tuple[list[Variable], Deg
         return sum(members[x].size for x in inputs)
 
     while _is_field(members.values()):
-        degrees = Degrees(lp, graph.inputs, members)
+        roles = Roles(lp, graph.inputs, members)
         leaving: set[Expression] = set()
-        for scaled, scales, is_affine in degrees.rivals():
+        for scaled, scales, is_affine in roles.scalings():
             if curved := {x for x in scales if _is_curved(graph, members[x])}:
                 leaving = curved
             elif size(scales) <= (size(scaled) if is_affine else min(size(scaled), FEW_ELEMENTS)):
@@ -89,6 +92,6 @@ def select_field(graph: ModelGraph, lp: Expression) -> tuple[list[Variable], Deg
             if leaving:
                 break
         else:
-            return list(members.values()), degrees
+            return list(members.values()), roles
         members = {x: variable for x, variable in members.items() if x not in leaving}
     return None

@@ -9,7 +9,7 @@ from pymc_circular.engine.standardiser import Standardiser
 from pymc_circular.execution.scheduler import Job
 from pymc_circular.kernels.mixture_proposal import MixtureProposal
 from pymc_circular.kernels.standardised import Standardised
-from pymc_circular.latent.checking import field_mismatch
+from pymc_circular.latent.checking import field_form
 from pymc_circular.latent.field import LatentField
 from pymc_circular.latent.sites import fit_sites, with_mean_correction
 from pymc_circular.native import Floats, Matrix
@@ -85,7 +85,7 @@ def settle_field(
 
     found = transition()
     assert found.sites is not None
-    if field_mismatch(engine, found.sites, positions):
+    if design.target.mismatch_of([field_form(engine, found.sites)], positions):
         return None
     main = main._replace(draws=positions, centre=positions.mean(axis=0), height=seen.lp.mean())
     standard = standard._replace(centre=standard.centre + shift[standard.coordinates])

@@ -29,7 +29,6 @@ from pymc_circular.results import convert
 from pymc_circular.steps.automatic import LARGEST_INDEPENDENT, tuned_hmc
 from pymc_circular.steps.design import Design
 from pymc_circular.summing.checking import SummedCheck
-from pymc_circular.summing.target import SummedTarget
 
 
 class CompiledModel(NamedTuple):
@@ -115,11 +114,11 @@ def _compile(request: Request, backend: str) -> CompiledModel:
         convert.check_labels(recorder, request.model, request.options)
     number = whole.add_function(record := recorder.function())
     compared = recorder, number, positions, design.conditionals
-    if isinstance(target, SummedTarget):
-        number = target.add_recorder(record)
+    if design.marginal:
+        number = design.marginal.add_recorder(record)
     traced = convert.traced_entries(recorder, request.chains, request.starts)
 
-    if design.automatic and target is whole:
+    if design.automatic:
         target.add_forms(
             target.layout.size <= LARGEST_INDEPENDENT and not len(target.layout.discrete)
         )
@@ -133,11 +132,7 @@ def _compile(request: Request, backend: str) -> CompiledModel:
             target.engine.rehearse(recorder.position[target.kept])
     Transition(design.untuned).load()
     known_by = fingerprint(whole, recorder.expressions)
-    check = (
-        SummedCheck(target.summation, *compared)
-        if isinstance(target, SummedTarget)
-        else Check(whole, *compared)
-    )
+    check = SummedCheck(design.marginal, *compared) if design.marginal else Check(whole, *compared)
     return CompiledModel(
         design, points, positions, recorder, number, traced, needs_pilot, known_by, 0.0, check
     )
@@ -162,7 +157,7 @@ def _renewed(request: Request, old: CompiledModel) -> CompiledModel | None:
         return None
     old.recorder.check_indices()
     old.target.engine.reset()
-    target.engine.attach(None)  # a latent field holds the data that it was read with
+    old.target.engine.attach(None)  # a latent field holds the data that it was read with
     _check_pilot_arguments(request, old.design, old.points, old.needs_pilot)
     check_memory(request.chains, request.draws, old.recorder.size)
     positions = [old.points.from_initvals(values) for values in request.initvals]

@@ -2,7 +2,6 @@
 
 import logging
 import warnings
-from functools import partial
 from typing import Any
 
 import arviz as az
@@ -10,12 +9,11 @@ import numpy as np
 from pymc.stats.convergence import log_warnings
 
 from pymc_circular._compat import set_group
-from pymc_circular.density.checking import Shortcut, evenly
 from pymc_circular.density.layout import Layout
-from pymc_circular.density.mismatch import Mismatch, Source
+from pymc_circular.density.mismatch import Mismatch
 from pymc_circular.execution.archive import to_bytes
 from pymc_circular.kernels.region_jump import RegionJump
-from pymc_circular.latent.checking import field_mismatch, field_shortcut
+from pymc_circular.latent.checking import field_form
 from pymc_circular.pilot.coupling.thinning import USUAL_DRAWS
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.compiling import CompiledModel
@@ -33,7 +31,6 @@ from pymc_circular.steps.listing import list_steps
 from pymc_circular.summing.checking import cut_sum
 
 _log = logging.getLogger("pymc.circular")
-_COMPARED = 4  # draws, at which two forms of the density are compared
 # For asking PyMC about states that were ruled out: this long, or this share of the run if longer.
 _ASKING_SECONDS, _ASKING_SHARE = 0.05, 0.02
 
@@ -156,21 +153,13 @@ def _mismatch(compiled: CompiledModel, circles: Circles, seconds: float) -> Mism
     target, check, transition = compiled.target, compiled.check, circles.plan.transition
     states = _anchors(circles)[..., : target.layout.size].reshape(-1, target.layout.size)
     positions = transition.transport.to_model(states) if transition.transport else states
-    if mismatch := check.at_draws(positions):
-        return mismatch
-    shortcuts: list[Shortcut] = []
-    if transition.force in target.engine.forms:
-        differs = Mismatch(Source.COMPILER, "the log density differs between its compiled forms")
-        if not target.form_agrees(transition.force, evenly(positions, _COMPARED)):
-            return differs
-        form = target.engine.forms[transition.force]
-        shortcuts.append((partial(target.engine.density, function=form), differs))
+    forms = target.forms_under(transition.force)
     if transition.sites:
-        if mismatch := field_mismatch(target.engine, transition.sites, states):
-            return mismatch
-        shortcuts.append(field_shortcut(target.engine, transition.sites))
+        forms.append(field_form(target.engine, transition.sites))
+    if mismatch := check.at_draws(positions) or target.mismatch_of(forms, positions):
+        return mismatch
     allowed = max(_ASKING_SECONDS, _ASKING_SHARE * seconds)
-    return check.at_exclusions(circles.exclusions, positions, allowed, shortcuts)
+    return check.at_exclusions(circles.exclusions, positions, allowed, forms)
 
 
 def _keep_old_draws(

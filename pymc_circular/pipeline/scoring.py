@@ -25,7 +25,6 @@ from pymc_circular.pipeline.continuing import request_to_replay
 from pymc_circular.pipeline.fields import with_field
 from pymc_circular.results.continuation import Continuation
 from pymc_circular.summing.choice import summation_of
-from pymc_circular.summing.target import SummedTarget
 
 _SAME_DENSITY, _RELATIVE = 1e-3, 1e-6  # after a round trip through the transforms, and float32
 
@@ -89,8 +88,9 @@ def scorer_for(model: Any, old: Continuation | None) -> AbstractContextManager[S
 def replayed_positions(old: Continuation, model: Any) -> Matrix:
     """For a result that does not hold them; it costs as many gradients as the circles did."""
     request, tuning = request_to_replay(old, model)
-    target, keep = compile_model(request).target, Keep(tuning.thin, lp=False, states=True)
-    if is_summed := isinstance(target, SummedTarget):
+    design, keep = compile_model(request).design, Keep(tuning.thin, lp=False, states=True)
+    target = design.target
+    if is_summed := target is not design.whole:
         keep = Keep(tuning.thin, lp=False, recorder=POSITION, draws=True)
     engine, times = target.engine, range(old.run.transitions)
     transition = with_field(tuning, target).transition

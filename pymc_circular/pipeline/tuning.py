@@ -34,7 +34,6 @@ from pymc_circular.pipeline.warming import check_variables, is_ready
 from pymc_circular.progress import WORTH_SAYING, Progress
 from pymc_circular.summing.choice import sums_for
 from pymc_circular.summing.summation import Sums
-from pymc_circular.summing.target import SummedTarget
 
 _log = logging.getLogger("pymc.circular")
 _PILOT_SHARE, _LATEST_PILOT = 0.4, 0.7  # of a time limit: its aim, and when it is stopped
@@ -131,21 +130,21 @@ def _run(
 
 def _sums_needed(compiled: CompiledModel, tuning: Tuning) -> Sums:
     """Not those that were compiled, if the pilot has found counts that come near their limits."""
-    if not (isinstance(compiled.target, SummedTarget) and (p0 := tuning.starts)):
+    if not ((summation := compiled.design.marginal) and (p0 := tuning.starts)):
         return compiled.design.sums
     least = p0.regions[0].log_mass - _SELDOM_DRAWN
     pairs = zip(p0.regions, p0.draws_by_region(), strict=True)
     draws = np.vstack([own for region, own in pairs if not region.log_mass < least])
-    return sums_for(compiled.target.summation, draws)
+    return sums_for(summation, draws)
 
 
 def with_sums(
     request: Request, compiled: CompiledModel, sums: Sums, found: StartDistribution | None
 ) -> Request:
     """To begin again with these sums, without losing the regions that the pilot has `found`."""
-    if not (found and isinstance(target := compiled.target, SummedTarget)):
+    if not (found and (summation := compiled.design.marginal)):
         return replace(request, sums=sums)
-    known = (target.summation.drawn(draws[-1])[0] for draws in found.draws_by_region())
+    known = (summation.drawn(draws[-1])[0] for draws in found.draws_by_region())
     return replace(request, sums=sums, known_regions=(*request.known_regions, *known))
 
 

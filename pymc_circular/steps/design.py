@@ -27,7 +27,6 @@ from pymc_circular.steps.discrete import discrete_updates, is_listed
 from pymc_circular.steps.dynamics import automatic_hmc
 from pymc_circular.summing.choice import choose_summation, summation_of
 from pymc_circular.summing.summation import Summation, Sums
-from pymc_circular.summing.target import SummedTarget
 
 
 def check_ownership(steps: Sequence[CoupledStep], model: Any) -> None:
@@ -82,7 +81,7 @@ class Design:
         self.summation = _summation(self.whole, steps, sums, reparameterise)
         self.joint: JointGibbs | None = None
         if self.summation and self.summation.layout.size:
-            self.target = SummedTarget(self.summation)
+            self.target = self.summation.target
         elif self.summation:  # nothing is left to move, so the draws themselves are the state
             draw = self.summation.engine.functions[POSITION]
             self.joint = JointGibbs(self.target.add_function(draw), self.summation.kept)
@@ -110,6 +109,11 @@ class Design:
     @property
     def sums(self) -> Sums:
         return self.summation.sums if self.summation else ()
+
+    @property
+    def marginal(self) -> Summation | None:
+        """The summation, if the chains run on the density that it leaves."""
+        return None if self.joint else self.summation
 
     def serves(self, sums: Sums | None) -> bool:
         """Whether building it with these would give the same."""

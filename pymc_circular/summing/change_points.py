@@ -13,8 +13,9 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
 
 from pymc_circular.compiler.interpreter import fixed_values
-from pymc_circular.density.dependence import Analysis, UnknownError
 from pymc_circular.density.graph import Expression, dependants
+from pymc_circular.structure.dependence import UnknownError
+from pymc_circular.structure.structure import Structure
 
 _COMPARISONS = ps.LT, ps.LE, ps.GT, ps.GE
 _SHORTEST = 4  # times; fewer gain nothing
@@ -61,13 +62,13 @@ def _totals(
     first, (axis, early) = next(iter(cuts.items()))
     if len({_boundary(cut) for cut in cuts}) > 1:
         return piece
-    shape = Analysis([first + 0], unknowns).shape(first)
+    shape = Structure([first + 0], unknowns).shape(first)
     is_early = pt.tensor(dtype="bool", shape=shape)
     sides = {cut: is_early if value else ~is_early for cut, (_, value) in cuts.items()}
     sides = {cut: cut.type.filter_variable(side) for cut, side in sides.items()}
     term = graph_replace(piece + np.float64(0), sides, strict=False)
-    analysis = Analysis([term], [is_early, *unknowns])
-    found, size = analysis.of(term), math.prod(shape)
+    structure = Structure([term], [is_early, *unknowns])
+    found, size = structure.elements(term), math.prod(shape)
     if not found or found.rows is None or found.common.any() or found.anywhere()[size:].any():
         return piece
     if (np.diff(found.rows.indptr) != 1).any():

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_circular.density.checking import DRAWS_CHECKED, LOST, Check, Shortcut, evenly
+from pymc_circular.density.agreement import Form, disagreement, evenly
+from pymc_circular.density.checking import DRAWS_CHECKED, Check
 from pymc_circular.density.layout import names_of
 from pymc_circular.density.mismatch import Mismatch, Source
 from pymc_circular.density.suspects import nearest_draws
@@ -23,24 +24,13 @@ _CHANGES = 24  # of single elements, for each table
 _DRAWS_COMPLETED = 16  # with summed values, for the comparison at states that were ruled out
 _NATS = 1e-4  # which no run could notice
 _REMOTE = 15.0  # nats down, a value has no weight, and a probability such as 1 - p has few digits
-_RELATIVE = {"float64": 1e-6, "float32": 1e-3}  # PyMC holds some constants as singles in any case
-_ROUNDINGS = 100  # units in the last place of a log density
+_ROUNDINGS = 6  # times a total's own, below which a change in it shows nothing
 _STEPS, _SLOPE_TOLERANCE = (1e-5, 1e-7, 1e-3), 1e-2  # the gradient must predict one of these steps
 
 
-def _precision(summation: Summation) -> str:
-    is_single = any(variable.dtype == "float32" for variable in summation.whole.variables)
-    return "float32" if is_single else "float64"
-
-
-def _rounding(summation: Summation, lp: float) -> float:
-    return _ROUNDINGS * float(np.finfo(_precision(summation)).eps) * abs(lp)
-
-
-def _differ(summation: Summation, ours: float, theirs: float, level: float = 0.0) -> bool:
-    """They may be changes in a log density of that `level`."""
-    ours, slack = ours if np.isfinite(ours) else -np.inf, _NATS + _rounding(summation, level)
-    return not np.isclose(ours, theirs, _RELATIVE[_precision(summation)], slack)
+def _differ(summation: Summation, ours: Sequence[float], theirs: Sequence[float]) -> bool:
+    found, expected = np.array(ours), np.array(theirs)
+    return bool(disagreement(found, expected, abs(expected), summation.whole.tolerance, _NATS))
 
 
 def _table_differs(
@@ -48,7 +38,8 @@ def _table_differs(
 ) -> bool:
     """Along a walk that changes one element at a time, and keeps to possible values."""
     whole, summed, rng = summation.whole, summation.summed, np.random.default_rng(0)
-    entries = compiled.table.link(lambda error: None)(position[summation.kept])
+    parents = position[summation.parents]
+    entries = compiled.table.link(lambda error: None)(parents)
     lower, upper = whole.graph.lower[summed], whole.graph.upper[summed]
     sizes = np.repeat(
         table.counts[: len(summation.variables)], [v.size for v in summation.variables]
@@ -57,27 +48,29 @@ def _table_differs(
     if (position[summed] - lower >= sizes).any():
         return False  # it was drawn from a wider window
 
+    total = summation.total.link(lambda error: None)(parents)[-1]
+    rest = summation.engine.density(position[summation.kept]) - total
+
     def both(x: Floats) -> Floats:
         values = np.append(x[summed] - lower, table.source.totals(x)).astype(np.int64)
-        return np.array([table.joint_density(entries, values), whole.density(x)])
+        return np.array([rest + table.joint_density(entries, values), whole.density(x)])
 
-    here = both(position)
-    if _differ(summation, *here):
-        return True
+    walk = [both(position)]
     for k in rng.integers(len(summed), size=_CHANGES):
         moved = position.copy()
         moved[summed[k]] = lower[k] + rng.integers(sizes[k])
-        ours, theirs = (there := both(moved)) - here
-        if not (ours > -_REMOTE or theirs > -_REMOTE):
-            continue
-        if _differ(summation, ours, theirs, here[1]):
-            return True
-        position, here = moved, there
-    return False
+        if ((there := both(moved)) - walk[-1] > -_REMOTE).any():
+            position = moved
+            walk.append(there)
+    return _differ(summation, *np.transpose(walk))
 
 
 def _gradient_differs(summation: Summation, position: Floats) -> bool:
-    engine, layout = summation.engine, summation.layout
+    engine, layout, rounding = (
+        summation.engine,
+        summation.layout,
+        summation.whole.tolerance.rounding,
+    )
     if not summation.windows[0].gradient:
         return False
     here = engine.call(DENSITY, position)
@@ -88,7 +81,7 @@ def _gradient_differs(summation: Summation, position: Floats) -> bool:
         there = engine.call(DENSITY, position + step * direction)
         parts = np.delete((here + there)[:-1] * step * direction / 2, layout.discrete)
         slack, change = _SLOPE_TOLERANCE * np.linalg.norm(parts), there[-1] - here[-1]
-        if not np.isfinite(change) or slack <= _rounding(summation, here[-1]):
+        if not np.isfinite(change) or slack <= _ROUNDINGS * rounding * abs(here[-1]):
             continue  # this step can show nothing
         if abs(change - parts.sum()) <= slack:
             return False
@@ -113,7 +106,7 @@ def mismatch_of_sum(summation: Summation, positions: Sequence[Floats]) -> Mismat
         if np.isnan(log_chance):
             continue  # a sum that was cut is reported as such
         pairs = zip(summation.tables, summation.windows, strict=True)
-        if _differ(summation, lp, summation.whole.density(drawn)) or any(
+        if _differ(summation, [lp], [summation.whole.density(drawn)]) or any(
             _table_differs(summation, *pair, drawn) for pair in pairs
         ):
             return Mismatch(Source.SUM, f"{subject} differs from that of PyMC's density")
@@ -139,7 +132,7 @@ class SummedCheck(Check):
         return cut_sum(summation) if is_cut else None
 
     def at_exclusions(
-        self, exclusions: Matrix, draws: Matrix, seconds: float, shortcuts: Sequence[Shortcut]
+        self, exclusions: Matrix, draws: Matrix, seconds: float, forms: Sequence[Form]
     ) -> Mismatch | None:
         """Each borrows the summed values of the nearest draw. If one term is not 0, no sum is."""
         summation, draws = self._summation, evenly(draws, _DRAWS_COMPLETED)
@@ -147,8 +140,8 @@ class SummedCheck(Check):
         completed = whole[nearest_draws(exclusions, draws)]
         completed[:, summation.kept] = exclusions
 
-        def summed(position: Floats) -> float:
-            return summation.engine.density(position[summation.kept])
+        def of_whole(form: Form) -> Form:
+            return form._replace(densities=lambda rows: form.densities(rows[:, summation.kept]))
 
-        lost = Mismatch(Source.SUM, f"{_subject(summation)} {LOST}")
-        return super().at_exclusions(completed, whole, seconds, [(summed, lost)])
+        summed = Form(_subject(summation), Source.SUM, summation.target.densities)
+        return super().at_exclusions(completed, whole, seconds, [*map(of_whole, [summed, *forms])])

@@ -13,11 +13,11 @@ import numpy as np
 
 from pymc_circular.compiler.function import NUMBA
 from pymc_circular.density.checking import evenly
-from pymc_circular.density.dependence import UnknownError
 from pymc_circular.density.layout import Variable, names_of
 from pymc_circular.density.target import Target
 from pymc_circular.latent.selection import candidates
 from pymc_circular.native import Matrix
+from pymc_circular.structure.dependence import UnknownError
 from pymc_circular.summing import probes
 from pymc_circular.summing.checking import mismatch_of_sum
 from pymc_circular.summing.factors import FactorGraph, TooLargeError, linked_groups
@@ -65,7 +65,7 @@ def choose_summation(
     """`stepped` names the value variables that have the user's own steps.
 
     A latent field cannot be read through a sum. If the pilot `may_standardise` a long correlated
-    one, that gains more than summing would.
+    one, that gains more than summing out the variables that share a term with it would.
     """
     discrete = [variable for variable in whole.variables if variable.discrete]
     if not 0 < len(discrete) <= _MOST_VARIABLES or whole.graph.backend == NUMBA:
@@ -172,7 +172,7 @@ class _Choice:
             summation = Summation(self._whole, tables, beyond)
         except TooLargeError:
             return None
-        is_slow = summation.engine.functions[0].backend == NUMBA and NUMBA not in self._whole.route  # type: ignore[attr-defined]
+        is_slow = summation.total.backend == NUMBA and NUMBA not in self._whole.route
         return None if is_slow or summation.engine.calls_python else summation
 
     def _windows(self, tried: Counts, reaches: Counts, windowed: Group) -> list[Counts]:
@@ -200,12 +200,12 @@ class _Choice:
                 counts |= {v: self.count(v, wanted[v]) for v in short}
                 continue
             position = summation.drawn(mode)[0]
-            if any(probes.is_correlated(self._whole, position, v) for v in fields):
-                return None
+            correlated = {v for v in fields if probes.is_correlated(self._whole, position, v)}
             unfit = set(probes.with_far_mass(summation, mode[None], summation.reaches))
             unfit |= {v for v in summation.variables if probes.is_tied(self._whole, position, v)}
             windows = self._windows(counts, summation.reaches(mode[None]), windowed)
             fit = [g for g in groups if unfit.isdisjoint(g)]
+            fit = [g for g in fit if correlated.isdisjoint(self._source(g).parents)]
             fit = [g for g in fit if self._pays(g, windows[0]) and self.table(g, windows[-1])]
             if fit == groups:
                 return _checked(self._build(groups, *windows), mode)

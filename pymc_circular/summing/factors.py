@@ -17,10 +17,11 @@ from pytensor.tensor.math import Dot
 from pymc_circular.compiler.internals import is_ifelse
 from pymc_circular.compiler.interpreter import interpret
 from pymc_circular.density.blankets import split_term
-from pymc_circular.density.dependence import Analysis, UnknownError
 from pymc_circular.density.graph import Expression, ModelGraph, dependants, penalty
 from pymc_circular.density.layout import Variable
 from pymc_circular.native import Floats, IntMatrix
+from pymc_circular.structure.dependence import UnknownError
+from pymc_circular.structure.structure import Structure
 from pymc_circular.summing.change_points import by_running_totals
 
 NONE = -1  # pads a scope
@@ -94,7 +95,7 @@ def _is_binary(expression: Expression, unknowns: Sequence[Unknown]) -> bool:
     own = [u for u in unknowns if u.input in leaves and (u.upper - u.lower <= 1).all()]
     if not own or len(own) < len(leaves):
         return False
-    found = Analysis([expression], [u.input for u in own]).of(expression)
+    found = Structure([expression], [u.input for u in own]).elements(expression)
     if not found or found.rows is None or found.common.any() or found.rows.sum(axis=1).max() > 1:
         return False
     evaluate = interpret([u.input for u in own], [expression])
@@ -114,7 +115,7 @@ def _as_chains(terms: list[Expression], unknowns: list[Unknown]) -> list[Express
         (steps,), (total,), axis = node.inputs, node.outputs, node.op.axis
         if axis is None:
             steps, axis = steps.ravel(), 0
-        shape = Analysis([steps + 0], [unknowns[0].input]).shape(steps)
+        shape = Structure([steps + 0], [unknowns[0].input]).shape(steps)
         state, combine = pt.tensor(dtype="float64", shape=shape), getattr(pt, node.op.mode)
         upper = np.ones(shape) if node.op.mode == "mul" else np.ones(shape).cumsum(axis)
         first = unknowns[-1].elements.stop
@@ -136,20 +137,22 @@ class FactorGraph:
             bounds = graph.lower[v.span], graph.upper[v.span]
             self.unknowns.append(Unknown(graph.input(v), *bounds, first))
             first += v.size
-        terms = _as_chains([term for _, term in graph.terms], self.unknowns)
+        own = [term for _, term in graph.terms if set(variables) & set(graph.variables_in([term]))]
+        self.parents = [v for v in graph.variables_in(own) if v.size and v not in variables]
+        self.rest = [(name, term) for name, term in graph.terms if term not in own]
+        terms = _as_chains(own, self.unknowns)
         inputs = [u.input for u in self.unknowns]
         discrete, check_bounds = dependants(terms, inputs), graph.model.check_bounds
         if any(x.owner and is_ifelse(x.owner.op) for x in discrete):
             raise UnknownError  # its branches differ in shape, so its settings make no array
-        pieces = [x for term in terms if term in discrete for x in _pieces(term, check_bounds)]
+        pieces = [x for term in terms for x in _pieces(term, check_bounds)]
         pieces = [by_running_totals(piece, inputs) for piece in pieces]
-        self.analysis = Analysis([x + 0 for x in pieces], inputs)
+        self.structure = Structure([x + 0 for x in pieces], inputs)
         self.owners = np.repeat(np.arange(len(inputs)), [len(u.lower) for u in self.unknowns])
-        self.rest = [term for term in terms if term not in discrete]
         alike: dict[Any, list[Factors]] = {}
         for piece in pieces:
-            if (found := self.analysis.of(piece)) is None or not found.anywhere().any():
-                self.rest.append(self.with_fixed_shapes([piece])[0])
+            if (found := self.structure.elements(piece)) is None or not found.anywhere().any():
+                self.rest.append((variables[0].name, self.with_fixed_shapes([piece])[0]))
                 continue
             factors = self._scoped(piece)
             alike.setdefault((factors.scopes.shape, factors.scopes.tobytes()), []).append(factors)
@@ -173,10 +176,10 @@ class FactorGraph:
 
     def _scoped(self, piece: Expression) -> Factors:
         """Entries that hold the same elements all along an axis are added up."""
-        found = self.analysis.of(piece)
+        found = self.structure.elements(piece)
         assert found is not None
         unknowns = frozenset(self.owners[found.anywhere()].tolist())
-        shape = self.analysis.shape(piece)
+        shape = self.structure.shape(piece)
         common, size = np.flatnonzero(found.common), math.prod(shape)
         own = None if found.rows is None else found.rows[:, ~found.common].tocsr().sorted_indices()
         counts = np.zeros(size, dtype=np.int64) if own is None else np.diff(own.indptr)
@@ -200,9 +203,11 @@ class FactorGraph:
         """So that nothing seems to depend on an unknown through its shape alone."""
         fixed = {}
         for node in toposort(outputs):
-            if type(node.op).__name__ in ("Shape", "Shape_i") and self.analysis.of(node.inputs[0]):
+            if type(node.op).__name__ in ("Shape", "Shape_i") and self.structure.elements(
+                node.inputs[0]
+            ):
                 try:
-                    shape = np.array(self.analysis.shape(node.inputs[0]), dtype=np.int64)
+                    shape = np.array(self.structure.shape(node.inputs[0]), dtype=np.int64)
                 except UnknownError:
                     continue
                 fixed[node.outputs[0]] = pt.constant(shape[getattr(node.op, "i", ...)])
@@ -223,7 +228,7 @@ class FactorGraph:
 
     def _size(self, x: Expression) -> int:
         try:
-            return math.prod(self.analysis.shape(x))
+            return math.prod(self.structure.shape(x))
         except UnknownError:
             return 1
 

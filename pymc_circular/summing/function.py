@@ -1,25 +1,19 @@
-"""A model function of the variables that are left, made of the tables and the compiled sum."""
+"""A function that is made of the tables and the compiled sum."""
 
 import ctypes
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_circular.compiler.function import LOOPS, NUMBA, ModelFunction
-from pymc_circular.compiler.linked import LinkedFunction
+from pymc_circular.compiler.linked import LinkedFunction, keeping
 from pymc_circular.kernels import summed_model
 from pymc_circular.kernels.elimination import Beliefs
 from pymc_circular.kernels.summed_model import Callee, SummedModel, Window
 from pymc_circular.native import LANES, Floats, Ints, Matrix, Packed, data_address, isolated
 from pymc_circular.summing.tables import CompiledTable
-
-
-class _Context(np.ndarray):
-    """The first word of a packed tuple, which it keeps alive."""
-
-    packed: Packed
 
 
 class _Entry(NamedTuple):
@@ -31,7 +25,7 @@ class _Entry(NamedTuple):
         summed_model.evaluate.load().ctypes(argument, out, context, 0)
 
 
-@dataclass
+@dataclass(eq=False)
 class SummedFunction:
     """`task` is one of `kernels/summed_model.py`, which also describes the other fields."""
 
@@ -43,10 +37,14 @@ class SummedFunction:
     spans: Floats
     kept: Ints
     summed: Ints
+    parents: Ints
     lower: Floats
     width: int
     whole: Floats
     inner: ModelFunction | None = None
+
+    def without_gradient(self) -> "SummedFunction":
+        return replace(self, windows=tuple(x._replace(gradient=None) for x in self.windows))
 
     @property
     def _parts(self) -> list[ModelFunction]:
@@ -67,11 +65,8 @@ class SummedFunction:
             contexts = {part: function.new_context() for part, function in linked.items()}
             callees = {f: Callee(linked[f].address, data_address(x)) for f, x in contexts.items()}
             packed = Packed(self._laid_out(callees))
-            packed.owned.append(contexts)
             word = (ctypes.c_int64 * 1).from_address(packed.address)
-            context = np.frombuffer(word, np.int64).view(_Context)
-            context.packed = packed
-            return context
+            return keeping(np.frombuffer(word, np.int64), packed, contexts)
 
         calls_python = any(function.calls_python for function in linked.values())
         entry = _Entry(summed_model.evaluate.load().address)
@@ -81,7 +76,7 @@ class SummedFunction:
         nobody, windows = Callee(0, 0), []
         for number, (table, gradient, plan) in enumerate(self.windows):
             factors, is_coarse = plan.factor_count + LANES, number == len(self.counts)
-            first_weight = len(self.kept) + (2 * len(self.summed) if is_coarse else 0)
+            first_weight = len(self.parents) + (2 * len(self.summed) if is_coarse else 0)
             argument = isolated(first_weight + factors)
             beliefs = Beliefs(
                 logs=isolated(factors),
@@ -89,11 +84,11 @@ class SummedFunction:
                 inverses=isolated(factors),
                 cliques=isolated(plan.entry_count + LANES),
             )
-            grid = argument[len(self.kept) : first_weight].reshape(2, -1)
+            grid = argument[len(self.parents) : first_weight].reshape(2, -1)
             counts = self.counts[-1 if is_coarse else number]
             own = callees[table], callees.get(gradient, nobody)
             windows.append(Window(*own, argument, grid, counts, plan, beliefs))
-        elements = len(self.windows[0].plan.elements) if windows else 0
+        elements = len(self.windows[0].plan.elements)
         return SummedModel(
             task=self.task,
             windows=tuple(windows),
@@ -104,11 +99,12 @@ class SummedFunction:
             inner=callees.get(self.inner, nobody),
             kept=self.kept,
             summed=self.summed,
+            parents=self.parents,
             lower=self.lower,
             width=self.width,
             uniforms=isolated(elements),
             values=isolated(elements),
             whole=self.whole.copy(),
-            last=isolated(len(self.kept)),
+            given=isolated(len(self.parents)),
             outcome=np.full(3, -1.0),
         )

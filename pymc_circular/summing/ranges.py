@@ -14,7 +14,7 @@ from pymc_circular.density.layout import Variable
 from pymc_circular.density.support import is_mixture, untruncated
 from pymc_circular.density.twins import twin_of
 from pymc_circular.summing.batching import at_settings
-from pymc_circular.summing.factors import TooLargeError
+from pymc_circular.summing.factors import FactorGraph, TooLargeError
 
 _NATS = -math.log(1e-9)  # of the probability beyond a range; the data's pull is tested apart
 _MOST_SETTINGS = 4096  # of the other summed variables on which a range depends
@@ -71,15 +71,14 @@ def _at_worst(graph: ModelGraph, expression: Expression, summed: Sequence[Variab
     return at_settings(expression, settings, graph.model.check_bounds).max()
 
 
-def range_function(
-    graph: ModelGraph, counts: Sequence[Variable], summed: Sequence[Variable]
-) -> ModelFunction:
-    """Of the variables that are left: how many values the range of each of these `counts` has."""
+def range_function(source: FactorGraph, counts: Sequence[Variable]) -> ModelFunction:
+    """Of the factors' parents: how many values the range of each of these `counts` has."""
+    graph, summed = source.graph, source.variables
     ranges = [count_range(graph.model[x.name]).astype("float64") for x in counts]  # type: ignore[union-attr]
     outputs = [
         _at_worst(graph, top, summed) - graph.lower[x.span].min() + 1
         for x, top in zip(counts, graph.of_model_anywhere(ranges), strict=True)
     ]
-    inputs = [graph.input(x) for x in graph.layout.variables if x.size and x not in summed]
+    inputs = list(map(graph.input, source.parents))
     spans = [slice(k, k + 1) for k in range(len(outputs))]
     return ModelFunction(inputs, outputs, spans, graph.model.check_bounds)

@@ -1,42 +1,28 @@
 """Some discrete variables of a model, summed out: the compiled functions, and what they show."""
 
-import copy
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_circular.compiler.function import ModelFunction
-from pymc_circular.density.layout import Layout, Variable, coordinates_of
+from pymc_circular.density.layout import Variable, coordinates_of
 from pymc_circular.density.target import Target
-from pymc_circular.engine.engine import Engine
-from pymc_circular.kernels.summed_model import DENSITY, EMBED, MARGINALS, POSITION
-from pymc_circular.native import Floats, Ints, Matrix
+from pymc_circular.kernels.summed_model import MARGINALS, POSITION, RECORD, TOTAL
+from pymc_circular.native import Floats, Matrix
 from pymc_circular.summing.factors import FactorGraph
 from pymc_circular.summing.function import SummedFunction
 from pymc_circular.summing.ranges import range_function
+from pymc_circular.summing.rewrite import LogTotal, summed_out
 from pymc_circular.summing.tables import CoarseTable, Table
 
 # Each summed variable's name, and how many of its values each window takes, the narrowest first.
 Sums = tuple[tuple[str, tuple[int, ...]], ...]
 _NEGLIGIBLE = 1e-15  # a probability that no window needs to reach
 _VALUES_PER_BATCH = 2**22
+_WORK_PER_ENTRY = 1.0  # of a table, with its gradient
 _FARTHEST = 1e9  # a range that no table could hold
-
-
-def _without(layout: Layout, summed: Sequence[Variable], kept: Ints) -> Layout:
-    """The summed variables stay as empty ones, so that the list still follows the model's."""
-    left = copy.copy(layout)
-    left.variables = [
-        replace(v, offset=int(kept.searchsorted(v.offset)), shape=(0,) if v in summed else v.shape)
-        for v in layout.variables
-    ]
-    left.size, left.initial = len(kept), layout.initial[kept]
-    left.discrete = np.flatnonzero(np.isin(kept, layout.discrete))
-    left.angles = kept.searchsorted(layout.angles)
-    return left
 
 
 class Beyond(NamedTuple):
@@ -50,32 +36,30 @@ class Beyond(NamedTuple):
     def of(cls, source: FactorGraph, counts: tuple[Variable, ...]) -> "Beyond":
         if not counts:
             return cls((), None, None)
-        ranges = range_function(source.graph, counts, source.variables)
+        ranges = range_function(source, counts)
         return cls(counts, ranges, CoarseTable(source, counts))
 
 
 class Summation:
-    """Positions are those of `layout`. The engine's functions are numbered by their tasks."""
+    """Positions are those of `target`, whose functions `POSITION` and `MARGINALS` are its own."""
 
     def __init__(self, whole: Target, tables: Sequence[Table], beyond: Beyond) -> None:
-        self.whole, self.tables, self.variables = whole, tables, tables[0].source.variables
-        self.summed = coordinates_of(self.variables)
+        source = tables[0].source
+        self.whole, self.tables, self.variables = whole, tables, source.variables
+        self.summed, self.parents = coordinates_of(self.variables), coordinates_of(source.parents)
         self.kept = np.delete(np.arange(whole.layout.size), self.summed)
-        self.layout = _without(whole.layout, self.variables, self.kept)
-        pairs = zip(self.layout.variables, whole.graph.inputs, strict=True)
-        inputs = {variable: x for variable, x in pairs if variable.size}
-        self.windows = tuple(table.compile(inputs, whole.with_gradient) for table in tables)
+        self.windows = tuple(table.compile(whole.with_gradient) for table in tables)
         self.counts = [dict(zip(self.variables, x.counts, strict=False)) for x in tables]
         self.windowed = tables[-1].windowed
         self.width, self._beyond = max(tables[-1].counts), beyond
         coarse = beyond.coarse if self.windowed else None
-        self._coarse = [coarse.compile(inputs, whole.with_gradient)] if coarse else []
-        functions = [
-            self.function(DENSITY, len(self.kept) + 1),
-            self.function(POSITION, whole.layout.size + 1),
-            self.function(MARGINALS, len(self.summed) * self.width),
-        ]
-        self.engine = Engine(list(functions), len(self.kept), np.empty(0, dtype=np.int64))
+        self._coarse = [coarse.compile(whole.with_gradient)] if coarse else []
+        self.total = self.function(TOTAL, len(self.parents) + 1)
+        marginal = summed_out(source, LogTotal(self.total, _WORK_PER_ENTRY * tables[0].work))
+        self.target = whole.rewritten(marginal, self.kept)
+        self.layout, self.engine = self.target.layout, self.target.engine
+        self.target.add_function(self.function(POSITION, whole.layout.size + 1))
+        self.target.add_function(self.function(MARGINALS, len(self.summed) * self.width))
 
     @property
     def sums(self) -> Sums:
@@ -83,23 +67,27 @@ class Summation:
 
     def function(self, task: int, size: int, inner: ModelFunction | None = None) -> SummedFunction:
         windows = [*self.windows, *(self._coarse if task != MARGINALS else ())]
-        if task != DENSITY:
-            windows = [window._replace(gradient=None) for window in windows]
         graph, whole = self.whole.graph, self.whole.layout.initial
-        return SummedFunction(
+        function = SummedFunction(
             task=task,
             size=size,
-            windows=() if task == EMBED else tuple(windows),
+            windows=tuple(windows),
             counts=np.array([[x[v] for v in self._beyond.counts] for x in self.counts], float),
-            ranges=None if task == EMBED else self._beyond.ranges,
+            ranges=self._beyond.ranges,
             spans=(graph.upper - graph.lower)[self.summed],
             kept=self.kept,
             summed=self.summed,
+            parents=self.parents,
             lower=graph.lower[self.summed],
             width=self.width,
             whole=whole.clip(graph.lower, graph.upper),
             inner=inner,
         )
+        return function if task == TOTAL else function.without_gradient()
+
+    def add_recorder(self, recorder: ModelFunction) -> int:
+        """From a function of the whole position, one that first draws the summed values."""
+        return self.target.add_function(self.function(RECORD, recorder.size, recorder))
 
     def drawn(self, position: Floats) -> tuple[Floats, float]:
         """A whole position, and the log probability of its drawn part: NaN if a sum was cut."""
@@ -134,9 +122,12 @@ class Summation:
         found = self.posterior_reaches(positions)
         if not self._beyond.ranges:
             return found
-        drawn = self.engine.call_rows(POSITION, positions)[:, self.summed]
-        farthest = self._by_variable(drawn.max(axis=0) - self.whole.graph.lower[self.summed] + 1)
-        ranges = np.array(list(map(self._beyond.ranges.link(lambda error: None), positions)))
+        drawn = self.engine.call_rows(POSITION, positions)
+        largest = drawn[:, self.summed].max(axis=0)
+        farthest = self._by_variable(largest - self.whole.graph.lower[self.summed] + 1)
+        ranges = np.array(
+            list(map(self._beyond.ranges.link(lambda error: None), drawn[:, self.parents]))
+        )
         for v, own in zip(self._beyond.counts, np.nan_to_num(ranges).T, strict=True):
             found[v] = max(found[v], farthest[v], math.ceil(min(own.max(), _FARTHEST)))
         return found

@@ -20,7 +20,6 @@ from pymc_circular.compiler.rewrites import with_stable_data
 from pymc_circular.density.blankets import colour_elements
 from pymc_circular.density.graph import Expression
 from pymc_circular.density.layout import Variable
-from pymc_circular.density.sufficient import summed
 from pymc_circular.kernels.elimination import Elimination
 from pymc_circular.native import Floats, Ints, Matrix
 from pymc_circular.summing.batching import at_settings, guarded_gradient
@@ -56,7 +55,7 @@ class CompiledTable(NamedTuple):
 
 
 class Table:
-    """Its first entry is the rest of the density. `counts` are the values of each variable."""
+    """`counts` are the values of each variable."""
 
     def __init__(self, source: FactorGraph, counts: Sequence[int]) -> None:
         totals = (int(u.upper.max()) + 1 for u in source.unknowns[len(counts) :])
@@ -106,8 +105,7 @@ class Table:
 
     @cached_property
     def _addresses(self) -> list[Addresses]:
-        nothing, first = np.full((1, 1), NONE), 1
-        found = [Addresses(nothing, nothing, np.zeros(1, dtype=np.int64))]
+        found, first = [], 0
         for block in self._blocks:
             scopes, (rows, columns) = block.factors.scopes, block.shape
             strides = block.strides[scopes] * columns
@@ -123,7 +121,7 @@ class Table:
 
     @cached_property
     def plan(self) -> Elimination:
-        size = 1 + sum(math.prod(block.shape) for block in self._blocks)
+        size = sum(math.prod(block.shape) for block in self._blocks)
         is_windowed = self._sizes <= self._spans
         return plan_elimination(self._addresses, size, self._sizes, is_windowed, _MOST_ENTRIES)
 
@@ -171,30 +169,33 @@ class Table:
         return [pt.broadcast_to(table, block.shape)]
 
     @np.errstate(all="ignore")  # impossible settings are folded too
-    def compile(self, kept: dict[Variable, Expression], with_gradient: bool) -> CompiledTable:
-        """As functions of the variables that are left, each of which has its input. Done once."""
+    def compile(self, with_gradient: bool) -> CompiledTable:
+        """As functions of the factors' parents. Done once."""
         if self._compiled:
             return self._compiled
-        source, inputs, grids = self.source, [*kept.values(), *self._grid_inputs], Grids()
+        source, grids, parts = self.source, Grids(), []
+        parents = list(map(source.graph.input, source.parents))
+        inputs = [*parents, *self._grid_inputs]
         expressions = source.with_fixed_shapes([x.factors.expression for x in self._blocks])
         # PyTensor rewrites in place, and the model's own terms must stay as they are.
-        copies = clone_replace([*expressions, *source.rest])
-        parts = [pt.add(np.float64(0), *summed(copies[len(expressions) :], inputs))]
-        for block, expression in zip(self._blocks, copies, strict=False):
+        for block, expression in zip(self._blocks, clone_replace(expressions), strict=True):
             parts += self._parts(block, expression, grids)
 
-        def function(given: list[Expression], found: list, spans: list[slice]) -> ModelFunction:
-            outputs = graph_replace(found, grids, strict=False)
-            return ModelFunction([*inputs, *given], outputs, spans, source.graph.model.check_bounds)
+        def function(given: list, found: list, like: list) -> ModelFunction:
+            ends = np.cumsum([0, *(math.prod(x.type.shape) for x in like)]).tolist()
+            outputs, spans = graph_replace(found, grids, strict=False), map(slice, ends, ends[1:])
+            check_bounds = source.graph.model.check_bounds
+            return ModelFunction([*inputs, *given], outputs, list(spans), check_bounds)
 
         weights = [pt.tensor(dtype="float64", shape=part.type.shape) for part in parts]
-        ends = np.cumsum([0, *(math.prod(part.type.shape) for part in parts)]).tolist()
-        table, gradient = function([], parts, list(map(slice, ends, ends[1:]))), None
-        if with_gradient and (moving := [v for v in kept if not v.discrete]):
-            totals = ((w * x).sum() for w, x in zip(weights[1:], parts[1:], strict=True))
-            (cost,) = with_stable_data([pt.add(parts[0], *totals)])
-            found = guarded_gradient(rewrite_pregrad(cost), [kept[v] for v in moving], list(grids))
-            gradient = function(weights, found, [v.span for v in moving])
+        table, gradient = function([], parts, parts), None
+        if with_gradient and parents:
+            totals = ((w * x).sum() for w, x in zip(weights, parts, strict=True))
+            (cost,) = with_stable_data([pt.add(np.float64(0), *totals)])
+            moving = [source.graph.input(v) for v in source.parents if not v.discrete]
+            found = guarded_gradient(rewrite_pregrad(cost), moving, list(grids))
+            slopes = dict(zip(moving, found, strict=True))
+            gradient = function(weights, [slopes.get(x, x.zeros_like()) for x in parents], parents)
         self._compiled = CompiledTable(table, gradient, self.plan)
         return self._compiled
 

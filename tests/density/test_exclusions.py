@@ -68,9 +68,9 @@ def field():
 
 
 def mixed():
-    x = pm.Normal("x")
-    pm.Normal("y", 0.1 * x + pm.Bernoulli("k", 0.5), observed=0.5)
-    bend(x)
+    x, k = pm.Normal("x"), pm.Bernoulli("k", 0.5)
+    pm.Normal("y", 0.1 * x + k, observed=0.5)
+    bend(x + 1e-9 * k)
 
 
 def counted():

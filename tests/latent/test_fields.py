@@ -8,7 +8,7 @@ import pytest
 from pymc_circular.density.target import Target
 from pymc_circular.engine.engine import Sites
 from pymc_circular.engine.standardiser import Standardiser
-from pymc_circular.latent.checking import field_mismatch
+from pymc_circular.latent.checking import field_form
 from pymc_circular.latent.field import LatentField
 from pymc_circular.latent.sites import fit_sites
 from pymc_circular.pipeline.fields import attach_field
@@ -30,7 +30,7 @@ def test_with_normal_data_the_standardised_field_is_standard_normal(name):
     lp, gradients = standardiser.densities(states)
     u = states[:, field.coordinates]
     np.testing.assert_allclose(gradients[:, field.coordinates], -u, atol=1e-5 * abs(u).max())
-    assert not field_mismatch(target.engine, sites, positions)
+    assert not target.mismatch_of([field_form(target.engine, sites)], positions)
 
     # The density differs from the model's by the log determinant of the map.
     units = np.eye(target.layout.size)[field.coordinates]

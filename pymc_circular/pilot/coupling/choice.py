@@ -111,7 +111,8 @@ class Comparison:
         is_slow = plain.meeting_time > max(_SLOW, _SLOW_CORRELATION_TIMES * correlation_time)
         if not variants.suits_independence(sampler):
             return
-        if (price < 1 or plain.cost > _DEAR) and target.form_agrees(NORMAL, self._starts[:_CHAINS]):
+        is_dear = price < 1 or plain.cost > _DEAR
+        if is_dear and not target.mismatch_of(target.forms_under(NORMAL), self._starts[:_CHAINS]):
             with contextlib.suppress(np.linalg.LinAlgError):  # a covariance beyond floats
                 yield _Variant(variants.without_gradient(self._main), steps=2, price=price)
         added = variants.with_independence(tuned, sampler)

@@ -143,7 +143,7 @@ def _guarded(what: Callable[[], T]) -> T | None:
 def may_have_field(design: Design) -> bool:
     target = design.target
     is_free = design.may_reparameterise and not target.engine.calls_python
-    return is_free and not design.summation and bool(candidates(target.graph))
+    return is_free and bool(candidates(target.graph))
 
 
 class _FieldPilot:

@@ -13,7 +13,7 @@ from pymc_circular.engine.metric import Metric
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.execution.scheduler import Job
 from pymc_circular.kernels.random_walk import RandomWalk
-from pymc_circular.latent.checking import field_mismatch
+from pymc_circular.latent.checking import field_form
 from pymc_circular.latent.field import LatentField
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.budget import STAGE_SHARE
@@ -123,7 +123,9 @@ def tune_field(
     if not (warmed := (yield from warm_up_field(trials, design, field, modes, typical[0], costs))):
         return None
     tuned, draws, _ = warmed
-    if mismatch := field_mismatch(design.target.engine, tuned.sites, draws.states):
+    if mismatch := design.target.mismatch_of(
+        [field_form(design.target.engine, tuned.sites)], draws.states
+    ):
         warnings.warn(
             f"As pymc_circular compiled the model, {mismatch}, so the field is sampled in its own "
             "coordinates. Please report this.",

@@ -19,7 +19,6 @@ from pymc_circular.execution.scheduler import Call, Job
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.search.modes import Mode
 from pymc_circular.pilot.trials import Trials
-from pymc_circular.steps.design import Design
 
 T = TypeVar("T")
 
@@ -176,19 +175,17 @@ def look_along_lines(
 
 
 def starts_beside_discrete(
-    design: Design, mode: Mode, starts: Matrix, most: int, rng: np.random.Generator
+    target: Target, mode: Mode, starts: Matrix, most: int, rng: np.random.Generator
 ) -> list[Floats]:
     """With one variable far out on either side, for discrete neighbours to follow.
 
     They stay put along a line, which therefore shows no mode in which they differ too.
     """
-    target, graph = design.target, design.whole.graph
-    discrete = {x.name for x in target.variables if x.discrete}
-    terms = ({x.name for x in graph.variables_in([term])} for _, term in graph.terms)
-    neighbours = {name for names in terms if names & discrete for name in names}
+    terms = (target.graph.variables_in([term]) for _, term in target.graph.terms)
+    neighbours = {x for term in terms if any(x.discrete for x in term) for x in term}
     found: list[Floats] = []
     for number in rng.permutation(len(target.continuous)):
-        if (variable := target.continuous[number]).name in neighbours:
+        if (variable := target.continuous[number]) in neighbours:
             element = variable.offset + rng.integers(variable.size)
             shifts = values_like(starts[:, element], _OUTSKIRTS) - mode.position[element]
             found.extend(Line(mode.position, variable.span, shifts).at(shifts))

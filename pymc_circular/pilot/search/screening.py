@@ -33,7 +33,6 @@ _OPTIMISED = 8  # in each round, from its peaks
 _SURROUNDED = 4  # regions, round which a wider search screens
 # Rounds grow only within this work. The smallest is always made, as a run costs far more.
 _AFFORDABLE_WORK = 1e9
-_SUMMED_VALUES = 10  # roughly, for each element that is summed out
 _SCATTERED_SHARE, _MOST_ENTRIES = 0.25, 2_000_000  # of a round, for points that lie on no line
 
 
@@ -112,9 +111,8 @@ class Search:
 
     def _screen_until_dry(self) -> Job[bool]:
         """Returns whether enough rounds in a row found nothing heavier."""
-        graph = self._design.whole.graph
+        graph = self._design.target.graph
         work = evaluation_work([term for _, term in graph.terms], graph.inputs)
-        work *= _SUMMED_VALUES if self._design.summation else 1
         affordable, dry = max(_POINTS[0], int(_AFFORDABLE_WORK / max(work, 1))), 0
         for points in _POINTS:
             starts = np.array([*self.starts, *self._fresh_starts(_BATCHES)])
@@ -137,7 +135,7 @@ class Search:
         )
         yield from self.add_draws(shoulders)
         if len(target.layout.discrete):
-            peaks += starts_beside_discrete(self._design, modes[0], starts, _OPTIMISED, trials.rng)
+            peaks += starts_beside_discrete(target, modes[0], starts, _OPTIMISED, trials.rng)
         peaks += yield from self._highest_scattered(starts, int(_SCATTERED_SHARE * points))
         yield from self.optimise(peaks)
         # Where an optimisation has not converged, its mass is too rough to count as news.

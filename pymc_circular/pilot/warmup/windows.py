@@ -105,7 +105,8 @@ def _first_guess(
         scale = np.where(np.isin(metric.coordinates, ties.transport.elements), 1.0, metric.scale)
         metric = Metric.diagonal(metric.coordinates, centre[metric.coordinates], scale)
     hmc = tuned_hmc(metric, design.target_accept)
-    if ROUNDED in target.engine.forms and target.form_agrees(ROUNDED, mode.position[None]):
+    rounded = target.forms_under(ROUNDED)
+    if rounded and not target.mismatch_of(rounded, mode.position[None]):
         hmc = hmc._replace(force=ROUNDED, target_accept=design.target_accept or ROUNDED_ACCEPT)
     sampler = around_metric(target, Sampler(discrete, hmc, transport=transport, ties=transport))
     return sampler, list(sampler.to_state(np.array([start for start, _ in near])))

@@ -1,8 +1,7 @@
 """Which elements of some variables can affect each entry of an expression.
 
-The answer is read off the graph and holds for every state. It may overstate: wherever an Op is
-not understood, or a shape or an index is not fixed, every entry is taken to depend on every
-element that goes in.
+Wherever an Op has no rule, or a shape or an index is not fixed, every entry is taken to depend on
+every element that goes in.
 """
 
 import math
@@ -13,7 +12,6 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.blockwise import Blockwise
@@ -74,10 +72,10 @@ def _positions(shape: Sequence[int]) -> np.ndarray:
     return np.arange(math.prod(shape)).reshape(shape)
 
 
-class Analysis:
+class ElementWise:
     """Elements are numbered through `sources` in order."""
 
-    def __init__(self, outputs: Sequence[Any], sources: Sequence[Any]) -> None:
+    def __init__(self, nodes: Sequence[Any], sources: Sequence[Any]) -> None:
         sizes = [math.prod(source.type.shape) for source in sources]
         self.size = sum(sizes)
         identity = sparse.eye_array(self.size, dtype=bool, format="csr")
@@ -85,7 +83,6 @@ class Analysis:
             source: Dependence(identity[stop - size : stop], np.zeros(self.size, dtype=bool))
             for source, size, stop in zip(sources, sizes, np.cumsum(sizes), strict=True)
         }
-        nodes = list(toposort(outputs))
         tensors = [x for node in nodes for x in node.outputs if isinstance(x.type, pt.TensorType)]
         vague = [x for x in tensors if None in x.type.shape]
         self._shapes = dict(zip(vague, fixed_values([x.shape for x in vague]), strict=True))
