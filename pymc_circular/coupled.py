@@ -18,15 +18,16 @@ from pymc_circular.density.checking import Check, checked
 from pymc_circular.density.layout import names_of
 from pymc_circular.density.points import Points
 from pymc_circular.density.recorder import Recorder
-from pymc_circular.engine.engine import Engine, Transition
+from pymc_circular.engine.engine import Engine
 from pymc_circular.engine.runs import KEEP_NOTHING, Keep, Key, Run
 from pymc_circular.engine.statistics import draw_statistics
+from pymc_circular.engine.transition import Transition
 from pymc_circular.execution.executors import open_executor
 from pymc_circular.execution.scheduler import Call, Job, drive
 from pymc_circular.execution.turns import taking_turns
 from pymc_circular.native import Floats
 from pymc_circular.pilot.initialiser import Initialiser
-from pymc_circular.pilot.pilot import run_pilot
+from pymc_circular.pilot.pilot import Pilot
 from pymc_circular.pilot.search.screening import Search
 from pymc_circular.pilot.search.starts import SearchStarts
 from pymc_circular.pilot.trials import Trials
@@ -172,7 +173,7 @@ def _tune(
     starts = SearchStarts(design.target, points, initialiser, positions[:4], trials.rng)()
     search = Search(trials, design, starts, list)
     yield from search.run()
-    tuning = yield from run_pilot(trials, design, initialiser, search, iterations, 1)
+    tuning = yield from Pilot(trials, design, initialiser, search, iterations, 1).run()
     return tuning.transition
 
 

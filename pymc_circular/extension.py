@@ -14,7 +14,6 @@ from pymc_circular.pipeline.continuing import (
     request_to_continue,
 )
 from pymc_circular.pipeline.ending import Ending
-from pymc_circular.pipeline.fields import with_field
 from pymc_circular.pipeline.planning import look_ahead
 from pymc_circular.pipeline.reporting import announce, build_result
 from pymc_circular.pipeline.resources import usable_cores
@@ -103,7 +102,7 @@ def extend(
         ):
             compiled = compile_model(request)
             check_model(old.fingerprint, compiled.fingerprint)
-            tuning = with_field(tuning, compiled.target)
+            tuning = tuning.for_model(compiled.target.graph)
             engine, clock = compiled.target.engine, Clock(None)
             with open_executor(engine, cores, request.blas_threads, client) as executor:
                 known = known_chains(old, request, compiled, tuning)

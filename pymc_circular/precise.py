@@ -15,6 +15,7 @@ from pymc_circular.density.points import full_name
 from pymc_circular.density.smoothness import rough_variables, unseen_bias
 from pymc_circular.density.target import Target
 from pymc_circular.engine.chain import DENSITY
+from pymc_circular.engine.maps import IDENTITY
 from pymc_circular.execution.executors import open_executor
 from pymc_circular.execution.scheduler import Call, Executor, run_calls
 from pymc_circular.execution.turns import taking_turns
@@ -204,15 +205,14 @@ def _fields(
     reasons = {variable.name: reason for variable, reason in rough.items() if not variable.discrete}
     if not smooth:
         return [], None, reasons | {"": next(iter(reasons.values()), "no continuous variable")}
-    p0 = stored_tuning(old).starts if old else None
-    transport, is_whole = (
-        p0 and p0.transport,
-        sum(map(len, smooth)) == len(coordinates_of(target.continuous)),
+    mixture = stored_tuning(old).mixture if old else None
+    is_whole = sum(map(len, smooth)) == len(coordinates_of(target.continuous))
+    fitted, metric = (
+        (mixture.main.map, mixture.main.metric) if mixture and is_whole else (IDENTITY, None)
     )
-    metric = p0.regions[0].metric if p0 and is_whole else None
-    fields = [Fields(positions, gradients[:, :-1], smooth, None if transport else metric)]
-    if transport and is_whole:
-        states, pulled = transport.pull_back(positions, gradients)
+    fields = [Fields(positions, gradients[:, :-1], smooth, None if fitted else metric)]
+    if fitted and fitted.keeps_state:
+        states, pulled = fitted.pull_back(positions, gradients)
         if np.isfinite(states).all() and np.isfinite(pulled).all():
             fields.append(Fields(states, pulled[:, :-1], smooth, metric))
     kept = np.concatenate(smooth)

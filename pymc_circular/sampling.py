@@ -18,7 +18,6 @@ from pymc_circular.pipeline.clock import Clock
 from pymc_circular.pipeline.compiling import compiled_for
 from pymc_circular.pipeline.continuing import check_sums
 from pymc_circular.pipeline.ending import Ending
-from pymc_circular.pipeline.fields import with_field
 from pymc_circular.pipeline.planning import look_ahead
 from pymc_circular.pipeline.reporting import announce, build_result
 from pymc_circular.pipeline.request import Request
@@ -279,10 +278,9 @@ def sample_circular(
                 if engine.is_stopped:  # with calls of the pilot's still under way
                     workers.close()
                     engine.reset()
-                    engine.attach(None)
                     executor = workers.enter_context(hire())
                 if tuning.sums != compiled.design.sums:  # so compile again, and take up from here
-                    found = None if plan else tuning.starts
+                    found = None if plan else tuning.mixture
                     request = with_sums(request, compiled, tuning.sums, found)
                     seconds = clock.elapsed()
                     continue
@@ -290,7 +288,7 @@ def sample_circular(
                     plan = tuning, look_ahead(request, compiled, tuning, executor, clock)
                     saved.keep_plan(*plan)
                 else:
-                    plan = with_field(plan[0], compiled.target, executor), plan[1]
+                    plan = plan[0].for_model(compiled.target.graph), plan[1]
                 tuning, run_plan = plan
                 planned, tuning = run_plan.applied(request, tuning)
                 run = partial(run_circles, planned, compiled, tuning, run_plan.pace)
@@ -301,7 +299,7 @@ def sample_circular(
                 # A checkpoint or a time limit binds the run to its plan; it then fails.
                 is_bound = folder or time_limit or circles.stopped_by or ending.was_interrupted
                 if summation and summation.windowed and circles.was_cut and not is_bound:
-                    request = with_sums(request, compiled, wider_sums(summation), tuning.starts)
+                    request = with_sums(request, compiled, wider_sums(summation), tuning.mixture)
                     ending.cancel()
                 else:
                     ending.has_draws = True

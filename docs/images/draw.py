@@ -17,9 +17,7 @@ from pymc_circular import (
     sample_circular,
 )
 from pymc_circular.density.target import Target
-from pymc_circular.engine.standardiser import Standardiser
 from pymc_circular.pipeline.continuing import stored_tuning
-from pymc_circular.pipeline.fields import with_field
 from pymc_circular.results.continuation import read_continuation
 
 IMAGES = Path(__file__).resolve().parent
@@ -122,10 +120,10 @@ def latent_field() -> None:
         pm.Poisson("y", pm.math.exp(3 + f), observed=counts)
         idata = sample_circular(random_seed=1, quiet=True)
     target, posterior = Target(model), idata["posterior"]
-    tuning = with_field(stored_tuning(read_continuation(idata)), target)
+    tuning = stored_tuning(read_continuation(idata)).for_model(target.graph)
     amplitude = posterior["amplitude"].values.ravel()
     positions = np.c_[np.log(amplitude), posterior["f_rotated_"].values.reshape(-1, len(x))]
-    states = Standardiser(target.engine, tuning.sites).to_state(positions)
+    states = tuning.transition.map.to_state(positions)
     element = 1 + abs(np.corrcoef(positions.T)[0, 1:]).argmax()
     figure, axes = plt.subplots(1, 2, figsize=(8, 3), sharex=True, layout="constrained")
     titles = "As written (non-centred)", "Standardised given the amplitude"

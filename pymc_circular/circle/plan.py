@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.runs import Keep
+from pymc_circular.engine.transition import Transition
 
 
 def default_max_coalescence(transitions: int) -> int:

@@ -10,7 +10,6 @@ import xarray as xr
 
 from pymc_circular.comparing.variants import as_rows, function_of_draws
 from pymc_circular.density.layout import Layout
-from pymc_circular.engine.schedule import Schedule
 from pymc_circular.native import Matrix
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.compiling import CompiledModel, compiled_for
@@ -82,9 +81,7 @@ class Fit:
     def _holds_free_variables(self, compiled: CompiledModel) -> bool:
         names = [variable.name for variable in compiled.recorder.variables]
         try:
-            # No transition is made, so a latent field need not be read.
-            still = self.tuning._replace(schedule=Schedule(()), sites=None)
-            check_meaning(self.stored, self._request, compiled, still)
+            check_meaning(self.stored, self._request, compiled, self.tuning)
         except ValueError:
             return False
         is_whole = all(rv.name in names for rv in self.model.free_RVs)

@@ -1,24 +1,25 @@
-"""A law that is close to the posterior, that can be drawn from, and whose density is normalised.
+"""The mixture as a law that can be drawn from, whose density is normalised; and its refit to a run.
 
-It is a mixture with a component for each of the pilot's regions, in every order of any exchangeable
-parts. A component is a normal law in some coordinates, times a table for each discrete element.
-It may fall short of covering the posterior: a bridge needs only that they overlap.
+It has each component in every order of any exchangeable parts. A component is a normal law in its
+own coordinates, times a table for each discrete element. It may fall short of covering the
+posterior: a bridge needs only that they overlap.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import reduce
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import logsumexp
 
+from pymc_circular.density.target import Target
+from pymc_circular.engine.chain import DENSITY
+from pymc_circular.engine.maps import Map, with_normal_scores
 from pymc_circular.engine.metric import Metric
-from pymc_circular.engine.symmetry import Symmetry
-from pymc_circular.engine.transport import Transport
+from pymc_circular.engine.mixture import Component, Mixture
 from pymc_circular.geometry.metric_fit import diagonal_metric, fit_metric
 from pymc_circular.geometry.transport_fit import fit_transport
-from pymc_circular.native import Floats, Ints, Matrix
+from pymc_circular.native import Floats, Matrix
+from pymc_circular.pilot.maps.autoregressive import map_groups
 
 _FEWEST_ROWS = 40  # of a region, to fit its component; with fewer the pilot's is the better guess
 _JUDGING_SHARE = 0.2  # of the rows, by which candidates are compared
@@ -33,130 +34,120 @@ _CELLS = 32  # of the table of a wide count, between its quartiles
 _EVEN_SHARE = 0.1  # of the draws are spread evenly over the regions
 
 
-class Component(NamedTuple):
-    transport: Transport | None
-    metric: Metric
-    discrete: Ints
-    values: Matrix  # that each discrete element was seen to take, sorted down its column
+def _cells(component: Component) -> tuple[Matrix, Floats]:
+    """Of the discrete values that it has seen, sorted down each column; and their widths.
 
-    def _cells(self) -> tuple[Matrix, Floats]:
-        """With their widths. Where values seldom recur, each stands for a run of them."""
-        quartiles = self.values[[len(self.values) // 4, 3 * len(self.values) // 4]]
-        widths = np.maximum((quartiles[1] - quartiles[0]) // _CELLS, 1)
-        return self.values // widths, widths
-
-    def draw(self, count: int, rng: np.random.Generator) -> Matrix:
-        metric = self.metric
-        states = np.empty((count, len(metric.coordinates) + len(self.discrete)))
-        noise = rng.standard_normal((count, len(metric.coordinates)))
-        states[:, metric.coordinates] = metric.centre + metric.offsets(noise)
-        rows = rng.integers(len(self.values), size=(count, len(self.discrete)))
-        cells, widths = self._cells()
-        within = rng.integers(widths.astype(np.int64), size=rows.shape)
-        states[:, self.discrete] = np.take_along_axis(cells, rows, axis=0) * widths + within
-        return self.transport.to_model(states) if self.transport else states
-
-    def log_density(self, positions: Matrix) -> Floats:
-        states, found = positions, np.zeros(len(positions))
-        if self.transport:
-            level = np.zeros((len(positions), positions.shape[1] + 1))
-            states, pulled = self.transport.pull_back(positions, level)
-            found -= pulled[:, -1]
-        z = self.metric.whitened(states)
-        found -= (np.einsum("ij,ij->i", z, z) + z.shape[1] * math.log(2 * math.pi)) / 2
-        cells, widths = self._cells()
-        found -= np.log(widths).sum()
-        for seen, value in zip(cells.T, (positions[:, self.discrete] // widths).T, strict=True):
-            found += np.log(
-                (seen.searchsorted(value, "right") - seen.searchsorted(value)) / len(seen)
-            )
-        return np.where(np.isnan(found), -np.inf, found - self.metric.log_volume)
+    Where values seldom recur, a cell stands for a run of them.
+    """
+    values = np.sort(component.draws[:, component.discrete], axis=0)
+    quartiles = values[[len(values) // 4, 3 * len(values) // 4]]
+    widths = np.maximum((quartiles[1] - quartiles[0]) // _CELLS, 1)
+    return values // widths, widths
 
 
-class Proposal(NamedTuple):
-    """Its components describe folded positions. What they put elsewhere is drawn as NaN."""
+def _draw_from(component: Component, count: int, rng: np.random.Generator) -> Matrix:
+    whitened, (cells, widths) = (
+        rng.standard_normal((count, len(component.centre))),
+        _cells(component),
+    )
+    rows = rng.integers(len(cells), size=(count, len(widths)))
+    within = rng.integers(widths.astype(np.int64), size=rows.shape)
+    whitened[:, component.discrete] = np.take_along_axis(cells, rows, axis=0) * widths + within
+    return component.to_model(whitened)
 
-    components: Sequence[Component]
-    weights: Floats
-    symmetries: Sequence[Symmetry]
 
-    def folded(self, positions: Matrix) -> Matrix:
-        return reduce(lambda x, symmetry: symmetry.folded(x), self.symmetries, positions)
+def _log_density_of(component: Component, positions: Matrix) -> Floats:
+    whitened, log_volumes = component.from_model(positions)
+    return _log_density_at(component, whitened) - log_volumes
 
-    def log_shares(self, folded: Matrix) -> Matrix:
-        return np.log(self.weights)[:, None] + [x.log_density(folded) for x in self.components]
 
-    def log_density(self, positions: Matrix) -> Floats:
-        log_orders = sum(math.lgamma(symmetry.components + 1) for symmetry in self.symmetries)
-        return logsumexp(self.log_shares(self.folded(positions)), axis=0) - log_orders
+def _log_density_at(component: Component, whitened: Matrix) -> Floats:
+    z, (cells, widths) = whitened[:, component.metric.coordinates], _cells(component)
+    found = -(np.einsum("ij,ij->i", z, z) + z.shape[1] * math.log(2 * math.pi)) / 2
+    for seen, value in zip(cells.T, (whitened[:, component.discrete] // widths).T, strict=True):
+        found += np.log((seen.searchsorted(value, "right") - seen.searchsorted(value)) / len(seen))
+    return found - np.log(widths).sum()
 
-    def draw(self, count: int, rng: np.random.Generator) -> Matrix:
-        """In a random order, since the density need not be quite the same in each."""
-        counts = rng.multinomial(count, self.weights)
-        rows = np.vstack(
-            [x.draw(n, rng) for x, n in zip(self.components, counts, strict=True) if n]
-        )
-        rows = rows[rng.permutation(count)]
-        is_lost = (self.folded(rows) != rows).any(axis=1)
-        for symmetry in self.symmetries:
-            orders = rng.random((count, symmetry.components)).argsort(axis=1)
-            distinct, kinds = np.unique(orders, axis=0, return_inverse=True)
-            for kind, order in enumerate(distinct):
-                rows[kinds == kind] = symmetry.reordered(rows[kinds == kind], order)
-        rows[is_lost] = np.nan
-        return rows
+
+def _log_shares(mixture: Mixture, folded: Matrix) -> Matrix:
+    found = np.array([math.log(x.weight) + _log_density_of(x, folded) for x in mixture.joined])
+    return np.where(np.isnan(found), -np.inf, found)
+
+
+def log_density(mixture: Mixture, positions: Matrix) -> Floats:
+    shares = _log_shares(mixture, mixture.folded(positions))
+    return logsumexp(shares, axis=0) - math.log(mixture.orders)
+
+
+def draw(mixture: Mixture, count: int, rng: np.random.Generator) -> Matrix:
+    """In a random order, since the density need not be quite the same in each.
+
+    Components describe folded positions, so what they put elsewhere is drawn as NaN.
+    """
+    counts = rng.multinomial(count, [each.weight for each in mixture.joined])
+    pairs = zip(mixture.joined, counts, strict=True)
+    rows = np.vstack([_draw_from(each, n, rng) for each, n in pairs if n])[rng.permutation(count)]
+    is_lost = (mixture.folded(rows) != rows).any(axis=1)
+    for symmetry in mixture.symmetries:
+        orders = rng.random((count, symmetry.components)).argsort(axis=1)
+        distinct, kinds = np.unique(orders, axis=0, return_inverse=True)
+        for kind, order in enumerate(distinct):
+            rows[kinds == kind] = symmetry.reordered(rows[kinds == kind], order)
+    rows[is_lost] = np.nan
+    return rows
 
 
 @np.errstate(all="ignore")
-def fit_proposal(
-    guess: Proposal, folded: Matrix, gradients: Matrix, groups: Sequence[Ints]
-) -> Proposal:
-    """The last column of `gradients` is the log density. A map may be fitted to the `groups`."""
-    homes = guess.log_shares(folded).argmax(axis=0) if len(guess.weights) > 1 else 0
-    components, shares = [], []
-    for number, component in enumerate(guess.components):
-        rows = np.flatnonzero((homes == number) & np.isfinite(gradients[:, -1]))
-        if len(rows) >= _FEWEST_ROWS:
-            component = _fit_component(component, folded[rows], gradients[rows], groups)
-        components.append(component)
-        shares.append(len(rows) + 1)
-    weights = (1 - _EVEN_SHARE) * np.array(shares) / sum(shares) + _EVEN_SHARE / len(shares)
-    return Proposal(components, weights, guess.symmetries)
+def refitted(mixture: Mixture, target: Target, positions: Matrix) -> Mixture:
+    """To draws of the posterior, of which a run has far more than its pilot had."""
+    folded, components = mixture.folded(positions), mixture.joined
+    homes = _log_shares(mixture, folded).argmax(axis=0) if len(components) > 1 else 0
+    rows = [folded[np.broadcast_to(homes == k, len(folded))] for k in range(len(components))]
+    counts = np.array([len(own) + 1 for own in rows])
+    weights = (1 - _EVEN_SHARE) * counts / counts.sum() + _EVEN_SHARE / len(counts)
+    fitted = (
+        _refitted(component, target, own)._replace(weight=weight)
+        for component, own, weight in zip(components, rows, weights, strict=True)
+    )
+    return mixture._replace(components=tuple(fitted))
 
 
-def _fit_component(
-    guess: Component, positions: Matrix, gradients: Matrix, groups: Sequence[Ints]
-) -> Component:
-    judged = int(_JUDGING_SHARE * len(positions))
-    guess = guess._replace(values=np.sort(positions[:, guess.discrete], axis=0))
-    x, g = positions[judged:], gradients[judged:]
-
-    def misfit(component: Component) -> tuple[float, float]:
-        """A robust KL divergence, less a constant; and how far the log ratio strays about that."""
-        ratios = gradients[:judged, -1] - component.log_density(positions[:judged])
-        straying = np.abs(ratios - (level := np.median(ratios))).mean()
-        return level + straying, straying
-
-    def transports() -> Iterator[Transport | None]:
-        yield guess.transport
-        spaced = slice(None, None, -(-len(x) // _MAPPED_ROWS))
-        if groups and np.isfinite(g).all() and (new := fit_transport(groups, x[spaced], g[spaced])):
-            yield new.transport
-
-    best, least, coordinates = guess, (math.inf, math.inf), guess.metric.coordinates
-    for transport in transports() if len(coordinates) else ():
-        for metric in _normals(guess.metric, *(transport.pull_back(x, g) if transport else (x, g))):
-            candidate = guess._replace(transport=transport, metric=metric)
-            if (found := misfit(candidate)) < least:
-                best, least = candidate, found
-            if least[1] < _CLOSE_ENOUGH * math.sqrt(len(coordinates)):
+def _refitted(guess: Component, target: Target, positions: Matrix) -> Component:
+    if len(positions) < _FEWEST_ROWS:
+        return guess
+    judged, guess = int(_JUDGING_SHARE * len(positions)), guess._replace(draws=positions)
+    best, least, size = guess, (math.inf, math.inf), len(guess.metric.coordinates)
+    for candidate in _maps(guess.map, target, positions[judged:]) if size else ():
+        states, gradients = candidate.evaluate(target.engine, positions)
+        gradients = with_normal_scores(states, gradients, candidate.held)
+        for metric in _normals(guess.metric, states[judged:], gradients[judged:]):
+            component = guess._replace(map=candidate, metric=metric)
+            whitened, log_volume = metric.from_model(states[:judged])
+            ratios = gradients[:judged, -1] + log_volume - _log_density_at(component, whitened)
+            # A robust KL divergence, less a constant; and how far the log ratio strays about that.
+            straying = np.abs(ratios - (level := np.median(ratios))).mean()
+            if (level + straying, straying) < least:
+                best, least = component, (level + straying, straying)
+            if least[1] < _CLOSE_ENOUGH * math.sqrt(size):
                 return best
     return best
+
+
+def _maps(old: Map, target: Target, positions: Matrix) -> Iterator[Map]:
+    """The cheaper first. No triangular map is tried in place of one that reads the graph."""
+    yield old
+    if not (old.keeps_state and (groups := map_groups(target.layout))):
+        return
+    spaced = positions[:: -(-len(positions) // _MAPPED_ROWS)]
+    gradients = target.engine.call_rows(DENSITY, spaced)
+    if np.isfinite(gradients).all() and (new := fit_transport(groups, spaced, gradients)):
+        yield new.transport
 
 
 def _normals(guess: Metric, states: Matrix, gradients: Matrix) -> Iterator[Metric]:
     """The cheaper first. Scores make the fit to a normal law exact, but mislead beside a wall."""
     coordinates, is_finite = guess.coordinates, np.isfinite(states).all(axis=1)
+    is_finite &= np.isfinite(gradients[:, -1])
     if is_finite.sum() < _FEWEST_ROWS / 2:
         return
     states, gradients = states[is_finite], gradients[is_finite]

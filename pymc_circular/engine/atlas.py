@@ -1,4 +1,4 @@
-"""Separate regions, each with coordinates in which it looks like a standard normal.
+"""A mixture as compiled code reads it: a chart for each region, in which that looks normal.
 
 A chain that has an atlas keeps its state in the model's coordinates. Every position belongs to
 each region in part: its *share* in one is that chart's rough density there, over the sum for all.
@@ -12,11 +12,10 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from pymc_circular.engine.chain import Chain
+from pymc_circular.engine.chain import MAIN_MAP, TO_STATE, Chain, convert
 from pymc_circular.engine.metric import Metric, whiten
-from pymc_circular.engine.placing import convert
+from pymc_circular.engine.mixture import Mixture
 from pymc_circular.engine.symmetry import Symmetry, fold, is_in_order, reorder
-from pymc_circular.engine.transport import Attachment
 from pymc_circular.engine.vectors import copy, dot, identical
 from pymc_circular.native import (
     Floats,
@@ -29,48 +28,54 @@ from pymc_circular.native import (
 )
 
 _DEGREES = 10.0  # of a chart's Student-t: far from all regions, the widest does not take everything
-_LOWEST = -1e9  # log density, where a transport overflows; the shares must be defined everywhere
+_LOWEST = -1e9  # log density, where a map overflows; the shares must be defined everywhere
+_LEAST_SPREAD = 0.05  # of a discrete element, so that no value is ruled out of a region
 _BUFFERS = 7
 
 
 class Chart(NamedTuple):
-    transport: Attachment
-    metric: Metric  # in the transport's coordinates
+    """A component of the mixture. Its map is among the chain's."""
+
+    metric: Metric
     log_volume: float  # of the metric
-    weight: float  # the chance that a jump is aimed here
-    values: Floats  # the usual value of each discrete coordinate
-    spreads: Floats
+    weight: float
+    values: Floats
+    spreads: Floats  # of the discrete coordinates
 
 
 class Atlas(NamedTuple):
     charts: Annotated[tuple[Chart, ...], packed_as(Ints), addresses_of]
-    symmetries: Annotated[tuple[Symmetry, ...], packed_as(Ints), addresses_of]  # none overlap
+    symmetries: Annotated[tuple[Symmetry, ...], packed_as(Ints), addresses_of]
     discrete: Ints
     lower: Floats  # of every coordinate: a discrete one's range, or an angle's turn
     upper: Floats
-    width: int  # of each buffer of the workspace
+    first: int  # of its workspace in the chain's scratch, after that of the updates
+    width: int  # of each buffer there
 
     @classmethod
-    def of(
-        cls,
-        charts: tuple[Chart, ...],
-        symmetries: tuple[Symmetry, ...],
-        discrete: Ints,
-        lower: Floats,
-        upper: Floats,
-    ) -> "Atlas":
+    def of(cls, mixture: Mixture, first: int) -> "Atlas":
+        discrete, symmetries, (lower, upper) = (
+            mixture.main.discrete,
+            mixture.symmetries,
+            mixture.bounds,
+        )
+        charts = tuple(
+            Chart(
+                x.metric,
+                x.metric.log_volume,
+                x.weight,
+                x.values,
+                x.spread[discrete].clip(_LEAST_SPREAD),
+            )
+            for x in mixture.joined
+        )
         needs = [symmetry.work_size(len(lower)) for symmetry in symmetries]
         orders = sum(symmetry.components for symmetry in symmetries)
-        return cls(
-            charts, symmetries, discrete, lower, upper, max(len(lower), len(charts), orders, *needs)
-        )
-
-    @property
-    def orders(self) -> int:
-        return math.prod(math.factorial(symmetry.components) for symmetry in self.symmetries)
+        width = max(len(lower), len(charts), orders, *needs)
+        return cls(charts, symmetries, discrete, lower, upper, first, width)
 
     def scratch_size(self) -> int:
-        return _BUFFERS * self.width
+        return self.first + _BUFFERS * self.width
 
 
 class Work(NamedTuple):
@@ -85,7 +90,7 @@ class Work(NamedTuple):
 
 @compiled
 def lay_out(atlas: Atlas, scratch: Floats) -> Work:
-    rows, size = as_matrix(scratch, _BUFFERS, atlas.width), len(atlas.lower)
+    rows, size = as_matrix(scratch[atlas.first :], _BUFFERS, atlas.width), len(atlas.lower)
     shares = rows[4][: len(atlas.charts)]
     return Work(rows[0][:size], rows[1][:size], rows[2], rows[3], shares, rows[5][:size], rows[6])
 
@@ -124,11 +129,12 @@ def is_covered(atlas: Atlas, position: Floats, work: Work) -> bool:
 
 
 @compiled
-def standardise(chart: Chart, chain: Chain, position: Floats, work: Work) -> float:
+def standardise(atlas: Atlas, region: int, chain: Chain, position: Floats, work: Work) -> float:
     """Whiten into the spare buffer; returns the log volume that a unit there stands for."""
+    chart = unpack(atlas.charts[region], Chart)
     z = work.spare[: len(chart.metric.coordinates)]
     copy(work.point, position)
-    log_jacobian = convert(chart.transport[0], chain, work.point, np.bool_(False))
+    log_jacobian = convert(chain, MAIN_MAP + region, np.int64(TO_STATE), work.point)
     whiten(chart.metric, work.point, z)
     return chart.log_volume + log_jacobian
 
@@ -142,7 +148,7 @@ def find_shares(atlas: Atlas, chain: Chain, position: Floats, work: Work) -> Non
     for k in range(len(shares)):
         chart = unpack(atlas.charts[k], Chart)
         z = work.spare[: len(chart.metric.coordinates)]
-        log_volume = standardise(chart, chain, position, work)
+        log_volume = standardise(atlas, k, chain, position, work)
         level = math.log(chart.weight) - log_volume
         level -= (_DEGREES + len(z)) / 2 * math.log1p(dot(z, z) / _DEGREES)
         for n in range(len(atlas.discrete)):

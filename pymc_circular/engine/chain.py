@@ -7,15 +7,19 @@ import numpy as np
 
 from pymc_circular.engine.exclusions import Exclusions, note_exclusion
 from pymc_circular.engine.vectors import copy
-from pymc_circular.native import Floats, Ints, Matrix, address_of, call, compiled, record_type
+from pymc_circular.native import Floats, Ints, address_of, call, compiled, record_type
 
 # The model's compiled functions are numbered, and the density comes first.
 DENSITY = 0
 # What drives a trajectory: the gradient, that with its kinks rounded off, or the force of a normal
 # law. The last two have a form of the density's function of their own, if one was worth compiling.
 GRADIENT, ROUNDED, NORMAL = range(3)
-# Tasks of `standardising.py`: the density with a field in standard coordinates, and as it stands.
-STANDARD_DENSITY, MODEL_DENSITY = 0, 1
+# The tasks of a map. The first two convert the argument in place, and give the log Jacobian, which
+# is NaN where the map is undefined. The next converts a position, and turns the gradient and
+# density in the result into the state's. The last two give those at a state, and the density at
+# the chain's own position.
+TO_MODEL, TO_STATE, PULL_BACK, STATE_DENSITY, MODEL_DENSITY = range(5)
+NO_MAP, MAIN_MAP = 0, 1  # among a chain's maps, in which those of any other regions follow
 FUNCTION = np.dtype([("address", "i8"), ("context", "i8")])
 
 STATUS = np.dtype(
@@ -32,16 +36,8 @@ STATUS = np.dtype(
         ("evaluations", "i8"),
         ("density", "i8"),  # the number of the function that gives it
         ("drawn_lp", "f8"),  # of the summed-out values in the last draw, given the state
-        # Addresses, all zero unless the state is mapped to the model's position by a transport.
-        ("transport", "i8"),
-        ("place_position", "i8"),
-        ("pull_back_gradient", "i8"),
-        # Addresses too, all zero unless the transition has a latent field.
-        ("approximation", "i8"),
-        ("standardise", "i8"),
-        ("argument", "i8"),
-        ("result", "i8"),
-        ("is_standardised", "i8"),  # whether the state holds the field in standard coordinates
+        ("map", "i8"),  # the number of that in whose coordinates the state is now
+        ("atlas", "i8"),  # an address, if the transition has regions
     ]
 )
 # What the updates did since the tally was last cleared. Fields add up across updates.
@@ -71,53 +67,73 @@ class Chain(NamedTuple):
     proposal: Floats
     proposal_gradient: Floats
     scratch: Floats
-    mapped: Floats  # under a transport, the position last given to the model, then its log Jacobian
-    tape: Matrix  # what the transport keeps of that call, for the gradient
-    field_work: Floats  # a latent field's factors, which last from one update to the next
+    mapped: Floats  # under a map, the position last given to the model, then its log Jacobian
     status: Annotated[Any, record_type(STATUS)]
     tally: Annotated[Any, record_type(TALLY)]
     signals: Annotated[Any, record_type(SIGNALS)]
     functions: Annotated[Any, record_type(FUNCTION)[::1]]
+    maps: Annotated[Any, record_type(FUNCTION)[::1]]  # the identity has no address
     differenced: Ints  # coordinates for which the model has no gradient
     difference_steps: Floats
     exclusions: Exclusions  # shared by every chain of an engine
 
 
 @compiled
-def call_field(chain: Chain, task: int, argument: Floats, out: Floats) -> None:
-    chain.status.argument, chain.status.result = address_of(argument), address_of(out)
-    call(chain.status.standardise, (task, chain.status.address))
+def call_map(chain: Chain, number: int, task: int, argument: Floats, out: Floats) -> None:
+    entry, address = chain.maps[number], chain.status.address
+    call(entry.address, (task, entry.context, address, address_of(argument), address_of(out)))
 
 
 @compiled
-def call_model(chain: Chain, function: int, argument: Floats, out: Floats) -> None:
-    """The one way to the model, so that kernels need not know of a transport."""
-    entry, status, address = chain.functions[function], chain.status, address_of(argument)
-    if status.transport:
-        call(status.place_position, (status.address, address))
-        address = address_of(chain.mapped)
+def convert(chain: Chain, number: int, task: int, point: Floats) -> float:
+    """In place, `TO_MODEL` or `TO_STATE` by that map; returns the log Jacobian there."""
+    if not chain.maps[number].address:
+        return 0.0
+    log_jacobian = chain.mapped[len(chain.mapped) - 1 :]
+    call_map(chain, number, task, point, log_jacobian)
+    return log_jacobian[0]
+
+
+@compiled
+def call_at_position(chain: Chain, function: int, position: Floats, out: Floats) -> None:
+    entry = chain.functions[function]
     # Only a function that draws summed-out values takes the last argument, to find the stream.
-    call(entry.address, (address, address_of(out), entry.context, status.address))
-    if status.transport and function == status.density:
-        call(status.pull_back_gradient, (status.address, address_of(out)))
+    call(
+        entry.address, (address_of(position), address_of(out), entry.context, chain.status.address)
+    )
 
 
 @compiled
-def density(chain: Chain, position: Floats, gradient: Floats) -> float:
+def call_model(chain: Chain, function: int, state: Floats, out: Floats) -> None:
+    """So that kernels need not know of a map."""
+    if not chain.status.map:
+        call_at_position(chain, function, state, out)
+        return
+    position = chain.mapped[: len(chain.mapped) - 1]
+    copy(position, state)
+    convert(chain, chain.status.map, np.int64(TO_MODEL), position)
+    call_at_position(chain, function, position, out)
+
+
+@compiled
+def model_density(chain: Chain, position: Floats, gradient: Floats) -> None:
+    call_at_position(chain, chain.status.density, position, gradient)
+    if not math.isfinite(gradient[len(gradient) - 1]):
+        note_exclusion(chain.exclusions, position)
+
+
+@compiled
+def density(chain: Chain, state: Floats, gradient: Floats) -> float:
     """The log density, with anything that is not finite counted as impossible."""
     if chain.signals.stop:
         return -math.inf
     chain.status.evaluations += 1
-    if chain.status.is_standardised:
-        call_field(chain, np.int64(STANDARD_DENSITY), position, gradient)
+    if chain.status.map:
+        call_map(chain, chain.status.map, np.int64(STATE_DENSITY), state, gradient)
     else:
-        call_model(chain, chain.status.density, position, gradient)
+        model_density(chain, state, gradient)
     lp = gradient[len(gradient) - 1]
-    if math.isfinite(lp):
-        return lp
-    if not chain.status.is_standardised:  # or else only the field knows the model's position
-        note_exclusion(chain.exclusions, chain.mapped if chain.status.transport else position)
-    return -math.inf
+    return lp if math.isfinite(lp) else -math.inf
 
 
 @compiled

@@ -8,12 +8,17 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from pymc_circular.engine.chain import (
+    MAIN_MAP,
     MODEL_DENSITY,
+    NO_MAP,
     TALLY,
+    TO_STATE,
     Chain,
-    call_field,
+    call_map,
     call_model,
+    convert,
     current_density,
+    density,
     update_gradient,
 )
 from pymc_circular.engine.vectors import copy, identical
@@ -51,6 +56,7 @@ class Records(NamedTuple):
     anchor_every: int  # a multiple of `thin`; the states at those times are kept too
     anchors: Matrix
     tallies: Annotated[Any, record_type(TALLY)[::1]]
+    under_map: bool
 
 
 class Trail(NamedTuple):
@@ -76,13 +82,27 @@ class Loop(NamedTuple):
 
 
 @compiled
+def _record_under_map(records: Records, chain: Chain, row: int) -> None:
+    size, mapped = len(chain.proposal), records.draws[row]
+    copy(mapped[:size], chain.state)
+    mapped[size] = convert(chain, np.int64(MAIN_MAP), np.int64(TO_STATE), mapped[:size])
+    chain.status.map = MAIN_MAP
+    records.lp[row] = density(chain, mapped, chain.proposal_gradient)
+    chain.status.map = NO_MAP
+    copy(records.gradients[row], chain.proposal_gradient)
+
+
+@compiled
 def _record(records: Records, chain: Chain, row: int) -> None:
-    if len(records.lp) and chain.status.approximation:  # with no gradient in the hyperparameters
-        call_field(chain, np.int64(MODEL_DENSITY), chain.state, records.lp[row:])
-    elif len(records.lp):
-        records.lp[row] = current_density(chain)
     if len(records.states):
         copy(records.states[row], chain.state)
+    if records.under_map:
+        _record_under_map(records, chain, row)
+        return
+    if len(records.lp) and chain.maps[MAIN_MAP].address and not chain.status.map:
+        call_map(chain, np.int64(MAIN_MAP), np.int64(MODEL_DENSITY), chain.state, records.lp[row:])
+    elif len(records.lp):
+        records.lp[row] = current_density(chain)
     if len(records.gradients):
         update_gradient(chain)
         copy(records.gradients[row], chain.gradient)
@@ -90,7 +110,7 @@ def _record(records: Records, chain: Chain, row: int) -> None:
         call_model(chain, records.recorder, chain.state, records.draws[row])
         if len(records.lp):
             records.lp[row] += chain.status.drawn_lp
-        if chain.status.transport and len(records.lp):  # a draw's density is the model's own
+        if chain.status.map and len(records.lp):  # a draw's density is the model's own
             records.lp[row] -= chain.mapped[len(chain.mapped) - 1]
 
 

@@ -40,6 +40,28 @@ class Metric(NamedTuple):
     def log_volume(self) -> float:
         return np.log(self.scale).sum() + np.log(self.lengths).sum()
 
+    def to_model(self, whitened: Matrix) -> Matrix:
+        """As a map does, of rows that have every coordinate."""
+        states = whitened.copy()
+        states[..., self.coordinates] = self.centre + self.offsets(whitened[..., self.coordinates])
+        return states
+
+    def from_model(self, states: Matrix) -> tuple[Matrix, float]:
+        whitened = states.copy()
+        whitened[..., self.coordinates] = self.whitened(states)
+        return whitened, self.log_volume
+
+    def beside(self, other: "Metric") -> "Metric":
+        """Of the coordinates of both, which they do not share."""
+        order = np.argsort(np.r_[self.coordinates, other.coordinates])
+        pairs = zip(self[:3], other[:3], strict=True)
+        coordinates, centre, scale = (np.concatenate(pair)[order] for pair in pairs)
+        directions = np.zeros((len(self.lengths) + len(other.lengths), len(order)))
+        directions[: len(self.lengths), : len(self.scale)] = self.directions
+        directions[len(self.lengths) :, len(self.scale) :] = other.directions
+        lengths = np.r_[self.lengths, other.lengths]
+        return Metric(coordinates, centre, scale, directions.take(order, axis=1), lengths)
+
     def whitened(self, states: Matrix) -> Matrix:
         return self.whitened_offsets(states[..., self.coordinates] - self.centre)
 

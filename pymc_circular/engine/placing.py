@@ -8,7 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_circular.engine import conditional as form
-from pymc_circular.engine.chain import Chain
+from pymc_circular.engine.chain import (
+    MODEL_DENSITY,
+    STATE_DENSITY,
+    TO_MODEL,
+    TO_STATE,
+    Chain,
+    current_density,
+    model_density,
+)
 from pymc_circular.engine.conditional import LOG_SECOND, MEAN_SECOND, PREDICTORS
 from pymc_circular.engine.vectors import copy
 from pymc_circular.loops.array import Array, like, where
@@ -24,6 +32,7 @@ from pymc_circular.native import (
     as_vector,
     compiled,
     gather_lanes,
+    isolated,
     lane_total,
     lanewise,
     read_lanes,
@@ -61,7 +70,7 @@ class Workspace(NamedTuple):
 
 
 def new_tape(blocks: int) -> Matrix:
-    return np.empty((blocks * _ROWS, LANES))
+    return isolated(blocks * _ROWS * LANES).reshape(-1, LANES)
 
 
 def _placed(p: Sequence[Array], forwards: bool, is_warped: bool) -> tuple[Array, ...]:
@@ -175,66 +184,23 @@ def _pull_back(work: Workspace, gradient: Floats) -> None:
     gradient[len(gradient) - 1] += position[len(position) - 1]
 
 
-@compiled
-def _workspace(chain: Chain) -> Workspace:
-    return Workspace(unpack(chain.status.transport, Blocks), chain.mapped, chain.tape)
-
-
 @Entry
-def place_position(chain_address: int, state_address: int) -> None:
-    work = _workspace(unpack(chain_address, Chain))
-    state = as_vector(state_address, len(work.position) - 1)
-    copy(work.position[: len(state)], state)
-    _place(work, state, np.bool_(True))
-
-
-@Entry
-def pull_back_gradient(chain_address: int, gradient_address: int) -> None:
-    """Turn the model's gradient and density at the position last placed into the state's."""
-    work = _workspace(unpack(chain_address, Chain))
-    gradient, last = as_vector(gradient_address, len(work.position)), len(work.position) - 1
-    _pull_back(work, gradient)
-    if not math.isfinite(work.position[last]):
-        gradient[last] = _UNRESOLVED
-
-
-@compiled
-def attach(chain: Chain, addresses: Ints) -> None:
-    status = chain.status
-    status.transport = addresses[0]
-    status.place_position, status.pull_back_gradient = addresses[1], addresses[2]
-
-
-@compiled
-def convert(address: int, chain: Chain, point: Floats, to_model: bool) -> float:
-    """In place, by the transport at an address, if any; returns the log Jacobian there."""
-    if not address:
-        return 0.0
-    copy(chain.mapped[: len(point)], point)
-    _place(Workspace(unpack(address, Blocks), chain.mapped, chain.tape), point, to_model)
-    if to_model:
-        copy(point, chain.mapped)
-    return chain.mapped[len(point)]
-
-
-class Rows(NamedTuple):
-    blocks: int  # their address
-    position: Floats
-    tape: Matrix
-    rows: Matrix
-    gradients: Matrix
-    forwards: bool
-
-
-@Entry
-def convert_rows(address: int, _: int) -> None:
-    job = unpack(address, Rows)
-    work = Workspace(unpack(job.blocks, Blocks), job.position, job.tape)
-    for n in range(len(job.rows)):
-        row = job.rows[n]
-        copy(work.position[: len(row)], row)
-        _place(work, row, np.bool_(job.forwards))
-        if job.forwards:
-            copy(row, work.position)
-        if len(job.gradients):
-            _pull_back(work, job.gradients[n])
+def transport(task: int, context: int, chain_address: int, argument: int, result: int) -> None:
+    work = unpack(context, Workspace)
+    size = len(work.position) - 1
+    point, out = as_vector(argument, size), as_vector(result, size + 1)
+    if task == MODEL_DENSITY:
+        out[0] = current_density(unpack(chain_address, Chain))
+        return
+    copy(work.position[:size], point)
+    _place(work, point, np.bool_(task in (TO_MODEL, STATE_DENSITY)))
+    if task == TO_MODEL:
+        copy(point, work.position)
+    if task in (TO_MODEL, TO_STATE):
+        out[0] = work.position[size]
+        return
+    if task == STATE_DENSITY:
+        model_density(unpack(chain_address, Chain), work.position, out)
+    _pull_back(work, out)
+    if task == STATE_DENSITY and not math.isfinite(work.position[size]):
+        out[size] = _UNRESOLVED

@@ -5,24 +5,24 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from pymc_circular.engine.chain import SIGNALS
-from pymc_circular.native import Entry, Ints, Matrix, address_of, call, record_type, unpack
+from pymc_circular.native import Entry, Matrix, address_of, call, record_type, unpack
 
 
 class Callee(NamedTuple):
     address: int
-    context: Ints
-    signals: Annotated[Any, record_type(SIGNALS)]
+    context: int
 
 
 class Rows(NamedTuple):
     arguments: Matrix
     out: Matrix
+    signals: Annotated[Any, record_type(SIGNALS)]
 
 
 @Entry
 def call_on_rows(function: int, job: int) -> None:
     callee, rows = unpack(function, Callee), unpack(job, Rows)
     for n in range(len(rows.out)):
-        if not callee.signals.stop:
+        if not rows.signals.stop:
             argument, out = address_of(rows.arguments[n]), address_of(rows.out[n])
-            call(callee.address, (argument, out, address_of(callee.context), np.int64(0)))
+            call(callee.address, (argument, out, callee.context, np.int64(0)))

@@ -46,6 +46,9 @@ class Keep:
     draws: bool = False
     traced: Ints = field(default_factory=lambda: _NO_INTS)
     anchor_every: int = 0  # transitions between the states from which a run can be taken up again
+    # For a map in which the state does not stay: `lp` and `gradients` are in its coordinates, and a
+    # draw is the state in those, followed by the log Jacobian.
+    under_map: bool = False
 
 
 KEEP_NOTHING = Keep(lp=False)
@@ -101,13 +104,14 @@ class Buffers:
             anchor_every=every,
             anchors=np.zeros((anchor, state_size)),
             tallies=np.zeros(row * wanted, dtype=TALLY),
+            under_map=keep.under_map,
         )
         values = np.empty((point, len(keep.traced) * is_traced))
         self.trail = Trail(np.concatenate(offsets), keep.traced, values, np.empty(draw_size))
 
     def runs(self, scales: Matrix, spans: list[slice]) -> list[Run]:
         """`spans` are those of the tunable updates in each row of `scales`."""
-        _, _, draws, states, gradients, lp, _, anchors, tallies = self.records
+        records = self.records
         found = []
         for k, (leg, before, after) in enumerate(
             zip(self._legs, self._entries, self.table.tolist(), strict=True)
@@ -124,12 +128,12 @@ class Buffers:
                     self.states[2 * k + 1] if is_apart else None,
                     None if meeting == NEVER else meeting,
                     evaluations,
-                    draws[rows],
-                    states[rows],
-                    gradients[rows],
-                    lp[rows],
-                    anchors[anchored],
-                    tallies[rows],
+                    records.draws[rows],
+                    records.states[rows],
+                    records.gradients[rows],
+                    records.lp[rows],
+                    records.anchors[anchored],
+                    records.tallies[rows],
                     offsets + leg.elapsed if leg.elapsed else offsets,
                     self.trail.values[points],
                     [scales[k, span] for span in spans],

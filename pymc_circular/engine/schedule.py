@@ -3,7 +3,7 @@
 An update is a named tuple of settings with a registered entry point, and a method
 ``scratch_size()``. A tunable one has an array `scale` and a `target_accept`, which is 0 when the
 scale is fixed. One that moves the coordinates of a `metric`, and can make two chains equal in
-them, says so with a true `joins_chains`.
+them, says so with a true `joins_chains`. One that applies others has them as its `updates`.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -16,6 +16,9 @@ from pymc_circular.engine.stream import CHOICES, uniforms
 from pymc_circular.native import Entry, Floats, Packed, call, record_type, unpack
 
 Update = Any
+INNER_NUMBERS = (
+    2**32
+)  # set aside for updates that may be skipped, so that later ones are numbered alike
 
 _ENTRIES: dict[type, Entry] = {}
 _LINK = np.dtype([("function", "i8"), ("settings", "i8")])
@@ -72,11 +75,13 @@ class Schedule(NamedTuple):
 
     def leaves(self) -> Iterator[Update]:
         for update in self.updates:
-            yield from update.leaves() if isinstance(update, Schedule) else [update]
+            yield from Schedule.leaves(update) if hasattr(update, "updates") else [update]
 
     def map(self, change: Callable[[Update], Update]) -> "Schedule":
         """The same schedule with `change` applied to each leaf."""
-        changed = (u.map(change) if isinstance(u, Schedule) else change(u) for u in self.updates)
+        changed = (
+            Schedule.map(u, change) if hasattr(u, "updates") else change(u) for u in self.updates
+        )
         return self._replace(updates=tuple(changed))
 
     def with_scales(self, scales: Iterable[Floats]) -> "Schedule":

@@ -1,7 +1,7 @@
 """A latent field x in standard coordinates u, for x = m(θ) + L(θ)⁻ᵀu, and the density in those.
 
 Here θ is all the rest of the state, and m and LLᵀ are the mean and precision of a Gaussian
-approximation to x given θ. Any m and L are exact, with the log determinant. A chain keeps the
+approximation to x given θ. Any m and L are exact, with the log determinant. A context keeps the
 factors for two values of θ. Each is a function of θ alone, so what is kept changes no result.
 """
 
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_circular.engine.chain import MODEL_DENSITY, STANDARD_DENSITY, Chain
+from pymc_circular.engine.chain import MODEL_DENSITY, PULL_BACK, TO_MODEL, TO_STATE, Chain
 from pymc_circular.engine.cholesky import multiply_transposed, solve, solve_transposed
 from pymc_circular.engine.exclusions import note_exclusion
 from pymc_circular.engine.precision import (
@@ -20,6 +20,7 @@ from pymc_circular.engine.precision import (
     build_factor,
     lay_out_factor,
 )
+from pymc_circular.engine.rows import Callee
 from pymc_circular.engine.vectors import add_scaled, copy, dot
 from pymc_circular.native import (
     Entry,
@@ -33,14 +34,8 @@ from pymc_circular.native import (
     unpack,
 )
 
-# Tasks besides the two densities. The first two convert the argument in place, and give the log
-# determinant. The last gives all that the conditional density's function does at a position.
-TO_STANDARD, TO_MODEL, CONDITIONAL = range(MODEL_DENSITY + 1, MODEL_DENSITY + 4)
-# A field's functions follow the model's others. The first computes all that depends on θ alone.
-# The second reads the position and then that, and gives the gradient in x, the density, and each
-# site's value and score.
-PREPARE, CONDITIONAL_DENSITY = -2, -1
-SLOT_HEADER = 2  # the token of the approximation, and the log determinant
+CONDITIONAL = MODEL_DENSITY + 1  # a task of its own: all that the conditional density gives
+SLOT_HEADER = 2  # whether the slot is in use, and the log determinant
 _NOT_YET = math.inf
 STEEPEST_TREND = 8.0  # of a shift or the log of a factor, which are extrapolated no further
 _LONGEST_CORRECTION = 20.0  # in standard deviations; a far longer Newton step would overshoot
@@ -57,7 +52,6 @@ class Basis(NamedTuple):
 
 
 class Approximation(NamedTuple):
-    token: float  # tells it from any other that a chain may have been used with
     basis: Basis
     precision: Precision
     usual_gradient: Floats
@@ -68,6 +62,14 @@ class Approximation(NamedTuple):
     slot_size: int
 
 
+class Context(NamedTuple):
+    approximation: int  # its address
+    prepare: Callee  # all that depends on θ alone
+    # From the position and then that: the gradient in x, the density, the sites and their scores.
+    conditional: Callee
+    work: Floats
+
+
 class _Slot(NamedTuple):
     header: Floats
     argument: Floats
@@ -76,7 +78,7 @@ class _Slot(NamedTuple):
 
 @compiled
 def _holds(approximation: Approximation, room: Floats, position: Floats) -> bool:
-    if room[0] != approximation.token:
+    if not room[0]:
         return False
     for k in range(len(approximation.others)):
         i = approximation.others[k]
@@ -86,9 +88,8 @@ def _holds(approximation: Approximation, room: Floats, position: Floats) -> bool
 
 
 @compiled
-def _call(chain: Chain, function: int, argument: Floats, out: Floats) -> None:
-    entry = chain.functions[len(chain.functions) + function]
-    call(entry.address, (address_of(argument), address_of(out), entry.context))
+def _call(callee: Callee, argument: Floats, out: Floats) -> None:
+    call(callee.address, (address_of(argument), address_of(out), callee.context))
 
 
 @compiled
@@ -103,12 +104,14 @@ def _follow_trends(approximation: Approximation, argument: Floats) -> None:
 
 
 @compiled
-def _slot_for(approximation: Approximation, chain: Chain, position: Floats) -> _Slot:
-    """A new factor never displaces that of the chain's own state."""
-    first, second = chain.field_work, chain.field_work[approximation.slot_size :]
+def _slot_for(
+    approximation: Approximation, context: Context, position: Floats, own: Floats
+) -> _Slot:
+    """A new factor never displaces that of the chain's `own` state."""
+    first, second = context.work, context.work[approximation.slot_size :]
     is_new = not (_holds(approximation, first, position) or _holds(approximation, second, position))
     if is_new:
-        room = second if _holds(approximation, first, chain.state) else first
+        room = second if _holds(approximation, first, own) else first
     else:
         room = first if _holds(approximation, first, position) else second
     end = SLOT_HEADER + approximation.argument_size
@@ -118,9 +121,9 @@ def _slot_for(approximation: Approximation, chain: Chain, position: Floats) -> _
         copy(slot.argument[: len(position)], position)
         for i in range(len(approximation.basis.coordinates)):
             slot.argument[approximation.basis.coordinates[i]] = 0.0
-        _call(chain, np.int64(PREPARE), slot.argument, slot.argument[len(position) :])
+        _call(context.prepare, slot.argument, slot.argument[len(position) :])
         _follow_trends(approximation, slot.argument)
-        slot.header[0], slot.header[1] = approximation.token, _NOT_YET
+        slot.header[0], slot.header[1] = 1.0, _NOT_YET
     return slot
 
 
@@ -178,13 +181,13 @@ def _pull_back(
 
 @compiled
 def _correct_mean(
-    approximation: Approximation, chain: Chain, slot: _Slot, result: Floats, work: Floats
+    approximation: Approximation, context: Context, slot: _Slot, result: Floats, work: Floats
 ) -> None:
     coordinates, centre, x = approximation.basis.coordinates, slot.factor.centre, slot.argument
     for i in range(len(coordinates)):
         x[coordinates[i]] = 0.0
     _place(approximation, slot.factor, x, x, work)
-    _call(chain, np.int64(CONDITIONAL_DENSITY), x, result)
+    _call(context.conditional, x, result)
     _pull_back(approximation, slot.factor, result, x, work)
     step = work[: len(coordinates)]
     add_scaled(step, -1.0, approximation.usual_gradient)
@@ -194,18 +197,23 @@ def _correct_mean(
 
 
 @Entry
-def standardise(task: int, chain_address: int) -> None:
-    """Reads and writes at the addresses in the chain's status. The gradient in θ is not written."""
-    chain = unpack(chain_address, Chain)
-    approximation, size = unpack(chain.status.approximation, Approximation), len(chain.proposal)
-    argument = as_vector(chain.status.argument, size)
-    out = as_vector(chain.status.result, max(size + 1, approximation.result_size))
-    result = chain.field_work[2 * approximation.slot_size :]
+def standardise(task: int, address: int, chain_address: int, given: int, found: int) -> None:
+    """The gradient in θ is given as 0."""
+    context = unpack(address, Context)
+    approximation = unpack(context.approximation, Approximation)
+    count = len(approximation.basis.places)
+    size = count + len(approximation.others)
+    argument, out = (
+        as_vector(given, size),
+        as_vector(found, max(size + 1, approximation.result_size)),
+    )
+    result = context.work[2 * approximation.slot_size :]
     work = result[approximation.result_size :]
-    slot, count = _slot_for(approximation, chain, argument), len(approximation.basis.places)
+    own = unpack(chain_address, Chain).state if chain_address else argument
+    slot = _slot_for(approximation, context, argument, own)
     if task in (MODEL_DENSITY, CONDITIONAL):
         copy(slot.argument[:size], argument)
-        _call(chain, np.int64(CONDITIONAL_DENSITY), slot.argument, result)
+        _call(context.conditional, slot.argument, result)
         if task == CONDITIONAL:
             copy(out[: approximation.result_size], result)
         else:
@@ -215,18 +223,22 @@ def standardise(task: int, chain_address: int) -> None:
         prepared = slot.argument[size:]
         slot.header[1] = build_factor(approximation.precision, prepared, slot.factor, work)
         if len(approximation.usual_gradient) and not math.isnan(slot.header[1]):
-            _correct_mean(approximation, chain, slot, result, work)
-    out[size if task == STANDARD_DENSITY else 0] = log_determinant = slot.header[1]
+            _correct_mean(approximation, context, slot, result, work)
+    log_determinant = slot.header[1]
+    out[0 if task in (TO_MODEL, TO_STATE) else size] = -log_determinant
     if math.isnan(log_determinant):
         return
-    if task == TO_STANDARD:
-        _standardise(approximation, slot.factor, argument, work)
-    elif task == TO_MODEL:
+    if task == TO_MODEL:
         _place(approximation, slot.factor, argument, argument, work)
-    else:
-        _place(approximation, slot.factor, argument, slot.argument, work)
-        _call(chain, np.int64(CONDITIONAL_DENSITY), slot.argument, result)
-        if not math.isfinite(result[count]):
-            note_exclusion(chain.exclusions, slot.argument)
-        _pull_back(approximation, slot.factor, result, out, work)
-        out[size] = result[count] - log_determinant
+    elif task in (TO_STATE, PULL_BACK):
+        _standardise(approximation, slot.factor, argument, work)
+    if task in (TO_MODEL, TO_STATE):
+        return
+    _place(approximation, slot.factor, argument, slot.argument, work)
+    _call(context.conditional, slot.argument, result)
+    if chain_address and not math.isfinite(result[count]):
+        note_exclusion(unpack(chain_address, Chain).exclusions, slot.argument)
+    for i in approximation.others:
+        out[i] = 0.0
+    _pull_back(approximation, slot.factor, result, out, work)
+    out[size] = result[count] - log_determinant

@@ -5,17 +5,20 @@ sums of terms, each a coefficient times up to two elements that were placed befo
 """
 
 from functools import cached_property
-from typing import Annotated, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_circular.engine import placing
 from pymc_circular.engine.conditional import LEFT_TAIL, LOG_SECOND, PREDICTORS
+from pymc_circular.engine.maps import CompiledMap
+from pymc_circular.engine.mixture import SEPARATION
 from pymc_circular.engine.order import median
-from pymc_circular.native import LANES, Floats, Ints, Matrix, Packed, packed_as
+from pymc_circular.native import LANES, Floats, Ints, Matrix, Packed, isolated
 
 NO_PARENT = -1
 _FURTHEST = 3  # as starts are spread without a transport
+_RETREATS, _RETREAT = 8, 0.2  # at most, and the share of the way back to its anchor in each
 
 
 class _Terms(NamedTuple):
@@ -28,16 +31,21 @@ class _Terms(NamedTuple):
     centre: Floats  # of every coordinate; a parent enters as its distance from this
 
 
-class Transport(_Terms):
-    """Component that are not among `elements` are the same in the state and the position."""
+class Transport(_Terms, CompiledMap):
+    """Coordinates that are not among `elements` are the same in the state and the position."""
 
-    def __getstate__(self) -> None:
-        """Addresses do not travel."""
+    entry = placing.transport
 
     @cached_property
-    def packed(self) -> tuple[Packed, int]:
-        """Its blocks, and their number."""
-        return Packed(blocks := _in_blocks(self)), len(blocks.elements)
+    def _blocks(self) -> placing.Blocks:
+        return _in_blocks(self)
+
+    def new_context(self) -> Packed:
+        position, tape = (
+            isolated(len(self.centre) + 1),
+            placing.new_tape(len(self._blocks.elements)),
+        )
+        return Packed(placing.Workspace(self._blocks, position, tape))
 
     @cached_property
     def scales(self) -> Ints:
@@ -49,18 +57,6 @@ class Transport(_Terms):
         """For each coordinate, how many terms make an element's scale depend on it."""
         parents = self.first_parents[self.predictors <= LOG_SECOND]
         return np.bincount(parents[parents != NO_PARENT])
-
-    def to_model(self, states: Matrix) -> Matrix:
-        """Of one state or of rows of them, as are the methods below."""
-        return self._convert(states, None, True).rows.reshape(states.shape)
-
-    def to_state(self, positions: Matrix) -> Matrix:
-        return self._convert(positions, None, False).rows.reshape(positions.shape)
-
-    def pull_back(self, positions: Matrix, gradients: Matrix) -> tuple[Matrix, Matrix]:
-        """States, and the density's gradients there; their last column is its value."""
-        done = self._convert(positions, gradients, False)
-        return done.rows, done.gradients
 
     def limits(self, draws: Matrix) -> tuple[Floats, Floats]:
         """For each of `scales`: three times as far out as any of `draws` has it."""
@@ -85,18 +81,19 @@ class Transport(_Terms):
         )
         return confined
 
-    def _convert(self, rows: Matrix, gradients: Matrix | None, forwards: bool) -> placing.Rows:
-        size, (blocks, count) = len(self.centre), self.packed
-        job = placing.Rows(
-            blocks.address,
-            np.empty(size + 1),
-            placing.new_tape(count),
-            np.array(rows, order="C").reshape(-1, size),
-            np.empty((0, 0)) if gradients is None else np.array(gradients, order="C"),
-            forwards,
-        )
-        placing.convert_rows(packed := Packed(job), packed)
-        return job
+    def within_reach(self, seen: Matrix, anchors: Matrix, states: Matrix) -> Matrix:
+        """With no scale beyond its limits. If its parents put it there, the map is being
+        extrapolated to where no chain could move, so the whole state draws nearer.
+        """
+        limits, scales, states = self.limits(seen), self.scales, states.copy()
+        centre, far = seen[:, scales].mean(axis=0), SEPARATION * seen[:, scales].std(axis=0)
+        for _ in range(_RETREATS):
+            confined = self.confined(states, limits)
+            before, after = (abs(rows[:, scales] - centre) for rows in (states, confined))
+            if not (is_flung := (after > np.maximum(before, far)).any(axis=1)).any():
+                break
+            states[is_flung] += _RETREAT * (anchors - states)[is_flung]
+        return confined
 
 
 def _depths(transport: Transport, owners: Ints) -> Ints:
@@ -157,15 +154,3 @@ def _in_blocks(transport: Transport) -> placing.Blocks:
         coefficients=coefficients,
         centre=transport.centre,
     )
-
-
-def attachment(transport: Transport | None, owner: Packed) -> Ints:
-    """The three addresses by which a chain's status names a transport."""
-    if transport is None:
-        return np.zeros(3, dtype=np.int64)
-    owner.owned.append(packed := transport.packed[0])
-    entries = placing.place_position.load(), placing.pull_back_gradient.load()
-    return np.array([packed.address, *(entry.address for entry in entries)], dtype=np.int64)
-
-
-Attachment = Annotated[Any, packed_as(Ints), attachment]  # a transport or None, until packed

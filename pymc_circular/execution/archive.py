@@ -7,7 +7,7 @@ every array that it describes, in order. Arrays pass in small pieces, so none is
 import io
 import json
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import IO, Any
 
@@ -21,10 +21,16 @@ class Schema:
     """The names under which named tuples and their fields are stored.
 
     The table gives each stored name a class, and its fields between spaces. A field that is called
-    something else in the class is written ``stored=attribute``.
+    something else in the class is written ``stored=attribute``. What only earlier formats hold is
+    read by the function in `migrations` that has its name, which gets its fields as keywords.
     """
 
-    def __init__(self, table: Mapping[str, tuple[Any, str]]) -> None:
+    def __init__(
+        self,
+        table: Mapping[str, tuple[Any, str]],
+        migrations: Mapping[str, Callable[..., Any]] | None = None,
+    ) -> None:
+        self._migrations = migrations or {}
         self.names = {kind: name for name, (kind, _) in table.items()}
         self.kinds = {name: kind for name, (kind, _) in table.items()}
         self.fields = {
@@ -47,6 +53,8 @@ class Schema:
 
     def put_together(self, name: str, fields: Mapping[str, Any]) -> Any:
         """A field that has been added since they were stored gets its default."""
+        if name in self._migrations:
+            return self._migrations[name](**fields)
         if name not in self.kinds or not fields.keys() <= self.fields[name].keys():
             raise KeyError(f"This {_PACKAGE} has no {name} with the fields {list(fields)}.")
         return self.kinds[name](**{self.fields[name][key]: fields[key] for key in fields})

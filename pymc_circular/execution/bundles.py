@@ -4,8 +4,9 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
-from pymc_circular.engine.engine import Engine, Transition
+from pymc_circular.engine.engine import Engine
 from pymc_circular.engine.runs import Keep, Leg, Run
+from pymc_circular.engine.transition import Transition
 from pymc_circular.execution.scheduler import Call
 
 Bundle = list[tuple[Call, Any]]  # each call with its ticket

@@ -1,6 +1,6 @@
 """Gibbs sampling of two-valued elements from the whole density, not from their own terms alone.
 
-Under a transport in which such an element is a parent, its children move with it, so an indicator
+Under a map in which such an element is a parent, its children move with it, so an indicator
 and the effect that it switches on change together. The sweep goes either way, and so is reversible.
 """
 

@@ -21,9 +21,17 @@ from pymc_circular.engine.atlas import (
     standardise,
     unfold_all,
 )
-from pymc_circular.engine.chain import Chain, acceptance, current_density, density, move_to_proposal
+from pymc_circular.engine.chain import (
+    MAIN_MAP,
+    TO_MODEL,
+    Chain,
+    acceptance,
+    convert,
+    current_density,
+    density,
+    move_to_proposal,
+)
 from pymc_circular.engine.metric import place
-from pymc_circular.engine.placing import convert
 from pymc_circular.engine.schedule import implements
 from pymc_circular.engine.stream import CHOICES, uniforms
 from pymc_circular.engine.symmetry import Symmetry
@@ -34,20 +42,19 @@ from pymc_circular.native import compiled, unpack
 class RegionJump(NamedTuple):
     """As the first update of a transition, it also tallies the region that the state was in."""
 
-    atlas: Atlas
     numbers_orders: bool = False  # whether each reordering of a chart counts as a region
 
     def scratch_size(self) -> int:
-        return self.atlas.scratch_size()
+        return 0
 
 
 @compiled
-def _region_number(jump: RegionJump, work: Work) -> int:
+def _region_number(jump: RegionJump, atlas: Atlas, work: Work) -> int:
     number, first = 0, 0
     for k in range(len(work.shares)):
         number = k if work.shares[k] > work.shares[number] else number
-    for s in range(len(jump.atlas.symmetries) if jump.numbers_orders else 0):
-        count = unpack(jump.atlas.symmetries[s], Symmetry).table.shape[1]
+    for s in range(len(atlas.symmetries) if jump.numbers_orders else 0):
+        count = unpack(atlas.symmetries[s], Symmetry).table.shape[1]
         for k in range(count):  # the order's rank, by its Lehmer code
             number *= count - k
             for later in range(k + 1, count):
@@ -66,9 +73,10 @@ def _aim(atlas: Atlas, u: float) -> int:
 
 
 @compiled
-def _propose(atlas: Atlas, chain: Chain, here: Chart, there: Chart, work: Work) -> float:
+def _propose(atlas: Atlas, chain: Chain, source: int, aim: int, work: Work) -> float:
     """Still folded; returns the log Jacobian."""
-    log_volume = standardise(here, chain, work.folded, work)
+    here, there = unpack(atlas.charts[source], Chart), unpack(atlas.charts[aim], Chart)
+    log_volume = standardise(atlas, source, chain, work.folded, work)
     copy(chain.proposal, work.folded)
     place(there.metric, chain.proposal, work.spare[: len(there.metric.coordinates)])
     for n in range(len(atlas.discrete)):
@@ -78,23 +86,24 @@ def _propose(atlas: Atlas, chain: Chain, here: Chart, there: Chart, work: Work) 
         if count < math.inf:
             value -= count * math.floor((value - atlas.lower[i]) / count)
         chain.proposal[i] = value
-    log_jacobian = convert(there.transport[0], chain, chain.proposal, np.bool_(True))
+    log_jacobian = convert(chain, MAIN_MAP + aim, np.int64(TO_MODEL), chain.proposal)
     return there.log_volume + log_jacobian - log_volume
 
 
 @implements(RegionJump)
 def _apply(settings: int, chain_address: int) -> None:
     jump, chain = unpack(settings, RegionJump), unpack(chain_address, Chain)
-    atlas, work = jump.atlas, lay_out(jump.atlas, chain.scratch)
+    atlas = unpack(chain.status.atlas, Atlas)
+    work = lay_out(atlas, chain.scratch)
     accept, source, aim, _ = uniforms(chain.status, CHOICES, 0)
     j, k = locate(atlas, chain, work, source)[0], _aim(atlas, aim)
     if not chain.tally.region:
-        chain.tally.region = 1 + _region_number(jump, work)
+        chain.tally.region = 1 + _region_number(jump, atlas, work)
     if j == k or not is_covered(atlas, work.folded, work):
         return
     here, there = unpack(atlas.charts[j], Chart), unpack(atlas.charts[k], Chart)
     log_ratio = math.log(here.weight / there.weight) - work.shares[j] - current_density(chain)
-    log_jacobian = _propose(atlas, chain, here, there, work)
+    log_jacobian = _propose(atlas, chain, j, k, work)
     if not (math.isfinite(log_jacobian) and is_covered(atlas, chain.proposal, work)):
         return
     find_shares(atlas, chain, chain.proposal, work)

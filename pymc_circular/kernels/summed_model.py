@@ -12,6 +12,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from pymc_circular.engine.chain import Chain
+from pymc_circular.engine.rows import Callee
 from pymc_circular.engine.stream import fill_uniform
 from pymc_circular.engine.vectors import copy
 from pymc_circular.kernels.coarse_grid import OFFSET, STRIDE, cover, farthest, refine
@@ -46,11 +47,6 @@ MARGINALS = 2  # a row of probabilities for each element
 RECORD = 3  # a function of the whole position, for which values are drawn
 
 _REFINEMENTS = 12  # of the coarse grid; each changes its stride severalfold
-
-
-class Callee(NamedTuple):
-    address: int
-    context: int
 
 
 class Window(NamedTuple):

@@ -9,65 +9,63 @@ symmetry, that test always passes.
 Chains that an update joins are in the same chart, and so are mapped back to the same bits.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_circular.engine.atlas import (
     Atlas,
-    Chart,
     find_shares,
     is_covered,
     lay_out,
     locate,
     unfold_all,
 )
-from pymc_circular.engine.chain import Chain, acceptance, current_density
-from pymc_circular.engine.placing import attach, convert
-from pymc_circular.engine.schedule import Update, Updates, implements
+from pymc_circular.engine.chain import (
+    MAIN_MAP,
+    NO_MAP,
+    TO_MODEL,
+    TO_STATE,
+    Chain,
+    acceptance,
+    convert,
+    current_density,
+)
+from pymc_circular.engine.schedule import INNER_NUMBERS, Updates, implements
 from pymc_circular.engine.stream import CHOICES, uniforms
 from pymc_circular.engine.vectors import copy, identical
 from pymc_circular.native import call, unpack
 
-_NUMBERS = 2**32  # set aside for the inner updates, so that later ones are numbered alike
-
 
 class WithinRegion(NamedTuple):
-    atlas: Atlas
     updates: Updates  # one for each chart
-    inner_scratch: int
-
-    @classmethod
-    def of(cls, atlas: Atlas, updates: tuple[Update, ...]) -> "WithinRegion":
-        return cls(atlas, updates, max(update.scratch_size() for update in updates))
 
     def scratch_size(self) -> int:
-        return self.inner_scratch + self.atlas.scratch_size()
+        return max(update.scratch_size() for update in self.updates)
 
 
 @implements(WithinRegion)
 def _apply(settings: int, chain_address: int) -> None:
     within, chain = unpack(settings, WithinRegion), unpack(chain_address, Chain)
-    atlas, status = within.atlas, chain.status
-    work, state = (
-        lay_out(atlas, chain.scratch[within.inner_scratch :]),
-        chain.state[: len(atlas.lower)],
-    )
+    atlas, status = unpack(chain.status.atlas, Atlas), chain.status
+    work, state = lay_out(atlas, chain.scratch), chain.state[: len(atlas.lower)]
     accept, source, _, _ = uniforms(status, CHOICES, 0)
     region, is_reordered = locate(atlas, chain, work, source)
-    chart, last = unpack(atlas.charts[region], Chart), status.update + _NUMBERS
-    is_elsewhere, log_ratio = is_reordered or chart.transport[0] != 0, -work.shares[region]
-    if not is_covered(atlas, work.folded, work):  # nothing leads back to such a state
+    own_map = MAIN_MAP + region if chain.maps[MAIN_MAP + region].address else NO_MAP
+    is_elsewhere, last = is_reordered or own_map != NO_MAP, status.update + INNER_NUMBERS
+    log_jacobian, log_ratio = math.nan, -work.shares[region]
+    if is_covered(atlas, work.folded, work):
+        log_jacobian = convert(chain, own_map, np.int64(TO_STATE), work.folded)
+    if math.isnan(log_jacobian):  # nothing leads back to such a state
         status.update = last
         return
     copy(work.held, state)
     if is_reordered:
         log_ratio -= current_density(chain)
     if is_elsewhere:
-        log_jacobian = convert(chart.transport[0], chain, work.folded, np.bool_(False))
         copy(state, work.folded)
-        attach(chain, chart.transport)
-        status.lp_is_current = False
+        status.map, status.lp_is_current = own_map, False
         if is_reordered:
             log_ratio += current_density(chain) - log_jacobian
 
@@ -78,9 +76,9 @@ def _apply(settings: int, chain_address: int) -> None:
     has_moved = not identical(state, work.folded)
     if has_moved and is_reordered:
         log_ratio -= current_density(chain)
-    status.transport = 0
+    status.map = NO_MAP
     if has_moved:
-        log_jacobian = convert(chart.transport[0], chain, state, np.bool_(True))
+        log_jacobian = convert(chain, own_map, np.int64(TO_MODEL), state)
         has_moved = is_covered(atlas, state, work)
         if has_moved:
             find_shares(atlas, chain, state, work)

@@ -7,14 +7,30 @@ import numpy as np
 from scipy import sparse
 
 from pymc_circular.engine.cholesky import Lapack
-from pymc_circular.engine.engine import Sites
 from pymc_circular.engine.precision import DenseRows, Precision, Products
 from pymc_circular.latent.elimination import DENSE_SPEED, eliminate
 from pymc_circular.latent.forms import Features, Form, require_room
 from pymc_circular.latent.probes import Entries
-from pymc_circular.native import Floats, Ints
+from pymc_circular.native import Floats, Ints, Matrix
 
 _PRODUCT_WORK = 2  # of one entry of a table, in sparse multiplications
+
+
+class Sites(NamedTuple):
+    """In a field's approximation, slope * r - weight * r² / 2 stands for what follows a site r."""
+
+    weights: Floats
+    slopes: Floats
+    # Unless it is empty, the mean takes one Newton step, towards where the standardised gradient is
+    # this. It then follows the hyperparameters of the sites, such as a Student-t's shape.
+    usual_gradient: Floats = np.empty(0)
+    # A pair of rows for each array of sites: the log of a factor on its quadratics, and a shift of
+    # their centres. Each is linear in the coordinates outside the field, and ends in a constant.
+    trends: Matrix | None = None
+
+    @classmethod
+    def blank(cls, count: int) -> "Sites":
+        return cls(np.ones(count), np.zeros(count))
 
 
 class Term(NamedTuple):

@@ -2,33 +2,29 @@
 
 import itertools
 import math
-import threading
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from pytensor.gradient import grad
 from scipy import sparse
 
-from pymc_circular.compiler.digest import digest
 from pymc_circular.compiler.function import LOOPS, ModelFunction
+from pymc_circular.compiler.linked import LinkedFunction
 from pymc_circular.density.graph import Expression, ModelGraph
 from pymc_circular.density.layout import Variable, coordinates_of
-from pymc_circular.engine.engine import Function, Sites
 from pymc_circular.engine.precision import factor_size
-from pymc_circular.engine.standardising import SLOT_HEADER, Approximation, Basis
-from pymc_circular.latent.assembly import Assembly, Fitted, Term
+from pymc_circular.engine.rows import Callee
+from pymc_circular.engine.standardising import SLOT_HEADER, Approximation, Basis, Context
+from pymc_circular.latent.assembly import Assembly, Fitted, Sites, Term
 from pymc_circular.latent.conditional import conditional
 from pymc_circular.latent.jacobians import Jacobians, contraction, numbered
 from pymc_circular.latent.probes import CONSTANT, Probes
 from pymc_circular.latent.roles import Roles
 from pymc_circular.latent.selection import log_density, select_field
-from pymc_circular.native import Matrix, Packed
+from pymc_circular.native import Matrix, Packed, data_address, isolated
 from pymc_circular.structure.ops import kind_of, operands
-
-_TOKEN_DIGITS = 13  # hexadecimal ones, which a float holds exactly
-_building = threading.Lock()
 
 
 def _exact_terms(
@@ -92,20 +88,19 @@ class LatentField:
             for key in dict.fromkeys(owners)
         ]
         spans = _spans([*(variable.size for variable in variables), 1, *site_sizes, *site_sizes])
-        self._result_size, sums = spans[-1].stop, len(jacobians.features.sums)
+        self.result_size, sums = spans[-1].stop, len(jacobians.features.sums)
         self._slot_size = SLOT_HEADER + self._argument_size
         self._slot_size += factor_size(self._assembly.elimination.pattern, sums)
         assembling = len(jacobians.features.monomials) + self._assembly.dense_size
         scratch = max(assembling, len(places) + (2 * sums + 1) ** 2)
-        self.work_size = 2 * self._slot_size + self._result_size + scratch
+        self.work_size = 2 * self._slot_size + self.result_size + scratch
 
         outputs = [x.astype("float64") for x in probes.prepared]
         self._graphs: list[Any] = [
             (graph.inputs, outputs, list(probes.prepared.values()), graph.model.check_bounds),
             (graph.inputs + found.prepared, found.outputs, spans, graph.model.check_bounds),
         ]
-        self._backend, self.functions = graph.backend, list[Function]()
-        self._latest: tuple[float, Packed] | None = None
+        self._backend, self.functions = graph.backend, list[ModelFunction]()
 
     @classmethod
     def named(cls, graph: ModelGraph, names: Sequence[str]) -> "LatentField":
@@ -127,21 +122,34 @@ class LatentField:
         self.functions += [build(*each) for each in self._graphs]
         self._graphs = []
 
+    @cached_property
+    def _linked(self) -> list[LinkedFunction]:
+        """None of them calls Python, and a numerical failure gives NaN."""
+        return [function.link(lambda error: None) for function in self.functions]
+
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_latest": None}  # addresses do not travel
+        return {k: v for k, v in vars(self).items() if k != "_linked"}  # addresses do not travel
 
     def trends(self, sites: Sites) -> Matrix:
         shape = 2 * len(self.site_sizes), len(self.others) + 1
         return np.zeros(shape) if sites.trends is None else sites.trends
 
-    def approximation(self, sites: Sites) -> Packed:
-        token = 1.0 + int(digest(*sites[:-1], trends := self.trends(sites))[:_TOKEN_DIGITS], 16)
-        with _building:
-            if self._latest is None or self._latest[0] != token:
-                precision = self._assembly.precision(sites)
-                sizes = self._argument_size, self._result_size, self._slot_size
-                found = Approximation(
-                    token, self._basis, precision, sites.usual_gradient, trends, self.others, *sizes
-                )
-                self._latest = token, Packed(found)
-            return self._latest[1]
+    def approximation(self, sites: Sites) -> Approximation:
+        return Approximation(
+            basis=self._basis,
+            precision=self._assembly.precision(sites),
+            usual_gradient=sites.usual_gradient,
+            trends=self.trends(sites),
+            others=self.others,
+            argument_size=self._argument_size,
+            result_size=self.result_size,
+            slot_size=self._slot_size,
+        )
+
+    def new_context(self, approximation: Packed) -> Packed:
+        contexts = [function.new_context() for function in self._linked]
+        pairs = zip(self._linked, contexts, strict=True)
+        prepare, density = (Callee(function.address, data_address(x)) for function, x in pairs)
+        packed = Packed(Context(approximation.address, prepare, density, isolated(self.work_size)))
+        packed.owned += [approximation, contexts, self._linked]
+        return packed

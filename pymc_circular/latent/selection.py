@@ -60,7 +60,9 @@ def candidates(graph: ModelGraph) -> list[Variable]:
     found = [
         variable
         for variable in graph.layout.variables
-        if variable.size > FEW_ELEMENTS * _is_curved(graph, variable) and not variable.discrete
+        if variable.size > FEW_ELEMENTS * _is_curved(graph, variable)
+        and not variable.discrete
+        and variable.offset not in graph.layout.angles
     ]
     if not _is_field(found):
         return []

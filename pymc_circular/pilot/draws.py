@@ -18,21 +18,33 @@ _FEWEST_LAGS = 4  # in a chain, for the correlation at that lag to be worth read
 class Draws:
     """Of several chains over one stretch."""
 
-    def __init__(self, runs: Sequence[Run], thin: int, skip: float = 0.0) -> None:
+    def __init__(
+        self, runs: Sequence[Run], thin: int, skip: float = 0.0, under_map: bool = False
+    ) -> None:
+        """`under_map` is as in `Keep`. The `ends` are as the transition takes them."""
         first = int(skip * len(runs[0].lp))
         self.ends, self.thin = [run.end for run in runs], thin
         self.states: Matrix = np.concatenate([run.states[first:] for run in runs])
         self.gradients: Matrix = np.concatenate([run.gradients[first:] for run in runs])
         self.lp: Floats = np.concatenate([run.lp[first:] for run in runs])
         self.tallies = np.concatenate([run.tallies[first:] for run in runs])
+        self.positions: Matrix | None = None  # if they are known without the map
+        self.log_jacobians: Floats | None = None
+        if under_map:
+            mapped = np.concatenate([run.draws[first:] for run in runs])
+            self.positions, self.log_jacobians = self.states, mapped[:, -1].copy()
+            self.states = mapped[:, :-1].copy()
         self.spread: Floats = self.states.std(axis=0)
 
-    def elsewhere(self, states: Matrix, gradients: Matrix, ends: Matrix) -> "Draws":
+    def elsewhere(
+        self, states: Matrix, gradients: Matrix, ends: Matrix, positions: Matrix
+    ) -> "Draws":
         """The same draws in other coordinates; the last column of `gradients` is the density."""
         other = copy.copy(self)
         with np.errstate(over="ignore"):
             other.states, other.spread, other.ends = states, states.std(axis=0), list(ends)
         other.gradients, other.lp = gradients[:, :-1], gradients[:, -1]
+        other.positions, other.log_jacobians = positions, None
         return other
 
     @property
@@ -43,6 +55,10 @@ class Draws:
     def iterations(self) -> int:
         """Of each chain."""
         return self.by_chain.shape[1] * self.thin
+
+    @property
+    def effective_count(self) -> float:
+        return len(self.ends) * self.iterations / max(self.correlation_time, self.thin)
 
     @property
     def rows_by_chain(self) -> np.ndarray:

@@ -9,7 +9,7 @@ from pymc_circular.native import Matrix
 
 class Entropy(NamedTuple):
     nats: float
-    doubt: float
+    error: float
 
 
 def joint_entropy(values: Matrix) -> Entropy:

@@ -4,18 +4,17 @@ import numpy as np
 
 from pymc_circular.density.layout import coordinates_of
 from pymc_circular.engine.chain import NORMAL
-from pymc_circular.engine.engine import Transition
+from pymc_circular.engine.maps import IDENTITY
 from pymc_circular.engine.metric import Metric
+from pymc_circular.engine.mixture import Component, Mixture
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.geometry.geometry import Geometry
 from pymc_circular.kernels.independence import Independence
 from pymc_circular.native import Floats
-from pymc_circular.pilot.component import Component
-from pymc_circular.pilot.regions import Region
 from pymc_circular.pilot.sampler import Sampler
-from pymc_circular.pilot.start_distribution import StartDistribution
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pilot.warmup.step_size import FRESH_STEP
+from pymc_circular.pilot.window import Window
 from pymc_circular.steps.automatic import tuned_hmc
 from pymc_circular.steps.design import Design
 
@@ -35,19 +34,19 @@ class Fallback:
         if design.automatic:  # even one window was too dear, so do without gradients
             hmc = hmc._replace(force=NORMAL)
         self._design, self._sampler = design, Sampler(design.discrete_updates, hmc)
-        self._blank = Region(start[None], start, 0.0, 0.0, 0.0, 0.0, metric, width)
-        self._latest: Component | None = None
+        values, spread = np.delete(start, continuous), np.ones(len(start))
+        self._blank = Component(IDENTITY, metric, start, spread, width, start[None], values)
+        self._latest: Window | None = None
 
-    def note(self, window: Component) -> list[int]:
+    def note(self, window: Window) -> list[int]:
         """As the review of a warm-up, all of whose chains go on."""
         self._latest, self._sampler = window, window.sampler
         return list(range(len(window.draws.ends)))
 
     def tuning(self) -> Tuning:
         design, sampler, latest = self._design, self._sampler, self._latest
-        region = latest.region if latest else self._blank
-        spread = latest.draws.spread if latest else np.ones(len(region.centre))
-        geometry, schedule = Geometry(sampler.hmc.metric, spread), sampler.transition().schedule
+        main = latest.component if latest else self._blank
+        geometry, schedule = Geometry(main.metric, main.spread), sampler.transition.schedule
         if design.automatic and not latest:
             moves = [sampler.hmc, Independence(sampler.hmc.metric)] if sampler.size else []
             schedule = Schedule((*sampler.discrete.updates, *moves))
@@ -55,6 +54,6 @@ class Fallback:
             schedule = design.schedule(geometry, sampler.hmc, sampler.discrete)
         if design.needs_closing and sampler.hmc.force != NORMAL:
             schedule = design.closed(schedule, geometry, _GRID_SHARE)
-        transition = Transition(schedule, sampler.difference_steps, sampler.transport)
-        p0 = StartDistribution((region,), spread, sampler.transport)
-        return Tuning.of(transition, p0, 1)._replace(found_all_regions=False)
+        return Tuning(
+            schedule, sampler.difference_steps, Mixture((main,)), 1, found_all_regions=False
+        )

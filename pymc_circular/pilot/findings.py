@@ -8,9 +8,9 @@ import numpy as np
 from pymc_circular.density.layout import Variable, coordinates_of, names_of
 from pymc_circular.density.target import Target
 from pymc_circular.native import Floats, Matrix
-from pymc_circular.pilot.component import Component
 from pymc_circular.pilot.search.modes import Mode, is_rounding_error
 from pymc_circular.pilot.trials import Trials
+from pymc_circular.pilot.window import Window
 from pymc_circular.steps.design import Design
 
 _HARDLY_MIXING = 100  # a correlation time with which no default run would pass
@@ -20,7 +20,7 @@ _LONGEST_AXIS, _MOST_TURNED = 10, 6  # factors are few, and so are the variables
 _ANGLE, _UNCHANGED = 0.7, 1e-6  # in radians, and in nats
 
 
-def cause_of_failure(trials: Trials, design: Design, main: Component) -> str:
+def cause_of_failure(trials: Trials, design: Design, main: Window) -> str:
     """If the chains hardly mix, for a reason that no further tuning would remove."""
     if main.draws.correlation_time <= _HARDLY_MIXING:
         return ""
@@ -28,7 +28,7 @@ def cause_of_failure(trials: Trials, design: Design, main: Component) -> str:
     return absurd_values(target, positions) or free_rotation(trials, target, positions)
 
 
-def modes_to_try_instead(design: Design, main: Component, modes: Sequence[Mode]) -> list[Mode]:
+def modes_to_try_instead(design: Design, main: Window, modes: Sequence[Mode]) -> list[Mode]:
     """Those at ordinary values, if the heaviest was at an absurd one and its chains are frozen.
 
     Where a huge term absorbs a small one, rounding error is smooth, so the search cannot see it.

@@ -5,11 +5,10 @@ from collections import deque
 import numpy as np
 
 from pymc_circular.density.target import Target
-from pymc_circular.engine.engine import Transition
+from pymc_circular.engine.maps import IDENTITY, Map
 from pymc_circular.engine.runs import Key
 from pymc_circular.engine.schedule import Schedule, Update
-from pymc_circular.engine.standardiser import Standardiser
-from pymc_circular.engine.transport import Transport
+from pymc_circular.engine.transition import Transition
 from pymc_circular.kernels.finite_gibbs import FiniteGibbs
 from pymc_circular.kernels.joint_gibbs import JointGibbs
 from pymc_circular.native import Floats, Matrix
@@ -68,16 +67,16 @@ class Initialiser:
         anchors: Matrix,
         positions: Matrix,
         rng: np.random.Generator,
-        transport: Transport | Standardiser | None = None,
+        coordinates: Map = IDENTITY,
     ) -> Matrix:
         """Each position if it is possible, or else the first of its halvings towards its anchor.
 
-        Those two are in the coordinates of any `transport`, and the result is in the model's.
+        Those two are in these `coordinates`, and the result is in the model's.
         """
-        to_model = transport.to_model if transport else np.array
+        to_model = coordinates.to_model
         offsets = positions - anchors
         offsets[~np.isfinite(offsets)] = 0.0
-        found, rows = to_model(anchors), np.arange(len(anchors))
+        found, rows = np.array(to_model(anchors)), np.arange(len(anchors))
         for halving in range(_HALVINGS):
             nearer = anchors[rows] + offsets[rows] * 0.5 ** (halving * (1 + halving / 8))
             nearer = self.confine(to_model(self.confine(nearer)))

@@ -1,6 +1,5 @@
 """Independence proposals: mixtures of Student-t laws, fitted to draws."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from pymc_circular.latent.selection import FEW_ELEMENTS
 from pymc_circular.native import Floats, Ints, Matrix
 
 _BULK_DEGREES, _TAIL_DEGREES = 8, 2
-# At each mode, so that no start is held where the posterior outweighs the proposal.
+# So that no start is held where the posterior outweighs the proposal.
 _TAIL_SHARE, _TAIL_WIDTH = 0.1, 1.5
 _MOST_COMPONENTS, _DRAWS_PER_PARAMETER = 4, 8  # effective ones, for another component
 _WALK_SHARE = 0.12  # costs as much of the effective draws, and frees a chain that is held
@@ -60,10 +59,13 @@ def _fit_mixture(rows: Matrix, effective: float, whole: Normal) -> list[Normal]:
 
 
 def mixture_proposal(
-    coordinates: Ints, modes: Sequence[Normal], whole: Normal, rows: Matrix, effective: float
+    coordinates: Ints, first: Normal, whole: Normal, rows: Matrix, effective: float
 ) -> MixtureProposal:
-    """`whole` is the normal law fitted to the `rows`, of which there may be none yet."""
-    bulk, tails = _fit_mixture(rows, effective, whole) if len(rows) else [*modes], [*modes, whole]
+    """`whole` is the normal law fitted to the `rows`, of which there may be none yet.
+
+    `first` is a guess that was made without them.
+    """
+    bulk, tails = _fit_mixture(rows, effective, whole) if len(rows) else [first], [first, whole]
     weights = np.array([each.weight for each in bulk])
     factors = [np.linalg.cholesky(each.covariance) for each in bulk]
     factors += [_TAIL_WIDTH * np.linalg.cholesky(each.covariance) for each in tails]

@@ -16,8 +16,8 @@ from pymc_circular.engine.symmetry import Symmetry
 from pymc_circular.execution.scheduler import Call, Job
 from pymc_circular.kernels.relabel import Relabel
 from pymc_circular.native import IntMatrix, Ints, Matrix
-from pymc_circular.pilot.component import Component, Points, evaluate_at, evaluated
 from pymc_circular.pilot.trials import Trials
+from pymc_circular.pilot.window import Points, Window, evaluate_at, evaluated
 
 _POINTS = 16  # draws at which a candidate is judged
 _MOST_SUBSETS = 256  # of the parts, for each K: all of eight, or the largest and smallest of more
@@ -37,7 +37,7 @@ class _Test(NamedTuple):
 
 
 def find_symmetries(
-    trials: Trials, target: Target, main: Component, centres: Matrix
+    trials: Trials, target: Target, main: Window, centres: Matrix
 ) -> Job[list[Relabel]]:
     """`main` is in the model's coordinates, as are the `centres` of the other regions."""
     rows = np.linspace(0, len(main.draws.lp) - 1, _POINTS).astype(np.int64)
@@ -89,7 +89,7 @@ def _sign_flip(coordinates: Ints, size: int) -> Symmetry:
 
 
 def _judge(
-    trials: Trials, main: Component, points: Points, candidates: list[Symmetry]
+    trials: Trials, main: Window, points: Points, candidates: list[Symmetry]
 ) -> Job[list[_Test]]:
     """Those that carry the draws elsewhere at much the same density, the most exact first."""
 
@@ -107,7 +107,7 @@ def _judge(
         s
         for s, change in zip(candidates, first, strict=True)
         if np.abs(change).max() < _FAR_LIGHTER
-        and not main.holds(s.reordered(states, _generators(s)[0]))
+        and not main.component.contains(s.reordered(states, _generators(s)[0]))
     ]
     with np.errstate(invalid="ignore"):
         verdicts = [
@@ -133,7 +133,7 @@ def _disjoint(verdicts: list[_Test], is_free: np.ndarray) -> list[_Test]:
     return kept
 
 
-def _sign_sets(main: Component, centres: Matrix, is_free: np.ndarray) -> Iterator[np.ndarray]:
+def _sign_sets(main: Window, centres: Matrix, is_free: np.ndarray) -> Iterator[np.ndarray]:
     """Masks of the coordinates whose signs change together from one region to another."""
     centre, continuous = main.draws.states.mean(axis=0), main.sampler.hmc.metric.coordinates
     is_clear = is_free & (np.abs(centre) > _CLEAR_SIGN * main.draws.spread)
@@ -147,7 +147,7 @@ def _sign_sets(main: Component, centres: Matrix, is_free: np.ndarray) -> Iterato
 
 
 def _mended(
-    trials: Trials, main: Component, points: Points, flipped: np.ndarray, is_free: np.ndarray
+    trials: Trials, main: Window, points: Points, flipped: np.ndarray, is_free: np.ndarray
 ) -> Job[Symmetry]:
     """Add the coordinates too near zero to show their sign, which the gradient points out."""
     metric = main.sampler.hmc.metric
@@ -182,7 +182,7 @@ def _mended(
     return _sign_flip(np.flatnonzero(flipped), len(flipped))
 
 
-def _fitted(symmetry: Symmetry, main: Component) -> Symmetry:
+def _fitted(symmetry: Symmetry, main: Window) -> Symmetry:
     """Take the reference from the draws, which may themselves have changed order on the way."""
     states, rows = main.draws.states, symmetry.table[: len(symmetry.centre)]
 

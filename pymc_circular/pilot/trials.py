@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.runs import KEEP_NOTHING, Keep, Key, Leg, Run
+from pymc_circular.engine.transition import Transition
 from pymc_circular.execution.bundles import run_leg
 from pymc_circular.execution.scheduler import Call, Job
 from pymc_circular.native import Floats

@@ -15,8 +15,8 @@ from pymc_circular.density.recorder import Recorder, Stored
 from pymc_circular.density.reuse import forget, live_data, replaceable_data, reused, state_of
 from pymc_circular.density.target import Target
 from pymc_circular.engine import placing
-from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.schedule import Schedule, entry_of
+from pymc_circular.engine.transition import Transition
 from pymc_circular.geometry.conditional_fit import solve_elements
 from pymc_circular.kernels.hmc import HMC
 from pymc_circular.native import Floats, compile_aside
@@ -140,9 +140,8 @@ def _compile(request: Request, backend: str) -> CompiledModel:
 
 def _begin_kernels() -> None:
     """After installing: those that take longest, and then those that a map would need."""
-    maps = placing.convert_rows, placing.place_position, placing.pull_back_gradient
     compile_aside([entry_of(HMC)])
-    compile_aside([ascend, solve_elements, *maps])
+    compile_aside([ascend, solve_elements, placing.transport])
 
 
 def _renewed(request: Request, old: CompiledModel) -> CompiledModel | None:
@@ -157,7 +156,6 @@ def _renewed(request: Request, old: CompiledModel) -> CompiledModel | None:
         return None
     old.recorder.check_indices()
     old.target.engine.reset()
-    old.target.engine.attach(None)  # a latent field holds the data that it was read with
     _check_pilot_arguments(request, old.design, old.points, old.needs_pilot)
     check_memory(request.chains, request.draws, old.recorder.size)
     positions = [old.points.from_initvals(values) for values in request.initvals]
@@ -208,6 +206,6 @@ def _prepare_pilot(design: Design, points: Points) -> None:
     if design.target.continuous:
         ascend.load()
     hmc = tuned_hmc(design.blank_geometry.metric, None)
-    Sampler(design.discrete_updates, hmc).transition().load()
+    Sampler(design.discrete_updates, hmc).transition.load()
     if design.needs_closing:
         Transition(design.closed(design.untuned, design.blank_geometry, 1.0)).load()

@@ -199,7 +199,7 @@ def check_meaning(
         Leg(Key(request.seed, stream), state, range(time, time + 1))
         for (stream, time), state in zip(places, states, strict=True)
     ]
-    runs = compiled.target.engine.run_legs(tuning.transition, legs, keep)
+    runs = compiled.target.engine.run_legs(tuning.transition.at_rest, legs, keep)
 
     def stored(variable: Any) -> np.ndarray:
         values = variable.transpose("chain", "draw", ...).isel(draw=anchors * every).values

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.runs import Keep, Key, Leg
 from pymc_circular.engine.schedule import Schedule
+from pymc_circular.engine.transition import Transition
 from pymc_circular.native import Matrix
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.compiling import CompiledModel
@@ -21,12 +21,12 @@ def _recorded(compiled: CompiledModel, positions: Matrix) -> dict[str, np.ndarra
 
 def where_regions_lie(compiled: CompiledModel, tuning: Tuning) -> str:
     """A clause on the free element that best tells them apart; empty if there is only one."""
-    p0, engine = tuning.starts, compiled.target.engine
-    if not p0 or len(p0.regions) < 2 or engine.was_abandoned:
+    mixture, engine = tuning.mixture, compiled.target.engine
+    if not mixture or len(mixture.components) < 2 or engine.was_abandoned:
         return ""
     engine.reset()  # closing its executor has stopped it
     try:
-        regions = [_recorded(compiled, draws) for draws in p0.draws_by_region()]
+        regions = [_recorded(compiled, each.draws) for each in mixture.components]
     except Exception:  # a Deterministic that fails there must not cost the result its labels
         return ""
     found = []

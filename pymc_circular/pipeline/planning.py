@@ -10,8 +10,9 @@ import numpy as np
 
 from pymc_circular.circle.plan import Pace
 from pymc_circular.density.recorder import entry_positions, entry_values
-from pymc_circular.engine.engine import Engine, Transition
+from pymc_circular.engine.engine import Engine
 from pymc_circular.engine.runs import Keep, Key, Leg
+from pymc_circular.engine.transition import Transition
 from pymc_circular.execution.scheduler import Call, Executor, run_calls
 from pymc_circular.native import Floats, Ints, Matrix
 from pymc_circular.pilot.coupling.thinning import MEETINGS_PER_CIRCLE, USUAL_DRAWS

@@ -13,7 +13,6 @@ from pymc_circular.density.layout import Layout
 from pymc_circular.density.mismatch import Mismatch
 from pymc_circular.execution.archive import to_bytes
 from pymc_circular.kernels.region_jump import RegionJump
-from pymc_circular.latent.checking import field_form
 from pymc_circular.pilot.coupling.thinning import USUAL_DRAWS
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.compiling import CompiledModel
@@ -69,13 +68,11 @@ def _whole_result(
     old: Continuation | None,
     posterior: dict[str, np.ndarray],
 ) -> Any:
-    p0, layout, plan, count = (
-        tuning.starts,
-        compiled.target.layout,
-        circles.plan,
-        circles.draws.shape[1],
-    )
-    spread = p0.spread if p0 else np.ones(layout.size)
+    mixture, layout, plan = tuning.mixture, compiled.target.layout, circles.plan
+    count, spread = circles.draws.shape[1], np.ones(layout.size)
+    if mixture:
+        with np.errstate(all="ignore"):
+            spread = plan.transition.state_at(mixture.main.draws).std(axis=0)
     origin = old.run.index_origin if old else az.rcParams["data.index_origin"]
     stats = convert.sample_stats(circles.kept, plan, count, layout, spread, compiled.traced, origin)
     if old:
@@ -99,7 +96,9 @@ def _whole_result(
         set_group(result, name, group.copy())
 
     attributes = convert.run_attributes(circles.kept, plan, count) | {
-        "start_regions": len(p0.regions) if p0 and request.start_from == "pilot" else 0,
+        "start_regions": len(mixture.components)
+        if mixture and request.start_from == "pilot"
+        else 0,
         "tuning_steps": tuning.iterations,
         "backend": compiled.target.route,
         "compile_time": compiled.seconds,
@@ -124,7 +123,6 @@ def _whole_result(
         "transition_time": np.nan_to_num(run_plan.pace.transition_seconds, posinf=0.0),
         "pilot_finding": tuning.finding,
         "start_region_values": where_regions_lie(compiled, tuning),
-        "latent_field": ", ".join(tuning.field_names),
         "marginalized": summation and ", ".join(variable.name for variable in summation.variables),
     }
     attributes |= {name: value for name, value in optional.items() if value}
@@ -152,10 +150,8 @@ def _mismatch(compiled: CompiledModel, circles: Circles, seconds: float) -> Mism
         return cut_sum(compiled.design.summation)
     target, check, transition = compiled.target, compiled.check, circles.plan.transition
     states = _anchors(circles)[..., : target.layout.size].reshape(-1, target.layout.size)
-    positions = transition.transport.to_model(states) if transition.transport else states
-    forms = target.forms_under(transition.force)
-    if transition.sites:
-        forms.append(field_form(target.engine, transition.sites))
+    positions = transition.position_at(states)
+    forms = target.forms_under(transition.force) + transition.maps[0].forms()
     if mismatch := check.at_draws(positions) or target.mismatch_of(forms, positions):
         return mismatch
     allowed = max(_ASKING_SECONDS, _ASKING_SHARE * seconds)
@@ -175,11 +171,13 @@ def _keep_old_draws(
 
 def _region_attributes(tuning: Tuning, layout: Layout) -> dict[str, Any]:
     attributes: dict[str, Any] = {} if tuning.found_all_regions else {"found_all_regions": 0}
+    if not (mixture := tuning.mixture):
+        return attributes
+    attributes |= mixture.main.map.attributes
     for jump in (update for update in tuning.schedule.leaves() if isinstance(update, RegionJump)):
-        atlas = jump.atlas
-        attributes["regions"] = len(atlas.charts) * (atlas.orders if jump.numbers_orders else 1)
+        attributes["regions"] = len(mixture.joined) * (mixture.orders if jump.numbers_orders else 1)
         attributes["found_all_regions"] = int(tuning.found_all_regions)
-        groups = [layout.owners(symmetry.coordinates(layout.size)) for symmetry in atlas.symmetries]
+        groups = [layout.owners(each.coordinates(layout.size)) for each in mixture.symmetries]
         names = dict.fromkeys(variable.name for group in groups for variable in group)
         attributes |= {"exchangeable": ", ".join(names)} if names else {}
     return attributes

@@ -6,7 +6,7 @@ from typing import Any
 
 from pymc_circular.compiler.function import LOOPS
 from pymc_circular.native import Floats
-from pymc_circular.pilot.warm import WarmStart
+from pymc_circular.pilot.earlier import WarmStart
 from pymc_circular.steps.base import CoupledStep
 from pymc_circular.steps.description import describe_step
 from pymc_circular.summing.summation import Sums

@@ -14,8 +14,9 @@ from pymc_circular.circle.circle import Circle, Earlier
 from pymc_circular.circle.plan import Pace, Plan, default_max_coalescence
 from pymc_circular.compiler.failures import UndefinedError
 from pymc_circular.density.recorder import entry_positions
-from pymc_circular.engine.engine import Engine, Transition
+from pymc_circular.engine.engine import Engine
 from pymc_circular.engine.runs import Keep, Key
+from pymc_circular.engine.transition import Transition
 from pymc_circular.execution.checkpoint import remembered
 from pymc_circular.execution.scheduler import Call, Executor, drive
 from pymc_circular.native import Floats, Matrix
@@ -162,10 +163,10 @@ def _start_states(
     may_disperse: bool,
 ) -> tuple[Matrix, int]:
     """With the evaluations that they took. Without time for those, no circle will end either."""
-    if tuning.starts and not may_disperse:
+    if tuning.mixture and not may_disperse:
         return typical_states(request, compiled, tuning, request.starts), 0
     initialiser = compiled.new_initialiser()
-    starts = draw_starts(request, compiled, tuning.starts, initialiser, chain)
+    starts = draw_starts(request, compiled, tuning.mixture, initialiser, chain)
     return plan.transition.state_at(starts), initialiser.evaluations
 
 

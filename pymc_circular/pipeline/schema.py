@@ -6,14 +6,12 @@ class that does what older releases did.
 """
 
 from pymc_circular.circle.plan import Pace
-from pymc_circular.engine.atlas import Atlas, Chart
 from pymc_circular.engine.blanket import Blanket
-from pymc_circular.engine.engine import Sites
 from pymc_circular.engine.metric import Metric
+from pymc_circular.engine.mixture import Component, Mixture
 from pymc_circular.engine.runs import Run
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.engine.symmetry import Symmetry
-from pymc_circular.engine.transport import Transport
 from pymc_circular.execution.archive import Schema
 from pymc_circular.kernels.finite_gibbs import FiniteGibbs
 from pymc_circular.kernels.hmc import HMC
@@ -29,27 +27,28 @@ from pymc_circular.kernels.quantile_gibbs import QuantileGibbs
 from pymc_circular.kernels.random_walk import RandomWalk
 from pymc_circular.kernels.region_jump import RegionJump
 from pymc_circular.kernels.relabel import Relabel
-from pymc_circular.kernels.standardised import Standardised
+from pymc_circular.kernels.within_map import WithinMap
 from pymc_circular.kernels.within_region import WithinRegion
 from pymc_circular.kernels.wrap_angles import WrapAngles
-from pymc_circular.pilot.regions import Region
-from pymc_circular.pilot.start_distribution import StartDistribution
+from pymc_circular.pilot.maps.kinds import KINDS
 from pymc_circular.pilot.tuning import Tuning
+from pymc_circular.pipeline.migration import FORMAT_2
 from pymc_circular.pipeline.planning import RunPlan
 
 SCHEMA = Schema(
     {
-        "Tuning": (
+        "Tuned": (
             Tuning,
-            "schedule difference_steps transport thin starts iterations evaluations thin_needed "
-            "dropped_mass found_all_regions meeting_time budget was_hurried is_warm sites "
-            "field_names sums finding mixing_time",
+            "schedule difference_steps mixture thin iterations evaluations thin_needed "
+            "dropped_mass found_all_regions meeting_time budget was_hurried is_warm sums finding",
         ),
-        "StartDistribution": (
-            StartDistribution,
-            "regions spread transport sites standard witnesses",
+        "Mixture": (Mixture, "components symmetries bounds witnesses"),
+        "Component": (
+            Component,
+            "map metric centre spread width draws values log_mass height height_spread divergence "
+            "correlation_time weight",
         ),
-        "Region": (Region, "draws centre log_mass doubt error height metric width"),
+        **{name: record for kind in KINDS for name, record in kind.stored.items()},
         # Kernels.
         "Schedule": (Schedule, "updates repeats probability"),
         "FiniteGibbs": (FiniteGibbs, "blanket flat"),
@@ -72,25 +71,18 @@ SCHEMA = Schema(
         "QuantileGibbs": (QuantileGibbs, "function coordinates position_size in_turn"),
         "RandomWalk": (RandomWalk, "metric scale on_grid mode target_accept"),
         "Refresh": (Refresh, "slots"),
-        "RegionJump": (RegionJump, "atlas numbers_orders"),
+        "Jump": (RegionJump, "numbers_orders"),
         "Relabel": (Relabel, "symmetry size home_share"),
-        "Standardised": (Standardised, "updates"),
-        "WithinRegion": (WithinRegion, "atlas updates inner_scratch"),
+        "Standardised": (WithinMap, "updates"),
+        "InRegion": (WithinRegion, "updates"),
         "WrapAngles": (WrapAngles, "coordinates centre"),
         # Their parts.
-        "Atlas": (Atlas, "charts symmetries discrete lower upper width"),
         "Blanket": (
             Blanket,
             "function term_count coordinates group_starts term_starts terms lower upper",
         ),
-        "Chart": (Chart, "transport metric log_volume weight values spreads"),
         "Metric": (Metric, "coordinates centre scale directions lengths"),
-        "Sites": (Sites, "weights slopes usual_gradient trends"),
         "Symmetry": (Symmetry, "table balances labels centre scale"),
-        "Transport": (
-            Transport,
-            "elements bounds predictors first_parents second_parents coefficients centre",
-        ),
         # In checkpoints alone.
         "Outlook": (RunPlan, "draws thin parallel pace evaluations is_shortened"),
         "Pace": (Pace, "segments draws seconds transition_seconds meeting_time"),
@@ -99,5 +91,6 @@ SCHEMA = Schema(
             "end partner_end meeting evaluations draws states gradients lp anchors tallies "
             "trail_offsets trail scales",
         ),
-    }
+    },
+    FORMAT_2,
 )

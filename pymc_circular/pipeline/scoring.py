@@ -22,7 +22,6 @@ from pymc_circular.kernels.summed_model import POSITION
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pipeline.compiling import compile_model
 from pymc_circular.pipeline.continuing import request_to_replay
-from pymc_circular.pipeline.fields import with_field
 from pymc_circular.results.continuation import Continuation
 from pymc_circular.summing.choice import summation_of
 
@@ -93,7 +92,7 @@ def replayed_positions(old: Continuation, model: Any) -> Matrix:
     if is_summed := target is not design.whole:
         keep = Keep(tuning.thin, lp=False, recorder=POSITION, draws=True)
     engine, times = target.engine, range(old.run.transitions)
-    transition = with_field(tuning, target).transition
+    transition = tuning.for_model(target.graph).transition
     runs = [
         engine.run(transition, Key(request.seed, chain), anchors[0], times, keep)
         for chain, anchors in zip(old.run.streams, old.anchors, strict=True)
@@ -101,4 +100,4 @@ def replayed_positions(old: Continuation, model: Any) -> Matrix:
     if is_summed:
         return np.vstack([run.draws[:, :-1] for run in runs])
     states = np.vstack([run.states for run in runs])[:, : engine.size]
-    return tuning.transport.to_model(states) if tuning.transport else states
+    return transition.position_at(states)

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from pymc.exceptions import SamplingError
 
+from pymc_circular.engine.mixture import Mixture
 from pymc_circular.native import Floats, Matrix
+from pymc_circular.pilot.dispersal import dispersed_starts
 from pymc_circular.pilot.initialiser import Initialiser
-from pymc_circular.pilot.start_distribution import StartDistribution
 from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.compiling import CompiledModel
 from pymc_circular.pipeline.request import Request
@@ -46,19 +47,21 @@ def check_start_from(request: Request, compiled: CompiledModel, initialiser: Ini
 def draw_starts(
     request: Request,
     compiled: CompiledModel,
-    p0: StartDistribution | None,
+    mixture: Mixture | None,
     initialiser: Initialiser,
     chain: int,
 ) -> Matrix:
     rng = np.random.default_rng([request.seed, _START_PURPOSE, chain + 1])
-    if p0 is not None and request.start_from == "pilot":
-        positions = list(itertools.islice(p0.draws(initialiser, rng), request.starts))
+    if mixture and request.start_from == "pilot":
+        positions = list(
+            itertools.islice(dispersed_starts(mixture, initialiser, rng), request.starts)
+        )
     else:
         positions = [
             _draw_requested(request, compiled, initialiser, rng) for _ in range(request.starts)
         ]
-    if p0 is not None:  # so that no known mode goes untried; the chain's own start is left to p0
-        own = p0.witnesses[chain :: request.chains][: request.starts - 1]
+    if mixture:  # so that no known mode goes untried; the chain's own start is left to p0
+        own = mixture.witnesses[chain :: request.chains][: request.starts - 1]
         positions[1 : 1 + len(own)] = own
     elif chain == 0:  # no pilot has made these checks
         check_density(compiled, initialiser, positions)
@@ -68,30 +71,28 @@ def draw_starts(
 
 def with_witnesses(tuning: Tuning, request: Request) -> Tuning:
     """A draw from each region is one too, unless all starts are drawn round the only region."""
-    if (p0 := tuning.starts) is None:
+    if (mixture := tuning.mixture) is None:
         return tuning
-    witnesses, has_room = (
-        [*p0.witnesses],
-        len(p0.witnesses) <= request.chains * (request.starts - 1),
-    )
-    if len(p0.regions) > 1 or request.start_from != "pilot":
-        witnesses += [draws[-1] for draws in p0.draws_by_region()]
+    witnesses = list(mixture.witnesses)
+    has_room = len(witnesses) <= request.chains * (request.starts - 1)
+    if len(mixture.components) > 1 or request.start_from != "pilot":
+        witnesses += [each.draws[-1] for each in mixture.components]
     return tuning._replace(
-        starts=p0._replace(witnesses=np.reshape(witnesses, (-1, len(p0.spread)))),
+        mixture=mixture._replace(witnesses=np.reshape(witnesses, (-1, len(mixture.main.centre)))),
         found_all_regions=tuning.found_all_regions and has_room,
     )
 
 
 def typical_states(request: Request, compiled: CompiledModel, tuning: Tuning, count: int) -> Matrix:
     """The pilot's own draws, for trials of the tuned transition; or starts, if no pilot ran."""
-    rng, p0 = np.random.default_rng([request.seed, _TRIAL_PURPOSE]), tuning.starts
-    if p0 is None:
+    rng = np.random.default_rng([request.seed, _TRIAL_PURPOSE])
+    if tuning.mixture is None:
         initialiser = compiled.new_initialiser()
         positions = np.array(
             [_draw_requested(request, compiled, initialiser, rng) for _ in range(count)]
         )
     else:
-        positions = rng.choice(tuning.main_states, count)
+        positions = tuning.transition.state_at(rng.choice(tuning.mixture.main.draws, count))
     return compiled.design.with_momentum(np.array(positions), rng)
 
 

@@ -11,26 +11,23 @@ import numpy as np
 
 from pymc_circular.engine.chain import DENSITY
 from pymc_circular.engine.engine import Engine, StoppedError
+from pymc_circular.engine.mixture import Mixture
 from pymc_circular.execution.scheduler import Call, Executor, drive
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.budget import Budget
-from pymc_circular.pilot.component import evaluate_at
 from pymc_circular.pilot.fallback import Fallback
-from pymc_circular.pilot.fields.choice import best_pilot, may_have_field
 from pymc_circular.pilot.initialiser import Initialiser
-from pymc_circular.pilot.pilot import run_pilot
+from pymc_circular.pilot.pilot import Pilot
 from pymc_circular.pilot.search.screening import Search
 from pymc_circular.pilot.search.starts import SearchStarts
-from pymc_circular.pilot.start_distribution import StartDistribution
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.pilot.tuning import Tuning
-from pymc_circular.pilot.warm import warm_pilot
+from pymc_circular.pilot.window import evaluate_at
 from pymc_circular.pipeline.clock import Clock
 from pymc_circular.pipeline.compiling import CompiledModel
-from pymc_circular.pipeline.fields import attach_field
 from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.starts import check_density, check_start_from, with_witnesses
-from pymc_circular.pipeline.warming import check_variables, is_ready
+from pymc_circular.pipeline.warming import check_variables
 from pymc_circular.progress import WORTH_SAYING, Progress
 from pymc_circular.summing.choice import sums_for
 from pymc_circular.summing.summation import Sums
@@ -56,7 +53,7 @@ def tune_sampler(
     check_variables(request.warm_start, compiled.fingerprint)
     if not compiled.needs_pilot:
         assert request.thin is not None
-        untuned = Tuning(design.untuned, None, None, request.thin, None, 0, initialiser.evaluations)
+        untuned = Tuning(design.untuned, None, None, request.thin, 0, initialiser.evaluations)
         return untuned._replace(sums=design.sums)
 
     trials = _trials(request, compiled, executor, clock)
@@ -92,8 +89,7 @@ def _run(
     more_starts: Callable[[], list[Floats]],
     fallback: Fallback,
 ) -> Tuning:
-    """The search; then the warm pilot if it serves, or else the usual one or that for a field."""
-    design, starts, draws = compiled.design, more_starts(), request.draws
+    design, starts = compiled.design, more_starts()
 
     def tick() -> None:
         compiled.target.engine.raise_if_stopped()  # a cluster's workers do not hear the alarm
@@ -106,45 +102,28 @@ def _run(
     drive(executor, [search.run()], tick)
     known = (position[compiled.target.kept] for position in request.known_regions)
     drive(executor, [search.add_draws(list(filter(initialiser.is_possible, known)))], tick)
-    if warm := request.warm_start:
-        if is_ready(warm, design, executor):
-            progress.phase("Pilot: checking the old tuning")
-            short = warm_pilot(trials, design, initialiser, warm, search, draws)
-            if tuning := drive(executor, [short], tick)[0]:
-                return tuning
-        compiled.target.engine.attach(None)
-        hints = list(filter(initialiser.is_possible, warm.positions(compiled.target.layout.size)))
-        drive(executor, [search.optimise(hints)], tick)
-    # Where there is a choice of pilot, giving the `thin` that a run chose must not change it.
-    thin = None if (has_choice := may_have_field(design)) else request.thin
-    usual = partial(
-        run_pilot, trials, design, initialiser, search, draws, thin, progress.phase, fallback
+    pilot = Pilot(
+        trials, design, initialiser, search, request.draws, request.thin, progress.phase, fallback
     )
-    attach = partial(attach_field, compiled.target.engine, executor)
-    if has_choice:
-        job = best_pilot(trials, design, usual, initialiser, search, draws, attach)
-    else:
-        job = usual()
-    return drive(executor, [job], tick)[0]
+    return drive(executor, [pilot.run(request.warm_start)], tick)[0]
 
 
 def _sums_needed(compiled: CompiledModel, tuning: Tuning) -> Sums:
     """Not those that were compiled, if the pilot has found counts that come near their limits."""
-    if not ((summation := compiled.design.marginal) and (p0 := tuning.starts)):
+    if not ((summation := compiled.design.marginal) and (mixture := tuning.mixture)):
         return compiled.design.sums
-    least = p0.regions[0].log_mass - _SELDOM_DRAWN
-    pairs = zip(p0.regions, p0.draws_by_region(), strict=True)
-    draws = np.vstack([own for region, own in pairs if not region.log_mass < least])
+    least = mixture.main.log_mass - _SELDOM_DRAWN
+    draws = np.vstack([each.draws for each in mixture.components if not each.log_mass < least])
     return sums_for(summation, draws)
 
 
 def with_sums(
-    request: Request, compiled: CompiledModel, sums: Sums, found: StartDistribution | None
+    request: Request, compiled: CompiledModel, sums: Sums, found: Mixture | None
 ) -> Request:
     """To begin again with these sums, without losing the regions that the pilot has `found`."""
     if not (found and (summation := compiled.design.marginal)):
         return replace(request, sums=sums)
-    known = (summation.drawn(draws[-1])[0] for draws in found.draws_by_region())
+    known = (summation.drawn(each.draws[-1])[0] for each in found.components)
     return replace(request, sums=sums, known_regions=(*request.known_regions, *known))
 
 

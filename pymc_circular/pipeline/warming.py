@@ -5,14 +5,10 @@ import os
 from typing import Any
 
 from pymc_circular.execution.archive import from_bytes
-from pymc_circular.execution.scheduler import Executor
-from pymc_circular.latent.field import LatentField
-from pymc_circular.pilot.warm import WarmStart
-from pymc_circular.pipeline.fields import attach_field
+from pymc_circular.pilot.earlier import WarmStart
 from pymc_circular.pipeline.schema import SCHEMA
 from pymc_circular.results.continuation import read_tuning
 from pymc_circular.results.stored import read_group, read_run
-from pymc_circular.steps.design import Design
 
 
 def read_warm_start(idata: Any) -> WarmStart | None:
@@ -32,7 +28,7 @@ def read_warm_start(idata: Any) -> WarmStart | None:
         raise ValueError(f"`warm_start` cannot be used. {error}") from error
     is_sound = not (run.failed or description["arguments"]["step"])
     variables, digest = description["model"]["variables"], hashlib.sha256(stored).hexdigest()[:16]
-    return WarmStart(tuning, run.transitions, is_sound, variables, digest)
+    return WarmStart(tuning, is_sound, variables, digest)
 
 
 def check_variables(warm: WarmStart | None, fingerprint: dict[str, Any]) -> None:
@@ -51,16 +47,3 @@ def check_variables(warm: WarmStart | None, fingerprint: dict[str, Any]) -> None
         "`warm_start` is a result for other free variables: "
         f"{'; '.join(changes) or f'their order was {list(then)}'}. Leave it out."
     )
-
-
-def is_ready(warm: WarmStart, design: Design, executor: Executor) -> bool:
-    """Whether the old tuning is worth a trial. Any latent field of it is then attached."""
-    if not warm.may_serve(design):
-        return False
-    if names := warm.tuning.field_names:
-        try:
-            field = LatentField.named(design.target.graph, names)
-            attach_field(design.target.engine, executor, field)
-        except Exception:  # the formulas have changed, and the cold pilot will read them afresh
-            return False
-    return True

@@ -9,8 +9,10 @@ import numpy as np
 
 from pymc_circular.compiler.function import LOOPS
 from pymc_circular.density.conditional import Conditional
+from pymc_circular.density.cost import evaluation_work
 from pymc_circular.density.graph import LiveData
 from pymc_circular.density.layout import Variable
+from pymc_circular.density.sufficient import summed
 from pymc_circular.density.target import Target
 from pymc_circular.engine.schedule import Schedule, Update
 from pymc_circular.geometry.geometry import Geometry
@@ -27,6 +29,8 @@ from pymc_circular.steps.discrete import discrete_updates, is_listed
 from pymc_circular.steps.dynamics import automatic_hmc
 from pymc_circular.summing.choice import choose_summation, summation_of
 from pymc_circular.summing.summation import Summation, Sums
+
+_WORK_PER_COORDINATE = 15  # in the kernel itself
 
 
 def check_ownership(steps: Sequence[CoupledStep], model: Any) -> None:
@@ -114,6 +118,13 @@ class Design:
     def marginal(self) -> Summation | None:
         """The summation, if the chains run on the density that it leaves."""
         return None if self.joint else self.summation
+
+    @cached_property
+    def evaluation_work(self) -> float:
+        """Of a step of a trajectory, in about nanoseconds. No draw may depend on a timing."""
+        graph = self.target.graph
+        totals = summed([term for _, term in graph.terms], graph.inputs)
+        return evaluation_work(totals, graph.inputs) + _WORK_PER_COORDINATE * graph.layout.size
 
     def serves(self, sums: Sums | None) -> bool:
         """Whether building it with these would give the same."""

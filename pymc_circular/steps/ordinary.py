@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_circular.engine.chain import TALLY
-from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.runs import Keep, Key, Run
 from pymc_circular.engine.schedule import Schedule, Update
 from pymc_circular.engine.statistics import draw_statistics
+from pymc_circular.engine.transition import Transition
 from pymc_circular.geometry.geometry import Geometry
 from pymc_circular.geometry.metric_fit import fit_metric
 from pymc_circular.kernels.quantile_gibbs import QuantileGibbs

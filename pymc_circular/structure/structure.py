@@ -61,6 +61,8 @@ class Structure:
 
     def is_reached(self, x: Expression) -> bool:
         """Whether a source is needed to compute it, if only for a shape or a check."""
+        if x.owner and x not in self._degrees:  # it was built afterwards
+            return any(map(self.is_reached, x.owner.inputs))
         return x in self._reached
 
     def degree(self, x: Expression) -> Degree:

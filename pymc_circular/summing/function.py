@@ -9,9 +9,10 @@ import numpy as np
 
 from pymc_circular.compiler.function import LOOPS, NUMBA, ModelFunction
 from pymc_circular.compiler.linked import LinkedFunction, keeping
+from pymc_circular.engine.rows import Callee
 from pymc_circular.kernels import summed_model
 from pymc_circular.kernels.elimination import Beliefs
-from pymc_circular.kernels.summed_model import Callee, SummedModel, Window
+from pymc_circular.kernels.summed_model import SummedModel, Window
 from pymc_circular.native import LANES, Floats, Ints, Matrix, Packed, data_address, isolated
 from pymc_circular.summing.tables import CompiledTable
 

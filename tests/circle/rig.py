@@ -7,8 +7,8 @@ import numpy as np
 from pymc_circular.circle.circle import Circle
 from pymc_circular.circle.plan import Plan
 from pymc_circular.density.recorder import Recorder
-from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.runs import Keep, Key
+from pymc_circular.engine.transition import Transition
 from pymc_circular.execution.scheduler import drive
 from pymc_circular.steps.design import Design
 

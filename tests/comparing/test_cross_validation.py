@@ -10,7 +10,7 @@ from pymc_circular import CoalescenceError, CoalescenceWarning, cross_validate, 
 from pymc_circular.comparing import fits, refits
 from pymc_circular.comparing.folds import read_folds
 from pymc_circular.comparing.likelihood import Likelihood
-from pymc_circular.pilot.fields import choice
+from pymc_circular.pilot.maps.autoregressive import Autoregressive
 from pymc_circular.pipeline import compiling
 from tests.pipeline.checks import MOST_STANDARD_ERRORS, sample
 
@@ -127,7 +127,9 @@ def test_threads_and_dask_give_the_same_bits(fitted):
 
 
 def test_folds_of_a_latent_field_are_exact(monkeypatch):
-    monkeypatch.setattr(choice, "_SHARE", 0.0)  # a small field would not repay its reading
+    monkeypatch.setattr(
+        Autoregressive, "pilot_share", 1e-9
+    )  # a small field would not repay its reading
     with pm.Model(coords={"row": [f"r{k}" for k in ROWS]}) as model:
         signal = np.linalg.cholesky(COVARIANCE - 0.6**2 * np.eye(len(Y)))
         level = signal @ pm.Normal("z", shape=len(Y))

@@ -11,7 +11,7 @@ from benchmarks.exact_evidence import MODELS
 from pymc_circular import coalescence_summary, log_evidence, sample_circular
 from pymc_circular.comparing import evidence, fits
 from pymc_circular.comparing.bridge import bridge
-from pymc_circular.pilot.fields import choice
+from pymc_circular.pilot.maps.autoregressive import Autoregressive
 from pymc_circular.pipeline import compiling
 from tests.pipeline.checks import MOST_STANDARD_ERRORS, sample
 from tests.pipeline.test_extend import edited
@@ -76,7 +76,9 @@ def test_a_variable_that_the_data_ignore_leaves_the_evidence_as_it_is(prior):
 
 @pytest.mark.parametrize("name", ["gaussian_process", "hierarchy_100"])
 def test_with_a_latent_field_it_is_exact_and_uses_the_runs_own_draws(name, monkeypatch):
-    monkeypatch.setattr(choice, "_SHARE", 0.0)  # a small field would not repay its reading
+    monkeypatch.setattr(
+        Autoregressive, "pilot_share", 1e-9
+    )  # a small field would not repay its reading
     model, exact = MODELS[name]()
     result = sample(model)
     assert result["sample_stats"].attrs["latent_field"]

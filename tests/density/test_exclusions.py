@@ -11,7 +11,7 @@ from pymc_circular.density.mismatch import Source
 from pymc_circular.engine.exclusions import Exclusions
 from pymc_circular.latent.field import LatentField
 from pymc_circular.loops.array import where
-from pymc_circular.pilot.fields import choice
+from pymc_circular.pilot.maps.autoregressive import Autoregressive
 from pymc_circular.results.stored import read_run
 from pymc_circular.results.verdict import failure_message
 from pymc_circular.summing.tables import Table
@@ -92,7 +92,7 @@ def failure(build, **options):
 
 @pytest.fixture(autouse=True)
 def any_field(monkeypatch):
-    monkeypatch.setattr(choice, "_SHARE", 0.0)
+    monkeypatch.setattr(Autoregressive, "pilot_share", 1e-9)
 
 
 @pytest.mark.parametrize(

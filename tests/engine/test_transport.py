@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from pymc_circular.engine import conditional as form
-from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.runs import Keep, Key
 from pymc_circular.engine.schedule import Schedule
+from pymc_circular.engine.transition import Transition
 from pymc_circular.engine.transport import NO_PARENT, Transport
 from tests.engine.transports import arbitrary_transport
 from tests.kernels.catalogue import CASES, tuned
@@ -88,7 +88,7 @@ def test_the_engine_sees_the_density_of_the_state():
     transport, engine = on_the_bench(), bench().target.engine
     position = exact_states(1, np.random.default_rng(0))[:, : engine.size]
     state, expected = transport.pull_back(position, engine.call(0, position[0])[None])
-    transition = Transition(Schedule(()), transport=transport)
+    transition = Transition(Schedule(()), map=transport)
     run = engine.run(transition, Key(0, 0), state[0], range(1), Keep(gradients=True))
     np.testing.assert_allclose(np.append(run.gradients, run.lp), expected[0], atol=1e-9)
 

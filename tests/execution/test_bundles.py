@@ -4,10 +4,10 @@ import pytest
 
 from pymc_circular.density.recorder import Recorder
 from pymc_circular.density.target import Target
-from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.metric import Metric
 from pymc_circular.engine.runs import Keep, Key, Leg
 from pymc_circular.engine.schedule import Schedule
+from pymc_circular.engine.transition import Transition
 from pymc_circular.execution.bundles import bundled, perform, run_leg
 from pymc_circular.execution.scheduler import Call
 from pymc_circular.steps.automatic import tuned_hmc

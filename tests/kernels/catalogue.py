@@ -14,9 +14,10 @@ from pymc_circular import (
     RandomGridMetropolis,
     RefreshMomentum,
 )
-from pymc_circular.engine.atlas import Atlas, Chart
 from pymc_circular.engine.chain import NORMAL
 from pymc_circular.engine.conditional import LOG_FIRST, LOG_SECOND, MEAN, RIGHT_TAIL
+from pymc_circular.engine.maps import IDENTITY
+from pymc_circular.engine.mixture import Component, Mixture
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.engine.symmetry import Symmetry
 from pymc_circular.engine.transport import Transport
@@ -28,11 +29,11 @@ from pymc_circular.kernels.mixture_proposal import MixtureProposal
 from pymc_circular.kernels.random_walk import RandomWalk
 from pymc_circular.kernels.region_jump import RegionJump
 from pymc_circular.kernels.relabel import Relabel
-from pymc_circular.kernels.standardised import Standardised
 from pymc_circular.kernels.summed_model import POSITION
+from pymc_circular.kernels.within_map import WithinMap
 from pymc_circular.kernels.within_region import WithinRegion
 from pymc_circular.steps.automatic import tuned_hmc
-from tests.kernels.harness import FIELD, SMOOTH
+from tests.kernels.harness import FIELD, SMOOTH, Placed
 
 WALLED = (*SMOOTH, "wall")
 CARRIED = ("tau", "b", "pair")
@@ -122,7 +123,8 @@ def mixture(bench, names):
 
 def standardised(bench, names):
     hmc = tuned(grid_share=0.3, w=0.2)(bench, FIELD)
-    return Standardised.of(mixture(bench, [name for name in names if name not in FIELD]), hmc)
+    proposal = mixture(bench, [name for name in names if name not in FIELD])
+    return Placed(WithinMap((proposal, hmc)), bench.field_map)
 
 
 def symmetry(bench, flips=False):
@@ -146,10 +148,10 @@ def relabel(flips, home_share):
     return build
 
 
-def atlas(bench, names, symmetric):
-    """Three overlapping charts whose centres, scales, weights and maps are all wrong."""
-    layout, graph, charts = bench.target.layout, bench.target.graph, []
-    metric = bench.metric(*(name for name in names if name in SMOOTH), rank=2)
+def regions(bench, names, symmetric):
+    """Three overlapping components whose centres, scales, weights and maps are all wrong."""
+    layout, graph, components = bench.target.layout, bench.target.graph, []
+    metric = bench.metric(*WALLED, rank=2)
     bent = Transport(
         bench.coordinates("t"),
         np.array([0, 4]),
@@ -159,26 +161,36 @@ def atlas(bench, names, symmetric):
         np.array([0.5, -np.inf, 0.7, -0.3]),
         np.zeros(layout.size),
     )
-    for number, (weight, transport) in enumerate([(0.2, None), (0.5, bent), (0.3, None)]):
+    for number, (weight, own_map) in enumerate(
+        [(0.2, IDENTITY), (0.5, bent), (0.3, bench.field_map)]
+    ):
         own = metric._replace(
             centre=metric.centre + 0.3 * (number - 1), scale=metric.scale * 1.15**number
         )
+        if own_map is bench.field_map:  # under which those coordinates are standardised
+            own = own._replace(scale=1.3 * own.scale, centre=metric.centre / 3)
         values = np.zeros(len(layout.discrete))
         for name in {"label", "count"} & set(names):
             values[np.isin(layout.discrete, bench.coordinates(name))] = number
-        charts.append(Chart(transport, own, own.log_volume, weight, values, 2.0 + values))
+        spread = np.ones(layout.size)
+        spread[layout.discrete] = 2.0 + values
+        components.append(
+            Component(own_map, own, spread, spread, own.scale, spread[None], values, weight=weight)
+        )
     symmetries = (symmetry(bench),) * symmetric
-    return Atlas.of(tuple(charts), symmetries, layout.discrete, graph.lower, graph.upper)
+    return Mixture(tuple(components), symmetries, np.array([graph.lower, graph.upper]))
 
 
 def region_jump(symmetric):
-    return lambda bench, names: RegionJump(atlas(bench, names, symmetric), symmetric)
+    return lambda bench, names: Placed(RegionJump(symmetric), regions(bench, names, symmetric))
 
 
 def within_region(symmetric):
     def build(bench, names):
-        charts, hmc = atlas(bench, names, symmetric), tuned(grid_share=0.3, w=0.2)(bench, names)
-        return WithinRegion.of(charts, tuple(hmc._replace(metric=c.metric) for c in charts.charts))
+        found, hmc = regions(bench, names, symmetric), tuned(grid_share=0.3, w=0.2)(bench, names)
+        return Placed(
+            WithinRegion(tuple(hmc._replace(metric=x.metric) for x in found.components)), found
+        )
 
     return build
 
@@ -241,10 +253,10 @@ CASES = {
     ),
     "relabel": Case(relabel(False, 0.0), ("b", "pair")),
     "relabel, with a balance and labels": Case(relabel(True, 0.4), ("pair", "label")),
-    "region jump": Case(region_jump(False), (*SMOOTH, "label", "count")),
-    "region jump, folded": Case(region_jump(True), SMOOTH),
-    "within a region": Case(within_region(False), SMOOTH),
-    "within a region, folded": Case(within_region(True), SMOOTH),
+    "region jump": Case(region_jump(False), (*WALLED, "label", "count")),
+    "region jump, folded": Case(region_jump(True), WALLED),
+    "within a region": Case(within_region(False), WALLED),
+    "within a region, folded": Case(within_region(True), WALLED),
     "integer jump": Case(jump, ("count", "hits", "label")),
     "finite Gibbs": Case(step(InverseCDFGibbs), ("label", "spin")),
     "joint Gibbs": Case(joint_gibbs, ("label", "count", "spin")),
@@ -260,5 +272,6 @@ def nested(bench, update):
     """`update` among others, three levels down, so that each inherits the last one's caches."""
     names = ("integer grid", "Langevin, persistent", "grid, random", "finite Gibbs")
     integers, langevin, grid, labels = (CASES[name].update(bench) for name in names)
+    update, coordinates = update if isinstance(update, Placed) else (update, IDENTITY)
     inner = Schedule((update, Schedule((labels, update), probability=0.5), langevin), repeats=2)
-    return Schedule((integers, inner, grid))
+    return Placed(Schedule((integers, inner, grid)), coordinates)

@@ -17,13 +17,16 @@ from scipy import special, stats
 
 from pymc_circular.density.layout import coordinates_of
 from pymc_circular.density.target import Target
-from pymc_circular.engine.engine import Engine, Sites, Transition
+from pymc_circular.engine.engine import Engine
+from pymc_circular.engine.maps import IDENTITY
 from pymc_circular.engine.metric import Metric
+from pymc_circular.engine.mixture import Mixture
 from pymc_circular.engine.runs import Keep, Key
 from pymc_circular.engine.schedule import Schedule
-from pymc_circular.kernels.standardised import Standardised
+from pymc_circular.engine.transition import Transition
+from pymc_circular.latent.assembly import Sites
 from pymc_circular.latent.field import LatentField
-from pymc_circular.pipeline.fields import attach_field
+from pymc_circular.latent.map import FieldMap
 from pymc_circular.steps.context import Context
 from pymc_circular.summing.choice import summation_of
 
@@ -103,6 +106,13 @@ def _uniforms(states, rng):
     return np.stack(columns, axis=-1)
 
 
+class Placed(NamedTuple):
+    """An update that needs its transition to have this map or mixture."""
+
+    update: object
+    coordinates: object
+
+
 class Verdict(NamedTuple):
     z: float  # the largest departure from the target, in standard errors
     statistic: str
@@ -152,7 +162,7 @@ class Bench:
     def described(self, step):
         return step._describe(self.context)
 
-    def runner(self, update, differenced=(), transport=None):
+    def runner(self, update, differenced=(), transport=IDENTITY):
         """`Engine.run` for one update; `differenced` variables get a crude numerical gradient."""
         engine, steps = self.target.engine, None
         if differenced:
@@ -161,21 +171,23 @@ class Bench:
             engine = Engine(engine.functions, engine.size, self.coordinates(*differenced))
             engine._linked = linked
             steps = np.full(len(engine.differenced), 0.3)
-        schedule = Schedule((update,))
-        sites = self.sites if any(isinstance(x, Standardised) for x in schedule.leaves()) else None
-        return functools.partial(engine.run, Transition(schedule, steps, transport, sites))
+        update, coordinates = update if isinstance(update, Placed) else (update, transport)
+        mixture = coordinates if isinstance(coordinates, Mixture) else None
+        own = IDENTITY if mixture else coordinates
+        return functools.partial(engine.run, Transition(Schedule((update,)), steps, own, mixture))
 
     @functools.cached_property
-    def sites(self):
-        """Of a latent field, and as unrelated to the target as the metric is."""
+    def field_map(self):
+        """As unrelated to the target as the metric is."""
         field, rng = LatentField.named(self.target.graph, FIELD), np.random.default_rng(2)
-        attach_field(self.target.engine, None, field)
+        field.compile()
         weights, slopes = rng.uniform(0.3, 1, (2, field.site_count))
         trends = rng.normal(0, 0.1, (2 * len(field.site_sizes), len(field.others) + 1))
-        return Sites(weights, slopes, rng.normal(0, 0.3, len(field.coordinates)), trends)
+        usual = rng.normal(0, 0.3, len(field.coordinates))
+        return FieldMap.of(field, Sites(weights, slopes, usual, trends))
 
     def examine(
-        self, update, differenced=(), *, chains=250, kept=24, thin=12, seed=0, transport=None
+        self, update, differenced=(), *, chains=250, kept=24, thin=12, seed=0, transport=IDENTITY
     ):
         rng, run = np.random.default_rng(seed), self.runner(update, differenced, transport)
         keep, times = Keep(thin, lp=False, states=True), range(kept * thin + 1)

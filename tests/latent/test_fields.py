@@ -6,12 +6,9 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_circular.density.target import Target
-from pymc_circular.engine.engine import Sites
-from pymc_circular.engine.standardiser import Standardiser
-from pymc_circular.latent.checking import field_form
 from pymc_circular.latent.field import LatentField
+from pymc_circular.latent.map import FieldMap
 from pymc_circular.latent.sites import fit_sites
-from pymc_circular.pipeline.fields import attach_field
 from tests.latent.models import DATA, NORMAL, SIZE, TIMES, observed, walk_in_counts
 
 
@@ -20,17 +17,16 @@ def test_with_normal_data_the_standardised_field_is_standard_normal(name):
     """For any hyperparameters. So the mean, the factor and its solves are all right."""
     target, rng = Target(observed(name)), np.random.default_rng(0)
     field = LatentField.find(target.graph)
-    attach_field(target.engine, None, field)
+    field.compile()
     positions = target.layout.initial + rng.uniform(-1, 1, (6, target.layout.size))
-    sites = fit_sites(field, Standardiser(target.engine, Sites.blank(field.site_count)), positions)
-    standardiser = Standardiser(target.engine, sites)
+    standardiser = FieldMap.of(field, fit_sites(FieldMap.of(field), positions))
     states = standardiser.to_state(positions)
     np.testing.assert_allclose(standardiser.to_model(states), positions, atol=1e-6)
 
     lp, gradients = standardiser.densities(states)
     u = states[:, field.coordinates]
     np.testing.assert_allclose(gradients[:, field.coordinates], -u, atol=1e-5 * abs(u).max())
-    assert not target.mismatch_of([field_form(target.engine, sites)], positions)
+    assert not target.mismatch_of(standardiser.forms(), positions)
 
     # The density differs from the model's by the log determinant of the map.
     units = np.eye(target.layout.size)[field.coordinates]

@@ -10,7 +10,7 @@ from scipy.special import softmax
 from pymc_circular import precise_summary
 from pymc_circular.latent import forms
 from pymc_circular.latent.field import LatentField
-from pymc_circular.pilot.fields import choice
+from pymc_circular.pilot.maps.autoregressive import Autoregressive
 from tests.latent.models import DATA, SIZE, TIMES, observed, walk_in_counts
 from tests.pipeline.checks import assert_mean, assert_same_draws, sample
 from tests.pipeline.test_extend import more
@@ -21,7 +21,7 @@ SHORT = {"draws": 400, "chains": 2}
 @pytest.fixture
 def any_field(monkeypatch):
     """Small fields are quick to test, but would not repay the work of reading them."""
-    monkeypatch.setattr(choice, "_SHARE", 0.0)
+    monkeypatch.setattr(Autoregressive, "pilot_share", 1e-9)
 
 
 def field_of(result):

@@ -11,8 +11,8 @@ from benchmarks.regression import with_exact_draws
 from pymc_circular import coalescence_summary
 from pymc_circular.density.target import Target
 from pymc_circular.pilot import pilot
-from pymc_circular.pilot.fields import choice
 from pymc_circular.pilot.findings import absurd_values, is_artefact
+from pymc_circular.pilot.maps.autoregressive import Autoregressive
 from pymc_circular.pilot.search import screening
 from pymc_circular.pilot.search.modes import Mode, is_rounding_error
 from tests.pipeline.checks import MOST_STANDARD_ERRORS, assert_mean, sample
@@ -152,9 +152,9 @@ def test_an_awkward_target_passes_and_is_right(name, most_gradients):
     assert result["sample_stats"].attrs["gradient_evaluations"] < most_gradients
 
 
-def test_a_mode_in_a_small_variable_is_taken_out_of_a_latent_field(monkeypatch):
-    monkeypatch.setattr(choice._Usual, "beats", lambda *arguments: iter(()))
+def test_modes_within_a_latent_field_are_weighed(monkeypatch):
+    monkeypatch.setattr(Autoregressive, "pilot_share", 1e-9)
     model, error_of = with_exact_draws(awkward_targets.TARGETS["indicators modes and a walk"])
     result = sample(model)
-    assert result["sample_stats"].attrs["latent_field"] == "effects, walk"
+    assert result["sample_stats"].attrs["latent_field"] == "effects, root, walk"
     assert error_of(result) < MOST_STANDARD_ERRORS

@@ -8,10 +8,10 @@ from pymc_circular.engine.schedule import Schedule
 from pymc_circular.engine.transport import NO_PARENT, Transport
 from pymc_circular.execution.executors import open_executor
 from pymc_circular.execution.scheduler import drive
-from pymc_circular.pilot.component import evaluate_at
+from pymc_circular.pilot.maps.probes import probe
 from pymc_circular.pilot.sampler import Sampler
 from pymc_circular.pilot.trials import Trials
-from pymc_circular.pilot.warmup.probes import probe
+from pymc_circular.pilot.window import evaluate_at
 from pymc_circular.steps.automatic import tuned_hmc
 
 
@@ -20,7 +20,7 @@ def probed(model, transport, positions):
         Target(model).engine,
         tuned_hmc(Metric.identity(np.arange(positions.shape[1])), None),
     )
-    sampler = Sampler(Schedule(()), hmc, transport=transport)
+    sampler = Sampler(Schedule(()), hmc, transport)
     with open_executor(engine, 1, None) as executor:
         job = probe(Trials(0, executor.share), sampler, evaluate_at(engine, positions))
         return drive(executor, [job], list)[0]

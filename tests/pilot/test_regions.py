@@ -8,14 +8,15 @@ from scipy import stats
 from pymc_circular.density.target import Target
 from pymc_circular.engine.conditional import LOG_FIRST, LOG_SECOND, MEAN
 from pymc_circular.engine.metric import Metric
+from pymc_circular.engine.mixture import Component, Mixture
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.engine.transport import NO_PARENT, Transport
-from pymc_circular.pilot.component import Component
+from pymc_circular.pilot.dispersal import starts_around
 from pymc_circular.pilot.draws import Draws
 from pymc_circular.pilot.initialiser import Initialiser
-from pymc_circular.pilot.regions import Region
+from pymc_circular.pilot.mass import Mass
 from pymc_circular.pilot.sampler import Sampler
-from pymc_circular.pilot.start_distribution import StartDistribution
+from pymc_circular.pilot.window import Window
 from pymc_circular.steps.automatic import tuned_hmc
 
 
@@ -25,7 +26,7 @@ def region(rng, weight, scale, chance, draws, labels=300):
     lp = stats.norm.logpdf(x, 0, scale).sum(axis=1) + stats.bernoulli.logpmf(z, chance).sum(axis=1)
     states = np.hstack([x, z])
     metric = Metric.identity(np.arange(5))
-    return Region.around(states, -states / scale**2, lp + np.log(weight), metric)
+    return Mass.of(states, -states / scale**2, lp + np.log(weight), metric)
 
 
 @pytest.mark.parametrize(("scale", "chance"), [(1e-4, 0.5), (1e4, 0.5), (1, 0.0), (1, 0.1)])
@@ -35,7 +36,7 @@ def test_a_mass_is_right_whatever_the_height_of_its_mode(scale, chance, log_weig
     main = region(rng, 1, 1, 0.5, draws=768)
     other = region(rng, np.exp(log_weight), scale, chance, draws=256)
     # Over seeds the error has a standard deviation of 0.2 to 0.33, and a mean within 0.1.
-    assert abs(other.log_mass - main.log_mass - log_weight) < 1.4
+    assert abs(other.log - main.log - log_weight) < 1.4
 
 
 def test_a_walk_stuck_deep_in_a_neck_is_not_taken_for_a_heavy_mode():
@@ -43,8 +44,8 @@ def test_a_walk_stuck_deep_in_a_neck_is_not_taken_for_a_heavy_mode():
     main = region(rng, 1, 1, 0.5, draws=96, labels=0)
     states = np.tile(rng.normal(0, scale, 5), (11, 1))
     lp = stats.norm.logpdf(states, 0, scale).sum(axis=1) - 40
-    stuck = Region.around(states, -states / scale**2, lp, Metric.identity(np.arange(5)))
-    assert 25 < main.log_mass - stuck.log_mass < 55
+    stuck = Mass.of(states, -states / scale**2, lp, Metric.identity(np.arange(5)))
+    assert 25 < main.log - stuck.log < 55
 
 
 def normal_draws(rng, size, shift=0.0, scale=1.0, rows=64):
@@ -58,13 +59,15 @@ def normal_draws(rng, size, shift=0.0, scale=1.0, rows=64):
 @pytest.mark.parametrize(
     ("shift", "scale", "is_held"), [(0, 1, True), (25, 1, False), (0, 0.01, False), (0, 30, False)]
 )
-def test_a_component_holds_its_own_draws_but_not_a_far_mode_or_a_spike(size, shift, scale, is_held):
+def test_a_component_contains_its_own_draws_but_not_a_far_mode_or_a_spike(
+    size, shift, scale, is_held
+):
     rng = np.random.default_rng(0)
     x, lp = normal_draws(rng, size)
     chain = SimpleNamespace(end=x[-1], states=x, gradients=-x, lp=lp, tallies=np.zeros(len(x)))
     sampler = Sampler(Schedule(()), tuned_hmc(Metric.identity(np.arange(size)), None))
-    component = Component(sampler, Draws([chain], 1))
-    assert component.holds(*normal_draws(rng, size, shift, scale, rows=12)) == is_held
+    component = Window(sampler, Draws([chain], 1)).component
+    assert component.contains(*normal_draws(rng, size, shift, scale, rows=12)) == is_held
 
 
 def test_a_start_is_not_left_where_a_map_is_extrapolated():
@@ -84,11 +87,11 @@ def test_a_start_is_not_left_where_a_map_is_extrapolated():
     )
     rng = np.random.default_rng(0)
     z = rng.normal(size=(64, 3)).clip(-1.5, 1.5)
-    main = Region.around(z, -z, np.zeros(64), Metric.identity(np.arange(3)))
-    p0, initialiser = (
-        StartDistribution((main,), np.ones(3), transport),
-        Initialiser(Target(model), Schedule(())),
+    ones, metric = np.ones(3), Metric.identity(np.arange(3))
+    main = Component(transport, metric, z.mean(axis=0), ones, ones, transport.to_model(z), ones[:0])
+    initialiser = Initialiser(Target(model), Schedule(()))
+    states = transport.to_state(
+        starts_around(Mixture((main,)), np.zeros(500, int), initialiser, rng)
     )
-    states = transport.to_state(p0.around(np.zeros(500, int), initialiser, rng))
     assert np.abs(states[:, 1]).max() < 12
     assert (states.std(axis=0) > 2).all()

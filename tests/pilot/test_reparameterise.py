@@ -36,7 +36,7 @@ def test_the_tails_are_right_at_a_bounded_cost(name):
     with pm.Model() as model:
         exact = TARGETS[name](np.random.default_rng(0))
     result, tuning = tuned(model)
-    assert tuning.transition.transport
+    assert tuning.transition.map
     assert result["sample_stats"].attrs["gradient_evaluations"] < CURED[name]
     for variable, reference in exact.items():
         first = draws_of(result)[variable].reshape(4, 1000, -1)[..., 0]
@@ -58,7 +58,7 @@ def funnel():
 
 def test_the_result_is_in_the_models_own_variables(funnel):
     result, tuning = tuned(funnel, idata_kwargs={"include_transformed": True})
-    assert tuning.transition.transport
+    assert tuning.transition.map
     draws, density = draws_of(result), funnel.compile_logp()
     assert_mean(draws["shift"], 0.3)
     assert_mean(np.log(draws["scale"]) < -3, 0.02275)
@@ -72,7 +72,7 @@ def test_the_result_is_in_the_models_own_variables(funnel):
 def test_start_from_is_in_the_models_own_variables(funnel):
     start = {"scale": 0.01, "shift": 1, "mean": 2.0, "x": np.full(8, 2.01), "near": 0, "angle": 1}
     result, tuning = tuned(funnel, start_from=lambda rng: start)
-    assert tuning.transition.transport
+    assert tuning.transition.map
     stats = result["sample_stats"]
     first = stats["approach"].values[0, 0, 0]
     for name in ("scale", "mean", "x"):
@@ -93,7 +93,7 @@ def test_no_map_is_fitted_if_it_is_declined_or_steps_are_given(funnel):
     step = CoupledHMC([funnel["x"]], model=funnel)
     for options in {"reparameterize": False}, {"step": step}:
         _, tuning = tuned(funnel, 20, thin=1, tune=1500, on_failure="warn", **options)
-        assert tuning.transition.transport is None
+        assert not tuning.transition.map
     with pytest.raises((TypeError, ValueError), match="reparameterize"):
         sample(funnel, reparameterize="yes")
 
@@ -102,7 +102,7 @@ def test_no_map_is_fitted_where_a_metric_does_as_well():
     with pm.Model() as model:
         pm.MvNormal("x", np.zeros(5), cov=0.9 + 0.1 * np.eye(5))
         pm.Gamma("rate", 30, 2)
-    assert tuned(model)[1].transition.transport is None
+    assert not tuned(model)[1].transition.map
 
 
 @pytest.mark.filterwarnings("ignore::pymc_circular.CoalescenceWarning")
@@ -129,7 +129,7 @@ def test_the_map_of_a_random_walk_holds_far_below_any_scale_that_the_pilot_drew(
         TARGETS["random walk"](rng := np.random.default_rng(0))
     misses = []
     for seed in range(3):
-        transport = tuned(model, 100, random_seed=seed, chains=1)[1].transport
+        transport = tuned(model, 100, random_seed=seed, chains=1)[1].transition.map
         steps = np.exp(log_scale := -10) * rng.normal(size=(50, 50))
         walks = transport.centre[1:].mean() + rng.normal(0, 0.1, (50, 1)) + steps.cumsum(axis=1)
         states = transport.to_state(np.column_stack([np.full(50, log_scale), walks]))

@@ -6,7 +6,8 @@ import pytest
 
 from benchmarks import curved_targets, modal_targets, weighing
 from pymc_circular import CoalescenceWarning, coalescence_summary, plot_regions
-from pymc_circular.pilot import jumps, pilot
+from pymc_circular.engine import atlas
+from pymc_circular.pilot import pilot
 from pymc_circular.pilot.search import ties
 from tests.circle.models import assert_same_run
 from tests.pipeline.checks import MOST_STANDARD_ERRORS, assert_mean, draws_of, sample
@@ -133,11 +134,11 @@ def test_a_search_that_is_still_finding_modes_does_not_pass(unequal, monkeypatch
 
 
 def test_modes_that_no_jump_joins_fail_the_run(unequal, monkeypatch):
-    def far_off(transport, metric, *rest):
-        return chart(transport, metric._replace(centre=1e3 + 5 * metric.centre), *rest)
+    def far_off(metric, *rest):
+        return chart(metric._replace(centre=1e3 + 5 * metric.centre), *rest)
 
-    chart = jumps.Chart
-    monkeypatch.setattr(jumps, "Chart", far_off)
+    chart = atlas.Chart
+    monkeypatch.setattr(atlas, "Chart", far_off)
     # In one dimension that heavy-tailed proposal would reach the other mode by itself.
     monkeypatch.setattr(
         "pymc_circular.pilot.coupling.closing.with_independence", lambda plain, _: plain

@@ -14,13 +14,13 @@ from pymc_circular.density.target import Target
 from pymc_circular.engine.schedule import Schedule
 from pymc_circular.execution.executors import open_executor
 from pymc_circular.execution.scheduler import drive
-from pymc_circular.pilot.fields import choice
 from pymc_circular.pilot.initialiser import Initialiser
-from pymc_circular.pilot.mixture import Mixture
+from pymc_circular.pilot.maps.autoregressive import Autoregressive
 from pymc_circular.pilot.search.lines import look_along_lines
 from pymc_circular.pilot.search.modes import Mode
 from pymc_circular.pilot.search.screening import Search
 from pymc_circular.pilot.search.starts import SearchStarts
+from pymc_circular.pilot.survey import Survey
 from pymc_circular.pilot.trials import Trials
 from tests.pipeline.checks import assert_mean, draws_of, sample
 
@@ -32,7 +32,7 @@ def status(result):
 @pytest.fixture
 def field_first(monkeypatch):
     """The usual pilot never wins on cost."""
-    monkeypatch.setattr(choice._Usual, "beats", lambda *arguments: iter(()))
+    monkeypatch.setattr(Autoregressive, "pilot_share", 1e-9)
 
 
 def walk_seen_through(fold, centre=0.0, steps=60):
@@ -106,12 +106,12 @@ def test_a_known_mode_gets_a_start_although_the_users_starts_avoid_it():
 
 
 def test_a_mode_that_tuning_overlooks_is_a_witness_against_the_run(monkeypatch):
-    monkeypatch.setattr(Mixture, "strays", no_strays)
+    monkeypatch.setattr(Survey, "unassigned", none_unassigned)
     with pytest.warns(CoalescenceWarning, match="1 of 40 starts had not met"):
         sample(two_modes(), on_failure="warn")
 
 
-def no_strays(mixture, modes):
+def none_unassigned(survey, modes):
     return (yield [])
 
 

@@ -11,17 +11,17 @@ from tests.pipeline.checks import assert_mean, draws_of, sample
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("has_step", [False, True])
-@pytest.mark.parametrize("stage", ["run", "absorb", "couple"])
+@pytest.mark.parametrize("stage", ["run", "merge", "couple"])
 def test_a_pilot_that_is_stopped_midway_still_gives_draws(monkeypatch, stage, has_step):
     def alarm(clock, share, ring):
         rings.append(ring)
         return real_alarm(clock, share, ring)
 
-    def ringing(*arguments):
+    def ringing(*arguments, **options):
         rings[0]()
-        return real_stage(*arguments)
+        return real_stage(*arguments, **options)
 
-    owner = {"run": pilot.Search, "absorb": pilot.Mixture, "couple": pilot}[stage]
+    owner = {"run": pilot.Search, "merge": pilot.Survey, "couple": pilot}[stage]
     rings, real_alarm, real_stage = [], Clock.alarm, getattr(owner, stage)
     monkeypatch.setattr(Clock, "alarm", alarm)
     monkeypatch.setattr(owner, stage, ringing)

@@ -94,7 +94,7 @@ def test_a_mode_that_appears_elsewhere_is_found(others):
     assert_mean(draws_of(sample(model, warm_start=before))["x"] > -2, 0.7)
 
 
-def test_a_latent_field_keeps_its_tuning_after_a_small_change_and_not_after_a_large_one(
+def test_a_latent_field_keeps_its_tuning_after_a_small_change_and_is_right_after_a_large_one(
     tuning_cost,
 ):
     model, short = walk_in_counts(), {"draws": 400, "chains": 2}
@@ -106,7 +106,8 @@ def test_a_latent_field_keeps_its_tuning_after_a_small_change_and_not_after_a_la
     assert warm_cost < cold_cost / 3
     assert_mean(draws_of(warm)["step"] - draws_of(cold)["step"][::-1], 0.0)
     pm.set_data({"counts": np.rint(20 * np.exp(np.sin(np.arange(600) / 4))).astype(int)}, model)
-    assert "pilot_was_warm" not in sample(model, warm_start=before, **short)["sample_stats"].attrs
+    warm, cold = sample(model, warm_start=before, **short), sample(model, **short)
+    assert_mean(draws_of(warm)["step"] - draws_of(cold)["step"][::-1], 0.0)
 
 
 def test_a_result_with_its_own_steps_serves_only_as_a_hint():

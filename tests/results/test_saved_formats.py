@@ -65,17 +65,18 @@ def test_each_part_of_a_tuning_is_read_and_extends(path):
     tuning = from_bytes(dataset(idata, "sample_stats")["tuning"].values.tobytes(), SCHEMA)
     updates = {SCHEMA.names[type(update)] for update in tuning.schedule.leaves()}
     forces = {update.force for update in tuning.schedule.leaves() if hasattr(update, "force")}
+    main = tuning.mixture.main
     assert {
         "summed": bool(tuning.sums),
         "kinked": ROUNDED in forces,
         "dear": NORMAL in forces,
-        "field": tuning.sites is not None,
-        "mapped": tuning.transport is not None,
-        "regions": "RegionJump" in updates,
+        "field": "latent_field" in main.map.attributes,
+        "mapped": bool(main.map),
+        "regions": "Jump" in updates,
         "discrete": {"FiniteGibbs", "IntegerGrid"} <= updates,
         "indicators": "IndicatorGibbs" in updates,
         "relabelled": "Relabel" in updates,
-        "mapped_regions": "WithinRegion" in updates,
+        "mapped_regions": tuning.mixture.has_jumps and all(tuning.transition.maps),
     }[path.stem]
     longer = extend(idata, draws=80, model=tuned.MODELS[path.stem](), quiet=True)
     for name, values in draws_of(idata).items():

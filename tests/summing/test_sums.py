@@ -11,10 +11,10 @@ from scipy import special, stats
 from pymc_circular.compiler.interpreter import interpret
 from pymc_circular.density.target import Target
 from pymc_circular.engine.chain import DENSITY
-from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.metric import Metric
 from pymc_circular.engine.runs import Keep, Key
 from pymc_circular.engine.schedule import Schedule
+from pymc_circular.engine.transition import Transition
 from pymc_circular.kernels.summed_model import POSITION
 from pymc_circular.steps.automatic import tuned_hmc
 from pymc_circular.summing.choice import choose_summation

@@ -10,10 +10,10 @@ import numpy as np
 
 from pymc_circular.density.target import Target
 from pymc_circular.engine.chain import NORMAL
-from pymc_circular.engine.engine import Transition
+from pymc_circular.engine.mixture import Mixture
 from pymc_circular.engine.runs import Keep
+from pymc_circular.engine.transition import Transition
 from pymc_circular.execution.scheduler import Job
-from pymc_circular.pilot.component import Component
 from pymc_circular.pilot.coupling import variants
 from pymc_circular.pilot.coupling.contraction import (
     mean_meeting_time,
@@ -21,10 +21,11 @@ from pymc_circular.pilot.coupling.contraction import (
     meeting_times_if_any,
 )
 from pymc_circular.pilot.coupling.thinning import MEETINGS_PER_CIRCLE, USUAL_DRAWS, Performance
+from pymc_circular.pilot.dispersal import starts_around
 from pymc_circular.pilot.draws import Draws
 from pymc_circular.pilot.initialiser import Initialiser
-from pymc_circular.pilot.start_distribution import StartDistribution
 from pymc_circular.pilot.trials import Trials
+from pymc_circular.pilot.window import Window
 
 _PAIRS = 8  # gives the mean meeting time to within about a third
 _SHORTEST_TRIAL, _TRIAL_CORRELATION_TIMES = 200, 40  # pairs that will meet have mostly met by then
@@ -51,13 +52,13 @@ class Comparison:
     """Of transitions, from the same pairs of a dispersed start and a typical draw."""
 
     def __init__(
-        self, trials: Trials, main: Component, p0: StartDistribution, initialiser: Initialiser
+        self, trials: Trials, main: Window, mixture: Mixture, initialiser: Initialiser
     ) -> None:
         self._trials, self._main, self._sampler = trials, main, main.sampler
-        self._p0, self._initialiser = p0, initialiser
-        homes = np.array([0] * _PAIRS + list(range(1, min(_PAIRS, len(p0.regions)))))
-        self._partners = trials.rng.choice(p0.regions[0].draws, len(homes))
-        self._starts = p0.around(homes, initialiser, trials.rng)
+        self._mixture, self._initialiser = mixture, initialiser
+        homes = np.array([0] * _PAIRS + list(range(1, min(_PAIRS, len(mixture.components)))))
+        self._partners = trials.rng.choice(mixture.main.draws, len(homes))
+        self._starts = starts_around(mixture, homes, initialiser, trials.rng)
 
     def measure(self, transition: Transition, correlation_time: float) -> Job[Performance]:
         """Of the transition as it was tuned."""
@@ -121,16 +122,13 @@ class Comparison:
 
     def _tail_allowance(self, has_proposal: bool) -> float:
         sampler = self._sampler
-        is_mild = has_proposal or (sampler.discrete.updates and not sampler.transport)
+        is_mild = has_proposal or sampler.held or (sampler.discrete.updates and not sampler.map)
         allowance = _MILD_TAIL_ALLOWANCE if is_mild else _TAIL_ALLOWANCE
         return 1 + allowance * math.sqrt(min(sampler.divergence, 1.0))
 
     def _meetings(self, variant: _Variant, wanted: float) -> Job[Performance]:
         trials, transition = self._trials, variant.transition
-        partners = (
-            self._partners if transition.transport else self._sampler.to_model(self._partners)
-        )
-        pairs = list(zip(transition.state_at(self._starts), partners, strict=True))
+        pairs = list(zip(*map(transition.state_at, (self._starts, self._partners)), strict=True))
         limit = trials.budget.allow(int(min(wanted, _MOST_TRIAL_STEPS / variant.steps)))
         is_dear, before = 4 * limit * variant.steps > _MOST_TRIAL_STEPS, trials.evaluations
         run = meeting_times_if_any if is_dear else meeting_times
@@ -152,13 +150,14 @@ class Comparison:
     def _longest_hold(self, variant: _Variant, limit: float) -> Job[float]:
         """Proposals alone hold a chain for long in any tail that they miss, so try many starts."""
         trials, transition = self._trials, variant.transition
-        far = self._p0.around(np.zeros(_MANY_PAIRS, dtype=int), self._initialiser, trials.rng)
-        pairs = list(zip(transition.state_at(far), itertools.cycle(self._partners), strict=False))
+        homes, partners = np.zeros(_MANY_PAIRS, dtype=int), transition.state_at(self._partners)
+        far = starts_around(self._mixture, homes, self._initialiser, trials.rng)
+        pairs = list(zip(transition.state_at(far), itertools.cycle(partners), strict=False))
         times = yield from meeting_times(trials, transition, pairs, trials.budget.allow(int(limit)))
         return max(math.inf if time is None else time for time in times)
 
     def _correlation_time(self, variant: _Variant) -> Job[float]:
-        trials, starts = self._trials, list(self._partners[:_CHAINS])
+        trials, starts = self._trials, list(variant.transition.state_at(self._partners[:_CHAINS]))
         if trials.budget.allow(_MIXING_TRIAL) < _MIXING_TRIAL:
             return math.inf
         keep = Keep(states=True)

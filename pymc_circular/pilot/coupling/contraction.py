@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.metric import Metric
 from pymc_circular.engine.runs import Leg
+from pymc_circular.engine.transition import Transition
 from pymc_circular.execution.scheduler import Job
 from pymc_circular.native import Floats
 from pymc_circular.pilot.budget import STAGE_SHARE
-from pymc_circular.pilot.component import Component
 from pymc_circular.pilot.trials import Trials
+from pymc_circular.pilot.window import Window
 from pymc_circular.steps.closing import RAREST_CLOSING
 from pymc_circular.steps.design import Design
 
@@ -31,8 +31,11 @@ _FIRST_PAIRS = 2
 _FEWEST_MEETINGS = 0.5  # counted if there was none, so that the mean is large but finite
 
 
-def _log_distances(metric: Metric, pairs: np.ndarray) -> Floats:
-    offsets = metric.whitened_offsets((pairs[:, 0] - pairs[:, 1])[:, metric.coordinates])
+def _log_distances(transition: Transition, metric: Metric, pairs: np.ndarray) -> Floats:
+    first, second = pairs[:, 0], pairs[:, 1]
+    if not transition.map.keeps_state:
+        first, second = transition.map.to_state(first), transition.map.to_state(second)
+    offsets = metric.whitened_offsets((first - second)[:, metric.coordinates])
     return np.maximum(np.log(np.square(offsets).mean(axis=1) + 1e-300) / 2, 2 * _CLOSE)
 
 
@@ -41,7 +44,7 @@ def contraction_rate(
 ) -> Job[float]:
     """The mean fall in the log distance between coupled chains, for each transition."""
     shared, keys, states = trials.share(transition), [trials.key() for _ in pairs], np.array(pairs)
-    first = last = _log_distances(metric, states)
+    first = last = _log_distances(transition, metric, states)
     time = transitions = 0
     while time < limit and len(apart := np.flatnonzero(last > _CLOSE)):
         times = range(time, min(limit, time + max(_SHORTEST_STRETCH, time // 2)))
@@ -50,7 +53,7 @@ def contraction_rate(
             apart, (yield from trials.run_legs(shared, legs, 2 * len(times))), strict=True
         ):
             states[k] = run.end, run.end if run.partner_end is None else run.partner_end
-        time, last = times.stop, _log_distances(metric, states)
+        time, last = times.stop, _log_distances(transition, metric, states)
         transitions += len(times) * len(apart)
     return float((first - last).sum()) / max(1, transitions)
 
@@ -92,11 +95,11 @@ def add_grids(
     trials: Trials,
     design: Design,
     transition: Transition,
-    component: Component,
+    window: Window,
     length: int,
 ) -> Job[Transition]:
     """Add the random grid, as often as the measured contraction makes it useful."""
-    sampler, seen, geometry = component.sampler, component.draws, component.geometry
+    sampler, seen, geometry = window.sampler, window.draws, window.geometry
     pairs = [
         (design.with_momentum(a, trials.rng), design.with_momentum(b, trials.rng))
         for a, b in seen.pairs()

@@ -5,19 +5,20 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_circular.engine.chain import NORMAL
-from pymc_circular.engine.engine import Transition
 from pymc_circular.engine.schedule import Schedule
+from pymc_circular.engine.transition import Transition
 from pymc_circular.kernels.independence import Independence
-from pymc_circular.pilot.component import Component
 from pymc_circular.pilot.proposals import Normal, mixture_proposal
 from pymc_circular.pilot.sampler import Sampler
+from pymc_circular.pilot.window import Window
 from pymc_circular.steps.automatic import LARGEST_INDEPENDENT, QUARTER_TURN
 
 _WALK_SHARE = 0.4  # of proposals; nothing else frees a chain from a tail that the fit has missed
 
 
 def suits_independence(sampler: Sampler) -> bool:
-    return 0 < sampler.size <= LARGEST_INDEPENDENT and sampler.wrap is None
+    is_small = 0 < sampler.size <= LARGEST_INDEPENDENT
+    return is_small and sampler.wrap is None and sampler.map.keeps_state
 
 
 def with_independence(transition: Transition, sampler: Sampler) -> Transition:
@@ -31,9 +32,9 @@ def with_independence(transition: Transition, sampler: Sampler) -> Transition:
     return replace(transition, schedule=Schedule((*updates, Independence(sampler.hmc.metric))))
 
 
-def without_gradient(component: Component) -> Transition:
+def without_gradient(window: Window) -> Transition:
     """Two proposals: the exact trajectory of the fitted normal law, and a fitted mixture."""
-    sampler, draws, metric = component.sampler, component.draws, component.sampler.hmc.metric
+    sampler, draws, metric = window.sampler, window.draws, window.sampler.hmc.metric
     # For a normal law the mean gradient is exactly the error of the draws' mean.
     pull = metric.offsets(metric.whitened_gradients(draws.gradients.mean(axis=0)))
     metric = metric._replace(centre=draws.states.mean(axis=0)[metric.coordinates] + pull)
@@ -48,8 +49,7 @@ def without_gradient(component: Component) -> Transition:
     )
     root = metric.offsets(np.eye(sampler.size))
     law, rows = Normal(1.0, metric.centre, root.T @ root), draws.states[:, metric.coordinates]
-    effective = len(draws.ends) * draws.iterations / max(draws.correlation_time, draws.thin)
-    proposal = mixture_proposal(metric.coordinates, [law], law, rows, effective)
+    proposal = mixture_proposal(metric.coordinates, law, law, rows, draws.effective_count)
     proposal = proposal._replace(walk_share=_WALK_SHARE)
     schedule = Schedule((*sampler.discrete.updates, trajectory, proposal))
-    return Transition(schedule, transport=sampler.transport)
+    return Transition(schedule, map=sampler.map)

@@ -4,7 +4,7 @@ import itertools
 import math
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -13,10 +13,11 @@ import numpy as np
 from pymc_circular.density.layout import coordinates_of
 from pymc_circular.density.target import Target
 from pymc_circular.engine.chain import DENSITY
-from pymc_circular.engine.engine import Engine, Transition
+from pymc_circular.engine.engine import Engine
 from pymc_circular.engine.metric import Metric
 from pymc_circular.engine.runs import Keep, Key
 from pymc_circular.engine.schedule import Schedule, is_tunable
+from pymc_circular.engine.transition import Transition
 from pymc_circular.execution.scheduler import Call, Job
 from pymc_circular.kernels.wrap_angles import TURN
 from pymc_circular.native import Floats, Ints, Packed
@@ -89,15 +90,22 @@ def hopeless_margin(size: int) -> float:
 
 def worth_visiting(modes: Sequence[Mode], best: Mode) -> tuple[list[Mode], float]:
     """Without repeats and hopeless ones; and how far the best of the latter falls short."""
-    margin, deficit = hopeless_margin(len(best.position)), math.inf
-    kept: list[Mode] = []
+    margin, deficit, kept = hopeless_margin(len(best.position)), math.inf, []
     for mode in modes:
         shortfall = best.log_mass - mode.log_mass
-        if not shortfall <= margin * (1 if mode.has_converged else _STILL_TO_RISE):
-            deficit = min(deficit, shortfall) if mode.has_converged else deficit
-        elif not any(map(mode.repeats, kept)):
+        if shortfall <= margin * (1 if mode.has_converged else _STILL_TO_RISE):
             kept.append(mode)
-    return kept, deficit
+        elif mode.has_converged:
+            deficit = min(deficit, shortfall)
+    return distinct_modes(kept), deficit
+
+
+def distinct_modes(modes: Sequence[Mode], most: float = math.inf) -> list[Mode]:
+    kept: list[Mode] = []
+    for mode in modes:
+        if len(kept) < most and not any(map(mode.repeats, kept)):
+            kept.append(mode)
+    return kept
 
 
 def find_modes(
@@ -180,8 +188,7 @@ def optimise(
         if len(continuous) and discrete:
             # At a mode itself, labels change that a typical point would hold: a vague effect
             # that is left out goes to zero, and is then let in at no cost.
-            metric = Metric.diagonal(continuous, mode.position[continuous], mode.scale)
-            position, cost = typical_point(engine, mode.position, metric, rng)
+            position, cost = near_mode(engine, mode, continuous, rng)
             evaluations += cost
     has_converged = mode.has_converged and not discrete
     mode = mode._replace(position=position, has_converged=has_converged, evaluations=evaluations)
@@ -231,17 +238,25 @@ def ascend_from(engine: Engine, key: Key, mode: Mode, continuous: Ints, effort: 
 
 
 def typical_point(
-    engine: Engine, mode: Floats, metric: Metric, rng: np.random.Generator
+    density: Callable[[Floats], float], mode: Floats, metric: Metric, rng: np.random.Generator
 ) -> tuple[Floats, int]:
     """A draw from the metric around a mode, but not far down a tail; and the evaluations taken."""
     point = mode.copy()
     point[metric.coordinates] += metric.offsets(rng.standard_normal(len(metric.centre)))
-    floor = engine.density(mode) - _ATYPICAL_PER_DIMENSION * len(metric.centre) - _ATYPICAL
+    floor = density(mode) - _ATYPICAL_PER_DIMENSION * len(metric.centre) - _ATYPICAL
     for halvings in range(_HALVINGS):
-        if engine.density(point) > floor:
+        if density(point) > floor:
             return point, halvings + 2
         point = mode + (point - mode) / 2
     return mode, _HALVINGS + 1
+
+
+def near_mode(
+    engine: Engine, mode: Mode, continuous: Ints, rng: np.random.Generator
+) -> tuple[Floats, int]:
+    """A typical point by its own scales."""
+    metric = Metric.diagonal(continuous, mode.position[continuous], mode.scale)
+    return typical_point(engine.density, mode.position, metric, rng)
 
 
 def is_rounding_error(engine: Engine, position: Floats, continuous: Ints) -> bool:

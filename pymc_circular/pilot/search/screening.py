@@ -18,14 +18,20 @@ from pymc_circular.pilot.search.lines import (
     starts_beside_discrete,
     values_like,
 )
-from pymc_circular.pilot.search.modes import CLEARLY_HEAVIER, Mode, find_modes, modes_at
+from pymc_circular.pilot.search.modes import (
+    CLEARLY_HEAVIER,
+    Mode,
+    distinct_modes,
+    find_modes,
+    modes_at,
+)
 from pymc_circular.pilot.search.ties import Ties, find_ties
 from pymc_circular.pilot.trials import Trials
 from pymc_circular.steps.design import Design
 
 # Nats for each dimension, within which optimisations agree. So do a mode's relabellings.
 _SAME_HEIGHT = 0.03
-_LONELY_SHARE = 0.2  # of optimisations
+_UNCONFIRMED_SHARE = 0.2  # of optimisations
 _POINTS = 1000, 2000, 4000, 4000, 8000, 8000, 16_000, 16_000  # in each round
 _DRY_ROUNDS = 3  # in a row, with no mode clearly heavier, after which the search is finished
 _BATCHES = 2  # of fresh starts in each round, whose draws from the prior show its range
@@ -36,7 +42,7 @@ _AFFORDABLE_WORK = 1e9
 _SCATTERED_SHARE, _MOST_ENTRIES = 0.25, 2_000_000  # of a round, for points that lie on no line
 
 
-def _lonely(modes: Sequence[Mode]) -> np.ndarray:
+def _unconfirmed(modes: Sequence[Mode]) -> np.ndarray:
     """Whether each is a mode at a height that no other optimisation reached."""
     heights = np.array([mode.height if np.isfinite(mode.log_mass) else np.nan for mode in modes])
     is_alike = abs(heights - heights[:, None]) < _SAME_HEIGHT * len(modes[0].scale)
@@ -61,7 +67,7 @@ class Search:
 
     def run(self) -> Job[None]:
         yield from self.optimise(self.starts)
-        is_rugged = _lonely(self.modes).mean() >= _LONELY_SHARE
+        is_rugged = _unconfirmed(self.modes).mean() >= _UNCONFIRMED_SHARE
         if self._trials.budget.is_sparing:
             self.is_finished = not is_rugged
         elif is_rugged or (yield from self._screen_best()):
@@ -87,22 +93,16 @@ class Search:
         if len(starts):
             self._add((yield from find_modes(self._trials, target, discrete, starts)))
 
-    def add_draws(self, positions: Sequence[Floats]) -> Job[None]:
+    def add_draws(self, positions: Sequence[Floats]) -> Job[list[Mode]]:
         """Typical points of modes that were found in another way."""
-        self._add((yield from modes_at(self._trials, self._design.target, positions)))
+        self._add(found := (yield from modes_at(self._trials, self._design.target, positions)))
+        return found
 
     def _add(self, modes: list[Mode]) -> None:
         self.modes = sorted(self.modes + modes, key=lambda mode: -mode.log_mass)
 
     def _fresh_starts(self, batches: int) -> list[Floats]:
         return [start for _ in range(batches) for start in self._more_starts()]
-
-    def _leading_modes(self) -> list[Mode]:
-        distinct: list[Mode] = []
-        for mode in self.modes:
-            if len(distinct) < _OPTIMISED and not any(map(mode.repeats, distinct)):
-                distinct.append(mode)
-        return distinct
 
     def _screen_best(self) -> Job[bool]:
         """If it is no true mode, that is left until tuning has found a typical point."""
@@ -117,7 +117,7 @@ class Search:
         for points in _POINTS:
             starts = np.array([*self.starts, *self._fresh_starts(_BATCHES)])
             has_found = yield from self._screen(
-                self._leading_modes(), starts, min(points, affordable)
+                distinct_modes(self.modes, _OPTIMISED), starts, min(points, affordable)
             )
             dry = 0 if has_found else dry + 1
             if dry == _DRY_ROUNDS:

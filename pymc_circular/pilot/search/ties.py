@@ -128,7 +128,7 @@ def _change(
         np.random.default_rng(key),
         Metric.diagonal(continuous, base.position[continuous], base.scale),
     )
-    near = typical_point(engine, base.position, metric, rng)[0]
+    near = typical_point(engine.density, base.position, metric, rng)[0]
     old, new = engine.call_rows(DENSITY, np.array([near, with_value(near, value)]))[:, continuous]
     responds = ~np.isclose(old, new, rtol=_SAME_GRADIENT, atol=0)
     responds |= np.isin(continuous, engine.differenced)
@@ -157,7 +157,7 @@ def _change(
         mode.evaluations + before.evaluations + after.evaluations,
     )
     for row in levels:
-        here, cost = typical_point(engine, base.position, metric, rng)
+        here, cost = typical_point(engine.density, base.position, metric, rng)
         there = with_value(here, value)
         there[continuous] += shift + np.expm1(log_stretch) * (here - base.position)[continuous]
         row[:] = [

@@ -4,10 +4,10 @@ import numpy as np
 
 from pymc_circular.execution.scheduler import Job
 from pymc_circular.kernels.hmc import LONGEST_STEP
-from pymc_circular.pilot.component import observe
 from pymc_circular.pilot.draws import Draws
 from pymc_circular.pilot.sampler import Sampler
 from pymc_circular.pilot.trials import Trials
+from pymc_circular.pilot.window import observe
 
 FRESH_STEP = 0.3  # safe under a metric that is about right
 _STUCK_STEP, _STUCK_ACCEPTANCE = 0.03, 0.2  # no posterior needs such steps under a fair metric

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_circular.engine.transport import Transport
 from pymc_circular.execution.scheduler import Job
-from pymc_circular.pilot.component import Points, evaluated
 from pymc_circular.pilot.sampler import Sampler
 from pymc_circular.pilot.trials import Trials
+from pymc_circular.pilot.window import Points, evaluated
 
 _FACTORS = 1.5, 4.0  # to a little beyond the spread of the starts
 # A probe pushes about this many of any scales with equal sway: all at once would be nowhere likely.
@@ -24,8 +25,8 @@ class Probes(NamedTuple):
 
 
 def probe(trials: Trials, sampler: Sampler, draws: Points) -> Job[Probes]:
-    transport, rng = sampler.transport, trials.rng
-    assert transport is not None
+    transport, rng = sampler.map, trials.rng
+    assert isinstance(transport, Transport)
     states, before = transport.pull_back(*draws)
     scales = np.intersect1d(transport.scales, sampler.hmc.metric.coordinates)  # not indicators
     limits, count = transport.limits(states), len(states)

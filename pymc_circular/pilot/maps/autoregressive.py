@@ -1,4 +1,4 @@
-"""Change the coordinates, where no metric fits the model's own."""
+"""Fit a triangular map to the draws, where no metric suits the model's own coordinates."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -8,22 +8,33 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_circular.density.kinks import ROUNDED_ACCEPT
 from pymc_circular.density.layout import Layout, coordinates_of
 from pymc_circular.density.target import Target
+from pymc_circular.engine.chain import ROUNDED
+from pymc_circular.engine.maps import Identity, Map
+from pymc_circular.engine.metric import Metric
+from pymc_circular.engine.mixture import Component
 from pymc_circular.engine.order import median
 from pymc_circular.engine.transport import Transport
 from pymc_circular.execution.scheduler import Job
 from pymc_circular.geometry.conditional_fit import robust_loss
 from pymc_circular.geometry.metric_fit import diagonal_metric
 from pymc_circular.geometry.transport_fit import Fitted, fit_again, fit_transport, joined
-from pymc_circular.native import Ints, Matrix
-from pymc_circular.pilot.component import Component, Points
+from pymc_circular.native import Floats, Ints, Matrix
+from pymc_circular.pilot.budget import STAGE_SHARE
 from pymc_circular.pilot.draws import Draws
+from pymc_circular.pilot.maps.laplace import first_metric
+from pymc_circular.pilot.maps.probes import Probes, probe
 from pymc_circular.pilot.sampler import Sampler
+from pymc_circular.pilot.search.modes import Mode, typical_point
 from pymc_circular.pilot.trials import Trials
-from pymc_circular.pilot.warmup.probes import Probes, probe
+from pymc_circular.pilot.warmup.guess import CHAINS, Guess, Kind, Refit
 from pymc_circular.pilot.warmup.step_size import is_stuck
+from pymc_circular.pilot.window import Points, Window
+from pymc_circular.steps.automatic import tuned_hmc
 
+_FIRST_MAPPED_ROUND = 48  # shorter ones hold too few draws to fit a map to
 _FEWEST_ROWS, _MOST_ROWS = 100, 384  # enough to choose a dozen terms; more only slow the fit
 _WORST = 8  # coordinates that are judged: a few scales can hold all the rest back
 _FLOOR = 0.02  # below this, a better fit no longer speeds the sampler
@@ -62,10 +73,77 @@ class Attempts(NamedTuple):
         return self._replace(failures=self.failures + 1)
 
 
-SPENT = Attempts(_MOST_FITS, _MOST_FAILURES)
+class Autoregressive(Kind):
+    """It begins in the model's own coordinates, with any ties, and may well stay there."""
+
+    stored = {  # noqa: RUF012
+        "Identity": (Identity, ""),
+        "Transport": (
+            Transport,
+            "elements bounds predictors first_parents second_parents coefficients centre",
+        ),
+    }
+    pilot_share = 0.15
+    longest_trial = 180
+
+    def guess(self, mode: Mode) -> Job[Guess]:
+        """With starts near the mode, since from a mode itself few trajectories are accepted."""
+        trials, target, ties = self.trials, self.design.target, self.search.ties
+        metric = yield from first_metric(trials, mode, coordinates_of(target.continuous))
+        density = target.engine.density
+        near = [typical_point(density, mode.position, metric, trials.rng) for _ in range(CHAINS)]
+        trials.evaluations += sum(cost for _, cost in near)
+        if ties:
+            centre, is_tied = (
+                ties.transport.to_state(mode.position),
+                np.isin(metric.coordinates, ties.transport.elements),
+            )
+            scale = np.where(is_tied, 1.0, metric.scale)
+            metric = Metric.diagonal(metric.coordinates, centre[metric.coordinates], scale)
+        starts = np.array([start for start, _ in near])
+        return Guess(self._sampler(metric, mode.position), starts, _Refitter(self))
+
+    def resume(self, earlier: Component) -> Guess | None:
+        may_fit = self.design.may_reparameterise
+        if earlier.map and not (may_fit and isinstance(earlier.map, Transport)):
+            return None
+        sampler = replace(self._sampler(earlier.metric, earlier.draws[-1]), map=earlier.map)
+        return Guess(sampler, earlier.draws, _Refitter(self))
+
+    def _sampler(self, metric: Metric, position: Floats) -> Sampler:
+        design, target, ties = self.design, self.design.target, self.search.ties
+        hmc, rounded = tuned_hmc(metric, design.target_accept), target.forms_under(ROUNDED)
+        if rounded and not target.mismatch_of(rounded, position[None]):
+            hmc = hmc._replace(force=ROUNDED, target_accept=design.target_accept or ROUNDED_ACCEPT)
+        if ties:
+            return Sampler(ties.discrete, hmc, ties.transport, ties.transport)
+        return Sampler(design.discrete_updates, hmc)
 
 
-def wants_map(target: Target, now: Component, attempts: Attempts) -> bool:
+class _Refitter:
+    def __init__(self, kind: Kind) -> None:
+        self._trials, self._target = kind.trials, kind.design.target
+        self._attempts = Attempts() if kind.design.may_reparameterise else Attempts(_MOST_FITS)
+
+    def __call__(self, now: Window, length: int) -> Job[Refit]:
+        trials, target, old = self._trials, self._target, now.sampler.map
+        if length < _FIRST_MAPPED_ROUND:
+            return Refit(
+                now, now.sampler, 2 * length if _wants_map(target, now, self._attempts) else 0
+            )
+        if trials.budget.could_allow(2 * length, STAGE_SHARE):
+            now, self._attempts = yield from _reparameterise(trials, target, now, self._attempts)
+        if now.sampler.map is old:
+            return Refit(now, now.sampler)
+        # A new map is a guess too, until it has been run. Rounds double at every other fit.
+        return Refit(now, now.sampler, length if self._attempts.fits % 2 else 2 * length)
+
+
+def _has_fitted_map(sampler: Sampler) -> bool:
+    return sampler.map is not sampler.base
+
+
+def _wants_map(target: Target, now: Window, attempts: Attempts) -> bool:
     """Whether the model's own coordinates are poor enough for a fit to be tried."""
     sampler, draws = now.sampler, now.draws
     if attempts.are_spent or draws.per_trajectory("walls") > _MOST_WALLED:
@@ -76,19 +154,19 @@ def wants_map(target: Target, now: Component, attempts: Attempts) -> bool:
     return _worst(_residuals(sampler, draws.states, draws.gradients)) > limit
 
 
-def reparameterise(
-    trials: Trials, target: Target, now: Component, attempts: Attempts
-) -> Job[tuple[Component, Attempts]]:
+def _reparameterise(
+    trials: Trials, target: Target, now: Window, attempts: Attempts
+) -> Job[tuple[Window, Attempts]]:
     """Drop a map that fresh draws do not bear out; adopt a new one that fits them far better."""
-    rows, is_mapped = _distinct_rows(now.draws), now.sampler.has_fitted_map
-    if not (is_mapped or (len(rows) >= _FEWEST_ROWS and wants_map(target, now, attempts))):
+    rows, is_mapped = _distinct_rows(now.draws), _has_fitted_map(now.sampler)
+    if not (is_mapped or (len(rows) >= _FEWEST_ROWS and _wants_map(target, now, attempts))):
         return now, attempts
     every = yield from now.points(trials)
     draws, refit = every.at(rows), partial(_refit, trials, target, every)
     if not is_mapped:
         return (yield from refit(now, draws, attempts))
 
-    plain = now.under(now.sampler.ties, every)
+    plain = now.under(now.sampler.base, every)
     if is_stuck(now.sampler, now.draws) or not len(rows):
         return plain, attempts.failed()
     if _KEEP * (own := _divergence(now.sampler, draws)) > _divergence(plain.sampler, draws):
@@ -97,7 +175,7 @@ def reparameterise(
     divergence = _divergence(now.sampler, points := draws.joined(probes.likely))
     # What the probes show, a long run will find, so the circle's length must allow for it.
     worst = max(now.sampler.divergence, divergence - _FLOOR)
-    now = Component(replace(now.sampler, divergence=worst), now.draws)
+    now = Window(replace(now.sampler, divergence=worst), now.draws)
     miss = _missed_share(now.sampler, probes)
     is_sound = target.is_cheap and own <= _POOR and miss < _FEW_MISSED
     if divergence <= (_POOR_IF_SOUND if is_sound else _POOR):
@@ -112,19 +190,19 @@ def _refit(
     trials: Trials,
     target: Target,
     every: Points,
-    held: Component,
+    held: Window,
     points: Points,
     attempts: Attempts,
-) -> Job[tuple[Component, Attempts]]:
+) -> Job[tuple[Window, Attempts]]:
     """A map fitted to `points`, if it beats the coordinates that are `held`, with `every` draw."""
     points = attempts.points.joined(points) if attempts.points else points
     if attempts.are_spent or len(points.positions) < _FEWEST_ROWS:
         return held, attempts
-    points, is_mapped = points.at(_spaced(len(points.positions))), held.sampler.has_fitted_map
+    points, is_mapped = points.at(_spaced(len(points.positions))), _has_fitted_map(held.sampler)
     attempts = attempts._replace(fits=attempts.fits + 1, points=points)
     divergence, fitted = _divergence(held.sampler, points), attempts.fitted if is_mapped else None
     best, least = held, divergence / (_KEEP if is_mapped else _ADOPT)
-    for candidate in _candidates(target, held.sampler.ties, fitted, points):
+    for candidate in _candidates(target, held.sampler.base, fitted, points):
         new = _mapped(held, candidate, every)
         if new and (found := _divergence(new.sampler, points)) < least:
             best, least, fitted = new, found, candidate
@@ -140,28 +218,29 @@ def _refit(
     return best, attempts._replace(fitted=fitted)
 
 
-def _candidates(
-    target: Target, ties: Transport | None, last: Fitted | None, points: Points
-) -> Iterator[Fitted]:
+def _candidates(target: Target, ties: Map, last: Fitted | None, points: Points) -> Iterator[Fitted]:
     """The cheaper first. What is tied to indicators is no part of them."""
     if last:
         yield fit_again(last, *points)
-    groups = [np.setdiff1d(x, ties.elements) if ties else x for x in map_groups(target.layout)]
+    groups = [
+        np.setdiff1d(x, ties.elements) if isinstance(ties, Transport) else x
+        for x in map_groups(target.layout)
+    ]
     if searched := fit_transport(groups, *points):
         yield searched
 
 
 def _with_ties(fitted: Fitted, sampler: Sampler) -> Transport:
-    if not sampler.ties:
+    if not isinstance(ties := sampler.base, Transport):
         return fitted.transport
-    centre, continuous = sampler.ties.centre.copy(), sampler.hmc.metric.coordinates
+    centre, continuous = ties.centre.copy(), sampler.hmc.metric.coordinates
     centre[continuous] = fitted.transport.centre[continuous]
-    return joined([sampler.ties, fitted.transport])._replace(centre=centre)
+    return joined([ties, fitted.transport])._replace(centre=centre)
 
 
-def _mapped(component: Component, fitted: Fitted, every: Points) -> Component | None:
+def _mapped(window: Window, fitted: Fitted, every: Points) -> Window | None:
     """None if the map cannot resolve some draw."""
-    new = component.under(_with_ties(fitted, component.sampler), every)
+    new = window.under(_with_ties(fitted, window.sampler), every)
     return new if np.isfinite(new.draws.states).all() and np.isfinite(new.draws.lp).all() else None
 
 
@@ -190,8 +269,8 @@ def _deepened(
 def _balanced(sampler: Sampler, fitted: Fitted, draws: Points) -> Sampler:
     """Each fit shifts and stretches the state, so the last one's metric would misjudge it."""
     transport = _with_ties(fitted, sampler)
-    metric = diagonal_metric(sampler.hmc.metric.coordinates, *draws.under(transport))
-    return replace(sampler, transport=transport).with_hmc(metric=metric)
+    metric = diagonal_metric(sampler.hmc.metric.coordinates, *transport.pull_back(*draws))
+    return replace(sampler, map=transport).with_hmc(metric=metric)
 
 
 def _residuals(sampler: Sampler, states: Matrix, gradients: Matrix) -> Matrix:
@@ -204,13 +283,13 @@ def _residuals(sampler: Sampler, states: Matrix, gradients: Matrix) -> Matrix:
 def _missed_share(sampler: Sampler, probes: Probes) -> float:
     """By each probe's worst element. A pushed scale's own steep tail is no fault of the map's."""
     is_placed = ~probes.is_pushed[:, sampler.hmc.metric.coordinates]
-    residuals = _residuals(sampler, *probes.every.under(sampler.transport))
+    residuals = _residuals(sampler, *sampler.map.pull_back(*probes.every))
     worst = np.abs(residuals).max(axis=1, initial=0, where=is_placed)
     return float(np.log1p(np.square(worst.clip(max=1e100) / _FAR_OFF)).sum() / max(len(worst), 1))
 
 
 def _divergence(sampler: Sampler, points: Points) -> float:
-    return _worst(_residuals(sampler, *points.under(sampler.transport)))
+    return _worst(_residuals(sampler, *sampler.map.pull_back(*points)))
 
 
 def _worst(residuals: Matrix) -> float:

@@ -1,4 +1,4 @@
-"""A region of the posterior as it is stored: some draws, and its rough mass."""
+"""The rough mass of a region of the posterior, from draws there."""
 
 from typing import NamedTuple
 
@@ -8,25 +8,19 @@ from pymc_circular.engine.metric import Metric
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pilot.entropy import joint_entropy
 
-SEPARATION = 4.0  # in standard deviations, beyond which a region's own draws do not reach
-DRAWS_KEPT = 64  # of a region: more than a run has starts
 NEGLIGIBLE = 8.0  # in log mass: about one draw of a default run
-_DOUBT_PER_DIMENSION = 0.1  # in log mass, for correlations that a short chain cannot show
+_ERROR_PER_DIMENSION = 0.1  # in log mass, for correlations that a short chain cannot show
 _ROWS_PER_DRAW = 4  # kept rows that are worth one independent draw
 
 
-class Region(NamedTuple):
-    draws: Matrix
-    centre: Floats
-    log_mass: float  # up to a constant that all regions share
-    doubt: float  # how far off that may be, whatever the chain was like
+class Mass(NamedTuple):
+    log: float  # up to a constant that all regions share
+    bound: float  # on how far off that may be, whatever the chain was like
     error: float  # the same, by the chain's own evidence
-    height: float  # the mean log density
-    metric: Metric  # of the chain that found it
     width: Floats  # relative to the metric, along each whitened coordinate
 
     @classmethod
-    def around(cls, states: Matrix, gradients: Matrix, lp: Floats, metric: Metric) -> "Region":
+    def of(cls, states: Matrix, gradients: Matrix, lp: Floats, metric: Metric) -> "Mass":
         """Mass is mean density times volume, so its log is mean `lp` plus entropy."""
         with np.errstate(all="ignore"):
             z, force = metric.whitened(states), metric.whitened_gradients(gradients)
@@ -44,7 +38,6 @@ class Region(NamedTuple):
         entropy = joint_entropy(np.delete(states, metric.coordinates, axis=1))
         volume = metric.log_volume + np.log(width).sum()
         log_mass = float(lp.mean() + volume + entropy.nats)
-        doubt = np.sqrt(len(width)) + _DOUBT_PER_DIMENSION * len(width) + entropy.doubt
-        error = gap / 2 + lp.std() / np.sqrt(len(lp) / _ROWS_PER_DRAW) + entropy.doubt
-        kept = states[:: max(1, len(states) // DRAWS_KEPT)].copy()
-        return cls(kept, states.mean(axis=0), log_mass, doubt, error, lp.mean(), metric, width)
+        bound = np.sqrt(len(width)) + _ERROR_PER_DIMENSION * len(width) + entropy.error
+        error = gap / 2 + lp.std() / np.sqrt(len(lp) / _ROWS_PER_DRAW) + entropy.error
+        return cls(log_mass, bound, error, width)
