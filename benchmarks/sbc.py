@@ -15,6 +15,7 @@ from scipy import stats
 
 from benchmarks.samplers import table
 from pymc_circular import sample_circular
+from pymc_circular.results.stored import read_record
 
 RANKED, SPACING, BINS = 15, 20, 8  # RANKED + 1 possible ranks share the bins equally
 KINDS = ("Draw 0", "Whole circle", "Control: the start")
@@ -90,7 +91,7 @@ def simulate(family, rng):
         pm.Normal("y", *family.moments(family.variables()), observed=y)
         quiet = {"quiet": True, "compute_convergence_checks": False}
         result = sample_circular(RANKED * SPACING, chains=RANKED, cores=1, random_seed=rng, **quiet)
-    found, draws = result["sample_stats"], {k: result["posterior"][k].values for k in truth}
+    found, draws = read_record(result), {k: result["posterior"][k].values for k in truth}
 
     def quantities(point):
         # The likelihood catches a sampler that ignores the data, which the parameters would not.

@@ -53,7 +53,7 @@ def assemble_result(posterior: Any, sample_stats: Any, model: pm.Model, **option
 
 
 def group_names(result: Any) -> list[str]:
-    return list(result.children if hasattr(result, "children") else result.groups())
+    return list(result.children if hasattr(result, "children") else result)
 
 
 def set_group(result: Any, name: str, dataset: Any) -> None:

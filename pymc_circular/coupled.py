@@ -39,6 +39,7 @@ from pymc_circular.results.verdict import account_of_mismatch
 from pymc_circular.steps.design import Design
 from pymc_circular.steps.repeat import coupled_steps
 from pymc_circular.validation import flag, whole_number
+from pymc_circular.warning import warn
 
 _RESERVED = ("iteration", "distance", "meeting_time", "acceptance_rate")
 
@@ -117,7 +118,7 @@ def run_coupled(
         np.concatenate(paths.states[:, [paths.states.shape[1] // 2, -1]])
     ):
         dataset.attrs.update(mismatch_attributes(mismatch))
-        warnings.warn(account_of_mismatch(mismatch), CoalescenceWarning, stacklevel=3)
+        warn(account_of_mismatch(mismatch), CoalescenceWarning)
     return dataset
 
 

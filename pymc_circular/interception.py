@@ -7,7 +7,6 @@ long as a block is open, and every name and wrapper stays as it is.
 
 import inspect
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -21,6 +20,7 @@ from pymc_circular.compiler.function import NUMBA
 from pymc_circular.pipeline import arguments
 from pymc_circular.sampling import sample_circular
 from pymc_circular.validation import suggestion
+from pymc_circular.warning import warn
 
 _SAMPLE = inspect.unwrap(pm.sampling.mcmc.sample)
 _BODY, _DEFAULTS, _SIGNATURE = _SAMPLE.__code__, _SAMPLE.__kwdefaults__, inspect.signature(_SAMPLE)
@@ -77,11 +77,10 @@ def use_circular(**options: Any) -> Iterator[None]:
                 _SAMPLE.__kwdefaults__ = _DEFAULTS
                 del _SAMPLE.__signature__
     if not block.has_run:
-        warnings.warn(
+        warn(
             "Nothing called `pm.sample` inside this use_circular() block, so no result of it comes "
             "from sample_circular. If a library called nutpie or NumPyro itself, choose PyMC's "
-            "sampler there, or pass its PyMC model to sample_circular.",
-            stacklevel=3,
+            "sampler there, or pass its PyMC model to sample_circular."
         )
 
 

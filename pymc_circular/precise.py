@@ -2,7 +2,6 @@
 
 import itertools
 import numbers
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -31,6 +30,7 @@ from pymc_circular.results import verdict
 from pymc_circular.results.continuation import Continuation, has_continuation, read_continuation
 from pymc_circular.results.stored import Run, read_circles, read_log_density, read_run
 from pymc_circular.results.summary import coalescence_summary
+from pymc_circular.warning import warn
 
 _VALUES_PER_BLOCK = 2**15  # keeps a block's controls in the processor's cache
 _AMPLE_ESS = 300  # for each chain: neither R-hat nor ESS then needs ArviZ's slower check
@@ -223,10 +223,7 @@ def _fields(
 def _warn_unless_passed(idata: Any) -> None:
     pooled = coalescence_summary(idata).loc["all"]
     if pooled["status"] != "passed":
-        warnings.warn(
-            f"This run did not pass, and precision does not mend bias. {pooled['verdict']}",
-            stacklevel=3,
-        )
+        warn(f"This run did not pass, and precision does not mend bias. {pooled['verdict']}")
 
 
 def _labels(posterior: xr.Dataset) -> list[str]:

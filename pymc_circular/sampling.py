@@ -2,34 +2,26 @@
 
 import inspect
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from pymc_circular.execution.cluster import check_client
-from pymc_circular.execution.executors import open_executor
 from pymc_circular.execution.turns import taking_turns
 from pymc_circular.pipeline import arguments
-from pymc_circular.pipeline.clock import Clock
-from pymc_circular.pipeline.compiling import compiled_for
-from pymc_circular.pipeline.continuing import check_sums
 from pymc_circular.pipeline.ending import Ending
-from pymc_circular.pipeline.planning import look_ahead
 from pymc_circular.pipeline.reporting import announce, build_result
 from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.resources import usable_cores
-from pymc_circular.pipeline.resuming import check_folder, resuming, seed_of
-from pymc_circular.pipeline.running import run_circles
-from pymc_circular.pipeline.tuning import tune_sampler, with_sums
+from pymc_circular.pipeline.resuming import check_folder, seed_of
+from pymc_circular.pipeline.stages import Stages
 from pymc_circular.pipeline.warming import read_warm_start
 from pymc_circular.progress import Progress
 from pymc_circular.steps.repeat import coupled_steps
-from pymc_circular.summing.choice import wider_sums
 from pymc_circular.validation import flag, one_of, optional_number, positive, whole_number
+from pymc_circular.warning import warn
 
 StartFunction = Callable[[np.random.Generator], Mapping[str, Any]]
 
@@ -247,62 +239,14 @@ def sample_circular(
     if request.thin is not None and target_ess is None:
         arguments.check_circle(request.draws * request.thin, starts, max_coalescence)
     if not wrap:
-        warnings.warn(
-            "With `wrap=False` the chain is an ordinary one from p0: discard a burn-in.",
-            stacklevel=2,
-        )
+        warn("With `wrap=False` the chain is an ordinary one from p0: discard a burn-in.")
 
+    progress = partial(Progress, bool(progressbar) and not quiet, progressbar_theme, "Compiling")
     with taking_turns(), Ending() as ending:
-        seconds = 0.0
-        while not ending.has_draws:
-            with (
-                ending.tidying(),
-                Progress(
-                    bool(progressbar) and not quiet, progressbar_theme, "Compiling"
-                ) as progress,
-                compiled_for(request) as compiled,
-                resuming(request, compiled) as saved,
-                ExitStack() as workers,
-            ):
-                engine = compiled.target.engine
-                hire = partial(open_executor, engine, cores, request.blas_threads, client)
-                executor = workers.enter_context(hire())
-                check_sums(request, compiled)
-                clock = Clock(request.time_limit, seconds)
-                if (plan := saved.recall_plan()) is None:
-                    tuning = tune_sampler(
-                        request, compiled, saved.for_pilot(executor), progress, clock
-                    )
-                else:
-                    tuning = plan[0]
-                if engine.is_stopped:  # with calls of the pilot's still under way
-                    workers.close()
-                    engine.reset()
-                    executor = workers.enter_context(hire())
-                if tuning.sums != compiled.design.sums:  # so compile again, and take up from here
-                    found = None if plan else tuning.mixture
-                    request = with_sums(request, compiled, tuning.sums, found)
-                    seconds = clock.elapsed()
-                    continue
-                if plan is None:
-                    plan = tuning, look_ahead(request, compiled, tuning, executor, clock)
-                    saved.keep_plan(*plan)
-                else:
-                    plan = plan[0].for_model(compiled.target.graph), plan[1]
-                tuning, run_plan = plan
-                planned, tuning = run_plan.applied(request, tuning)
-                run = partial(run_circles, planned, compiled, tuning, run_plan.pace)
-                circles = saved.circles(
-                    executor, tuning, partial(run, progress=progress, clock=clock, ending=ending)
-                )
-                seconds, summation = clock.elapsed(), compiled.design.summation
-                # A checkpoint or a time limit binds the run to its plan; it then fails.
-                is_bound = folder or time_limit or circles.stopped_by or ending.was_interrupted
-                if summation and summation.windowed and circles.was_cut and not is_bound:
-                    request = with_sums(request, compiled, wider_sums(summation), tuning.mixture)
-                    ending.cancel()
-                else:
-                    ending.has_draws = True
-        result = build_result(request, compiled, tuning, run_plan, circles, seconds)
-        announce(result, request, compiled, circles, seconds, ending)
+        with ending.tidying(), Stages(request, progress, ending) as stages:
+            stages.compile()
+            planned = stages.tune()
+            planned, circles = stages.run_circles(planned)
+        result = build_result(stages.request, stages.compiled, *planned, circles, stages.seconds)
+        announce(result, stages.request, stages.compiled, circles, stages.seconds, ending)
     return result

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import warnings
 from collections.abc import Iterator
 from itertools import repeat
 from typing import Any, Literal
@@ -29,6 +28,7 @@ from pymc_circular.results import verdict
 from pymc_circular.results.checks import CoalescenceError, CoalescenceWarning
 from pymc_circular.results.stored import Run
 from pymc_circular.validation import flag, one_of, optional_number, whole_number
+from pymc_circular.warning import warn
 
 _log = logging.getLogger("pymc.circular")
 _FITTED_DRAWS = 1000  # for the effective number of parameters, which is only a diagnostic
@@ -163,7 +163,7 @@ def cross_validate(
     mcse = math.sqrt(variance + variance_of_mean(influence))
     doubts = list(_doubts(report, mcse, fit.stored.run if loo else None))
     for message, category in doubts:
-        warnings.warn(message, category, stacklevel=2)
+        warn(message, category)
     if scaling.note and not quiet:
         _log.info(scaling.note)
     is_grouped = any(fold.is_group for fold in chosen)
@@ -184,10 +184,9 @@ def cross_validate(
 
 def _warn_of_potentials(model: Any) -> None:
     if model.potentials:
-        warnings.warn(
+        warn(
             f"The Potential {listed(model.potentials)} stays in every fold. If it uses the "
-            "held-out observations, the score is too good.",
-            stacklevel=3,
+            "held-out observations, the score is too good."
         )
 
 

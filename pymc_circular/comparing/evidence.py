@@ -2,7 +2,6 @@
 
 import logging
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -19,6 +18,7 @@ from pymc_circular.execution.turns import taking_turns
 from pymc_circular.pipeline import arguments
 from pymc_circular.results import verdict
 from pymc_circular.results.stored import Run
+from pymc_circular.warning import warn
 
 _log = logging.getLogger("pymc.circular")
 _FEWEST_DRAWS = 100  # in all; and a chain needs a tenth of that for its autocorrelation
@@ -93,7 +93,7 @@ def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> E
         )
     note = " ".join([*_doubts(fit.stored.run, found), *_missing_constants(model)])
     if note:
-        warnings.warn(f"The evidence is doubtful. {note}", stacklevel=2)
+        warn(f"The evidence is doubtful. {note}")
     if scale_note := " ".join(x.note for x in scalings if x.note):
         _log.info(scale_note)
     estimate = found.log_ratio - log_mass + sum(float(x.log_slopes.sum()) for x in scalings)

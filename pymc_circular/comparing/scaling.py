@@ -3,7 +3,6 @@
 Densities of two outcomes can be compared only if they are on the same scale.
 """
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ from pymc_circular.density.graph import Expression, as_tensor, dependants, is_ra
 from pymc_circular.density.twins import twin_of
 from pymc_circular.native import Floats
 from pymc_circular.structure.structure import Structure
+from pymc_circular.warning import warn
 
 
 class Scaling(NamedTuple):
@@ -50,11 +50,10 @@ def scaling_of(model: Any, rv: Any) -> Scaling:
     sources = [x for x in sources if x.is_linear] or sources
     sources = [x for x in sources if x.data not in set(ancestors([rv]))] or sources
     if not sources or not all(np.allclose(x.log_slopes, sources[0].log_slopes) for x in sources):
-        warnings.warn(
+        warn(
             f"The outcome {rv.name!r} is computed from {listed(arrays)}, but not by rescaling one "
             "array value by value. It is scored on its own scale, so compare it only with models "
-            "that compute it in the same way.",
-            stacklevel=3,
+            "that compute it in the same way."
         )
         return unscaled
     data, logs, _ = sources[0]

@@ -1,7 +1,6 @@
 """A PyTensor graph as a C function that the compiled kernels can call without Python."""
 
 import logging
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -22,6 +21,7 @@ from pymc_circular.compiler.rewrites import (
 from pymc_circular.compiler.vectorise import vectorise
 from pymc_circular.loops.nodes import UnsupportedError
 from pymc_circular.native import Ints
+from pymc_circular.warning import warn
 
 _log = logging.getLogger("pymc.circular")
 LOOPS, NUMBA = "loops", "numba"
@@ -91,9 +91,8 @@ def _code_for(signature: Signature, check_bounds: bool, backend: str) -> LoopCod
         return NumbaCode(signature, check_bounds, REWRITES)
     except Exception as error:
         code = NumbaCode(signature, check_bounds, REWRITES)
-        warnings.warn(
+        warn(
             f"pymc_circular's compiler stopped with {error!r}, so PyTensor's Numba backend is used "
-            "instead. If the model itself is not at fault, please report this.",
-            stacklevel=2,
+            "instead. If the model itself is not at fault, please report this."
         )
         return code

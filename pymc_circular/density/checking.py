@@ -6,7 +6,6 @@ and its gradient, and then for an estimate of how far rounding can move the answ
 
 import itertools
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, Protocol, TypeVar
@@ -29,6 +28,7 @@ from pymc_circular.density.target import Target
 from pymc_circular.engine.blanket import Blanket
 from pymc_circular.engine.chain import DENSITY
 from pymc_circular.native import Floats, Matrix
+from pymc_circular.warning import warn
 
 DRAWS_CHECKED = 3
 LOST = "is not finite where PyMC's is"
@@ -69,10 +69,9 @@ def checked(build: Callable[[str], Built], backend: str) -> Built:
             "Write that part of the model in another way; a Deterministic may be left out of "
             "`var_names`."
         )
-    warnings.warn(
+    warn(
         f"As pymc_circular compiled the model, {mismatch}. PyTensor's Numba backend is used "
-        'instead; `backend="numba"` goes straight to it. Please report this.',
-        stacklevel=2,
+        'instead; `backend="numba"` goes straight to it. Please report this.'
     )
     return checked(build, NUMBA)
 
@@ -170,10 +169,9 @@ class Check:
         self._warn_of_overflow()
         if errors := self._faults(positions[0], plain[0]):
             name, error = errors[0]
-            warnings.warn(
+            warn(
                 f"The compiled model was not compared with PyMC's, because {name!r} cannot be "
-                f"evaluated in Python: {error!r}",
-                stacklevel=2,
+                f"evaluated in Python: {error!r}"
             )
             return None
         return self.mismatch(next(filter(None, self._comparisons(positions, plain)), ""))
@@ -199,12 +197,11 @@ class Check:
     def _warn_of_overflow(self) -> None:
         if not self._has_warned and (names := self._reference.overflowed()):
             self._has_warned = True
-            warnings.warn(
+            warn(
                 f"In {_listed(names)}, arithmetic on booleans or small integers gives a value that "
                 "their type cannot hold. As in NumPy, True + True is True and integers wrap round "
                 "here, but some of PyTensor's backends go on counting. Convert them first with "
-                '`.astype("int64")`, or write `|` for a logical or.',
-                stacklevel=2,
+                '`.astype("int64")`, or write `|` for a logical or.'
             )
 
     def _call(self, number: int, argument: Floats) -> Floats | None:

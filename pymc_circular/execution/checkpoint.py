@@ -12,7 +12,6 @@ import json
 import os
 import time
 import uuid
-import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -22,6 +21,7 @@ from filelock import FileLock, Timeout
 
 from pymc_circular.execution.archive import Schema, read, write
 from pymc_circular.execution.scheduler import Call, Executor
+from pymc_circular.warning import warn
 
 T = TypeVar("T")
 _SUFFIX, _UNFINISHED, _LOCK, _MANIFEST = (
@@ -167,10 +167,9 @@ class Checkpoint:
                 raise
             if not self._has_warned:
                 self._has_warned = True
-                warnings.warn(
+                warn(
                     f"The checkpoint {str(self._folder)!r} could not be written ({error}). The run "
-                    "goes on, but work that is not saved would have to be done again.",
-                    stacklevel=2,
+                    "goes on, but work that is not saved would have to be done again."
                 )
 
 

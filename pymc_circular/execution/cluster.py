@@ -8,7 +8,6 @@ import queue
 import threading
 import time
 import uuid
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ import cloudpickle
 from pymc_circular.engine.engine import Engine
 from pymc_circular.execution.scheduler import Call
 from pymc_circular.execution.versions import require_versions, versions
+from pymc_circular.warning import warn
 
 _log = logging.getLogger("pymc.circular")
 _TASKS_PER_THREAD = 8  # more would hardly shorten the time for which threads idle at a stage's end
@@ -149,11 +149,10 @@ class DaskExecutor:
         thread.start()
         thread.join(_RELEASE_SECONDS)
         if self._only_client_differs:  # which runs no transition of a circle
-            warnings.warn(
+            warn(
                 "The arithmetic of the Dask workers differs from this process's in the last bits. "
                 "That does no harm to the draws, but the same seed will give other draws without "
-                "`client`.",
-                stacklevel=2,
+                "`client`."
             )
 
     def _new_name(self) -> str:

@@ -3,7 +3,6 @@
 Starts cannot be dispersed over such elements, so their chains would look as if they had met.
 """
 
-import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy import sparse
 from pymc_circular.density.layout import coordinates_of, names_of
 from pymc_circular.density.target import Target
 from pymc_circular.native import Floats, Ints, Matrix
+from pymc_circular.warning import warn
 
 _STEPS_TRIED = (-1, 1, -2, 2)  # twos get past a constraint on parity
 _JOINT_CHANGES_TRIED = 2000  # a few milliseconds on a cheap density
@@ -60,11 +60,10 @@ def refuse_tied(
                 "lets some elements change only together, and steps change one at a time, so "
                 f"its chains would stand still. {_REMEDY}"
             )
-    warnings.warn(
+    warn(
         f"A hard constraint holds {len(tied)} elements of {names_of(target.layout.owners(tied))} "
         "at one set of values. No other set was found to be possible; if there is one, no step "
-        f"can reach it and coalescence says nothing about it. {_REMEDY}",
-        stacklevel=2,
+        f"can reach it and coalescence says nothing about it. {_REMEDY}"
     )
 
 

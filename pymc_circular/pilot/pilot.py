@@ -1,7 +1,6 @@
 """The pilot from end to end. Nothing that it draws is kept, and all that it decides is frozen."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -23,6 +22,7 @@ from pymc_circular.pilot.warmup.guess import Guess, Kind
 from pymc_circular.pilot.warmup.rounds import LONGEST_ROUND, warm_up
 from pymc_circular.pilot.window import Window
 from pymc_circular.steps.design import Design
+from pymc_circular.warning import warn
 
 _SEARCHES = 5  # of which the last must find nothing new
 _FEWEST_BATCHES = 4  # of twenty starts; ten starts for each region seldom miss its like
@@ -127,10 +127,9 @@ class Pilot:
         if window and (
             mismatch := target.mismatch_of(window.sampler.map.forms(), window.positions)
         ):
-            warnings.warn(
+            warn(
                 f"As pymc_circular compiled the model, {mismatch}, so the model is sampled in its "
-                "own coordinates. Please report this.",
-                stacklevel=2,
+                "own coordinates. Please report this."
             )
             return None
         return window

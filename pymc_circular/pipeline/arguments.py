@@ -2,7 +2,6 @@
 
 import numbers
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ import pymc as pm
 from pymc_circular.compiler.function import LOOPS, NUMBA
 from pymc_circular.density.points import full_name
 from pymc_circular.validation import one_of, probability, suggestion, whole_number
+from pymc_circular.warning import warn
 
 _SEED_LIMIT = 2**63
 _LONGEST_CIRCLE = 10**11  # transitions: a day for the very cheapest model
@@ -106,7 +106,7 @@ def other_keywords(keywords: Mapping[str, Any], known: Iterable[str]) -> None:
             continue
         if name in REFUSED:
             raise ValueError(f"`{name}={value!r}` is not supported: {reason}.")
-        warnings.warn(f"`{name}` has no effect in sample_circular: {reason}.", stacklevel=3)
+        warn(f"`{name}` has no effect in sample_circular: {reason}.")
 
 
 def seed_from(random_seed: Any) -> int:
@@ -172,9 +172,7 @@ def result_options(idata_kwargs: Any, model: Any, stored: list[str] | None) -> d
             hint = suggestion(str(key), _IDATA_KEYS)
             raise ValueError(f"`idata_kwargs` takes {', '.join(_IDATA_KEYS)}; got {key!r}.{hint}")
     if options.get("save_warmup"):
-        warnings.warn(
-            f"`save_warmup` has no effect in sample_circular: {_NO_WARMUP}.", stacklevel=3
-        )
+        warn(f"`save_warmup` has no effect in sample_circular: {_NO_WARMUP}.")
     missing = [rv.name for rv in model.free_RVs if stored is not None and rv.name not in stored]
     for group, members in (("log_likelihood", model.observed_RVs), ("log_prior", model.free_RVs)):
         if isinstance(wanted := options.get(group), str):

@@ -1,7 +1,6 @@
 """Stage 2: compile everything, and fail on whatever is wrong with the model or the steps."""
 
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -29,6 +28,7 @@ from pymc_circular.results import convert
 from pymc_circular.steps.automatic import LARGEST_INDEPENDENT, tuned_hmc
 from pymc_circular.steps.design import Design
 from pymc_circular.summing.checking import SummedCheck
+from pymc_circular.warning import warn
 
 
 class CompiledModel(NamedTuple):
@@ -191,13 +191,11 @@ def _check_pilot_arguments(
         )
     unused = {"initvals": request.initvals, "tune": request.tune, "warm_start": request.warm_start}
     for name in (name for name, value in unused.items() if value and not needs_pilot):
-        warnings.warn(f"`{name}` has no effect, because no pilot runs.", stacklevel=8)
+        warn(f"`{name}` has no effect, because no pilot runs.")
     if request.target_accept and not any(
         hasattr(update, "force_cap") and update.target_accept for update in design.untuned.leaves()
     ):
-        warnings.warn(
-            "`target_accept` has no effect, because no gradient step is tuned.", stacklevel=8
-        )
+        warn("`target_accept` has no effect, because no gradient step is tuned.")
 
 
 def _prepare_pilot(design: Design, points: Points) -> None:

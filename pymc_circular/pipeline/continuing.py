@@ -1,7 +1,6 @@
 """Enter the stages in the middle, from a stored result."""
 
 import itertools
-import warnings
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from pymc_circular.pipeline.schema import SCHEMA
 from pymc_circular.results.continuation import Continuation, checksums
 from pymc_circular.steps.description import describe_step, rebuild_step
 from pymc_circular.steps.repeat import coupled_steps
+from pymc_circular.warning import warn
 
 _REPLAYED = 4  # draws of each chain, which show whether the old ones are this process's too
 _COMPARED = 16  # anchors of each chain, at which the stored draws must be the model's variables
@@ -58,8 +58,7 @@ def stored_tuning(old: Continuation) -> Tuning:
         return from_bytes(old.tuning, SCHEMA)
     except Exception as error:
         raise ValueError(
-            "The `tuning` in this result's sample_stats is damaged, or needs a newer "
-            f"pymc_circular: {error!r}"
+            f"The `tuning` in this result is damaged, or needs a newer pymc_circular: {error!r}"
         ) from error
 
 
@@ -239,19 +238,17 @@ def known_chains(
     check_meaning(old, request, compiled, tuning)
     names = [variable.name for variable in compiled.recorder.variables]
     if added := [name for name in old.posterior if name not in names]:
-        warnings.warn(
+        warn(
             f"The extended result lacks {', '.join(map(repr, added))}, which sample_circular did "
-            "not store. Compute that again from the new draws.",
-            stacklevel=3,
+            "not store. Compute that again from the new draws."
         )
     known: dict[int, Earlier | None] = dict.fromkeys(_chains(old))
     if is_untouched(old, names) and _replays(old, request, compiled, tuning):
         earlier = (Earlier(old.run.transitions, anchors) for anchors in old.anchors)
         return known | dict(zip(old.run.streams, earlier, strict=True))
-    warnings.warn(
+    warn(
         "The stored draws are not all those that this process computes, so all are drawn again. "
-        "The result was edited, or came from other versions or another kind of processor.",
-        stacklevel=3,
+        "The result was edited, or came from other versions or another kind of processor."
     )
     return known
 

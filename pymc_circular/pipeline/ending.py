@@ -2,10 +2,11 @@
 
 import signal
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self
+
+from pymc_circular.warning import warn
 
 
 class Ending:
@@ -46,7 +47,7 @@ class Ending:
         except (Exception, KeyboardInterrupt) as error:
             if not self.has_draws:
                 raise
-            warnings.warn(f"The run has ended, but could not tidy up: {error!r}", stacklevel=4)
+            warn(f"The run has ended, but could not tidy up: {error!r}")
 
     @contextmanager
     def optional(self, work: str) -> Iterator[None]:
@@ -57,5 +58,4 @@ class Ending:
             self._is_optional = False
         except (Exception, KeyboardInterrupt) as error:
             self._is_optional = False
-            # Above this frame: contextlib, announce, sample_circular, the user's line.
-            warnings.warn(f"{work} could not be computed: {error!r}", stacklevel=5)
+            warn(f"{work} could not be computed: {error!r}")

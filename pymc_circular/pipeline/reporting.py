@@ -1,7 +1,6 @@
 """Stage 5: the result, and the log of what was run."""
 
 import logging
-import warnings
 from typing import Any
 
 import arviz as az
@@ -25,9 +24,10 @@ from pymc_circular.pipeline.schema import SCHEMA
 from pymc_circular.results import checks, convert, verdict
 from pymc_circular.results.continuation import Continuation, checksums, with_continuation
 from pymc_circular.results.regions import add_region_summary
-from pymc_circular.results.stored import DENSITY_GROUPS, mismatch_attributes
+from pymc_circular.results.stored import DENSITY_GROUPS, RECORD_GROUP, mismatch_attributes
 from pymc_circular.steps.listing import list_steps
 from pymc_circular.summing.checking import cut_sum
+from pymc_circular.warning import warn
 
 _log = logging.getLogger("pymc.circular")
 # For asking PyMC about states that were ruled out: this long, or this share of the run if longer.
@@ -50,10 +50,7 @@ def build_result(
     try:
         return _whole_result(request, compiled, tuning, run_plan, circles, seconds, old, posterior)
     except (Exception, KeyboardInterrupt) as error:
-        warnings.warn(
-            f"The result holds only the draws, with no labels or diagnostics, after {error!r}",
-            stacklevel=3,
-        )
+        warn(f"The result holds only the draws, with no labels or diagnostics, after {error!r}")
     is_whole = circles.draws.shape[1] == circles.plan.draws
     return convert.bare_result(posterior, circles.kept, request.wrap, is_whole)
 
@@ -89,9 +86,11 @@ def _whole_result(
         compiled.fingerprint,
         of_draws,
     )
+    stats, bulky = convert.split_record(stats)
     labels = {dim: stats[dim].values for dim in ("chain", "draw")}
     options = request.options | {"coords": dict(request.options.get("coords") or {}) | labels}
     result = convert.to_result(posterior, stats, request.model, options)
+    set_group(result, RECORD_GROUP, bulky)
     for name, group in old.unchanged.items() if old else ():
         set_group(result, name, group.copy())
 
@@ -193,10 +192,9 @@ def announce(
 ) -> None:
     """Log the run, add any log densities, and warn or raise if it failed."""
     if was_interrupted := ending.was_interrupted:
-        warnings.warn(
+        warn(
             "Ctrl-C came after the circles had ended: returning their draws, without PyMC's "
-            "convergence checks or any groups of log densities.",
-            stacklevel=3,
+            "convergence checks or any groups of log densities."
         )
     with ending.optional("The comparison with PyMC's density"):
         if mismatch := _mismatch(compiled, circles, seconds):
@@ -225,7 +223,7 @@ def announce(
         error.idata = result
         raise error
     if message:
-        warnings.warn(message, checks.CoalescenceWarning, stacklevel=3)
+        warn(message, checks.CoalescenceWarning)
 
 
 def _log_run(compiled: CompiledModel, circles: Circles, seconds: float, result: Any) -> None:

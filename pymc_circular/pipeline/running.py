@@ -2,7 +2,6 @@
 
 import gc
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
@@ -27,6 +26,7 @@ from pymc_circular.pipeline.ending import Ending
 from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.starts import draw_starts, typical_states
 from pymc_circular.progress import Progress
+from pymc_circular.warning import warn
 
 _BRIEF_LOOK = 10  # so that starts which will not meet cost no more than the circle
 _MANY_ENTRIES = 2**24  # of a result, whose making then takes far longer than a collection
@@ -146,10 +146,9 @@ def run_circles(
     found = Circles(plan, *_most_draws(circles, draws), evaluations, chains, stopped_by, exclusions)
     if stopped_by:
         cause = "reached its time limit" if stopped_by == "time_limit" else "was interrupted"
-        warnings.warn(
+        warn(
             f"Sampling {cause}: returning {found.draws.shape[1]} of {plan.draws} draws from "
-            f"{len(found.kept)} of {len(circles)} circles. `extend` can finish them.",
-            stacklevel=3 if earlier else 4,
+            f"{len(found.kept)} of {len(circles)} circles. `extend` can finish them."
         )
     return found
 

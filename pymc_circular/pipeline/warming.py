@@ -8,7 +8,7 @@ from pymc_circular.execution.archive import from_bytes
 from pymc_circular.pilot.earlier import WarmStart
 from pymc_circular.pipeline.schema import SCHEMA
 from pymc_circular.results.continuation import read_tuning
-from pymc_circular.results.stored import read_group, read_run
+from pymc_circular.results.stored import read_record, read_run
 
 
 def read_warm_start(idata: Any) -> WarmStart | None:
@@ -22,7 +22,7 @@ def read_warm_start(idata: Any) -> WarmStart | None:
         )
     try:
         run = read_run(idata)
-        stored, description = read_tuning(read_group(idata, "sample_stats"))
+        stored, description = read_tuning(read_record(idata))
         tuning = from_bytes(stored, SCHEMA)
     except Exception as error:
         raise ValueError(f"`warm_start` cannot be used. {error}") from error

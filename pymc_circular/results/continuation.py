@@ -9,7 +9,15 @@ import xarray as xr
 
 from pymc_circular._compat import group_names
 from pymc_circular.compiler.digest import digest
-from pymc_circular.results.stored import DENSITY_GROUPS, Run, read_circles, read_group, read_run
+from pymc_circular.results.stored import (
+    DENSITY_GROUPS,
+    RECORD_GROUP,
+    Run,
+    read_circles,
+    read_group,
+    read_record,
+    read_run,
+)
 
 _VARIABLES = ("anchor_state", "tuning")
 _UNCHANGED_GROUPS = ("prior", "prior_predictive", "sample_stats_prior", "fit_data")
@@ -60,7 +68,7 @@ def with_continuation(
 
 
 def has_continuation(idata: Any) -> bool:
-    return _holds_tuning(read_group(idata, "sample_stats"))
+    return _holds_tuning(read_record(idata))
 
 
 def _holds_tuning(stats: xr.Dataset) -> bool:
@@ -71,7 +79,11 @@ def read_tuning(stats: xr.Dataset) -> tuple[bytes, dict[str, Any]]:
     """With the run's description."""
     if not _holds_tuning(stats):
         is_old = int(stats.attrs["format_version"]) < 2
-        cause = "an earlier version of pymc_circular stored it" if is_old else "they were dropped"
+        cause = (
+            "an earlier version of pymc_circular stored it"
+            if is_old
+            else f"its {RECORD_GROUP!r} group, or part of it, was dropped"
+        )
         raise ValueError(
             "This result cannot be extended or reused: it lacks the tuned transition and the "
             f"chains' states, because {cause}. Call sample_circular again."
@@ -87,7 +99,7 @@ def read_tuning(stats: xr.Dataset) -> tuple[bytes, dict[str, Any]]:
 
 
 def read_continuation(idata: Any) -> Continuation:
-    run, stats = read_run(idata), read_group(idata, "sample_stats")
+    run, stats = read_run(idata), read_record(idata)
     tuning, description = read_tuning(stats)
     groups = set(DENSITY_GROUPS) & set(group_names(idata))
     densities = {group: list(map(str, read_group(idata, group))) for group in groups}

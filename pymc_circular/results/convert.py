@@ -76,6 +76,13 @@ def sample_stats(
     return xr.Dataset(variables, coords)
 
 
+def split_record(record: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+    """Into `sample_stats`, which must fit in a table, and the arrays that have other dimensions."""
+    bulky = [name for name, x in record.items() if set(x.dims) - {"chain", "draw", "start"}]
+    others = set(record.dims) - {"chain", "draw", "start"}
+    return record.drop_dims(others), record[bulky].drop_attrs()
+
+
 def _gaps(approach: Approach, layout: Layout, spread: Floats) -> Floats:
     """For each variable, its widest gap and the flat index of the element that has it."""
     if approach.difference is None:

@@ -11,13 +11,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import xarray as xr
 
+from pymc_circular._compat import group_names
 from pymc_circular.density.mismatch import Mismatch, Source
 from pymc_circular.results.panels import Element, element_count, element_label
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+RECORD_GROUP = "circles"  # of the bulky arrays, which formats 1 and 2 have in sample_stats
 DENSITY_GROUPS = ("log_likelihood", "log_prior")
 
-_VARIABLES = ("wrapped", "coalescence_time", "coalescence_censored", "coalescence_gap")
+_VARIABLES = ("wrapped", "coalescence_time", "coalescence_censored")
 _ATTRIBUTES = ("thin", "transitions", "max_coalescence", "method", "wrap", "start_regions")
 
 
@@ -127,10 +129,12 @@ def _mismatch(attributes: Any) -> Mismatch | None:
 
 def read_run(idata: Any) -> Run:
     """The record of closure and coalescence in a result of `sample_circular`."""
-    stats = _sample_stats(idata)
+    stats = read_record(idata)
     censored = _values(stats["coalescence_censored"]).astype(bool)
-    gaps = _values(stats["coalescence_gap"], "start")
-    names = tuple(str(name) for name in stats["free_variable"].values)
+    gaps, names = np.zeros((*censored.shape, 0)), tuple[str, ...]()
+    if "coalescence_gap" in stats:
+        gaps = _values(stats["coalescence_gap"], "start")
+        names = tuple(str(name) for name in stats["free_variable"].values)
     indices, labels = np.zeros(gaps.shape, dtype=np.int64), {}
     if censored.any() and "coalescence_gap_index" in stats:
         indices = _values(stats["coalescence_gap_index"], "start")
@@ -182,7 +186,7 @@ def _by_draw(stats: xr.Dataset, name: str) -> np.ndarray:
 
 def read_approaches(idata: Any, position: int) -> Approaches:
     """The stored approaches to the chain at this position; none if they were dropped."""
-    stats = _sample_stats(idata).isel(chain=position)
+    stats = read_record(idata).isel(chain=position)
     if any(name not in stats for name in ("approach", "approach_time", "traced_size")):
         return Approaches(np.empty((stats.sizes["start"], 0)), {})
     paths = stats["approach"].transpose("traced", "start", "approach_point").values
@@ -228,7 +232,7 @@ def read_circles(idata: Any, run: Run, var_names: str | Iterable[str] | None = N
 
 
 def read_log_density(idata: Any) -> xr.DataArray:
-    return _sample_stats(idata)["lp"].transpose("chain", "draw")
+    return read_record(idata)["lp"].transpose("chain", "draw")
 
 
 def _is_whole(posterior: xr.Dataset, name: str, size: int) -> bool:
@@ -270,7 +274,8 @@ def read_group(idata: Any, name: str) -> xr.Dataset:
     return dataset
 
 
-def _sample_stats(idata: Any) -> xr.Dataset:
+def read_record(idata: Any) -> xr.Dataset:
+    """`sample_stats` with the bulky arrays, unless those were dropped."""
     stats = read_group(idata, "sample_stats")
     version = stats.attrs.get("format_version")
     if version is not None and int(version) > FORMAT_VERSION:
@@ -291,4 +296,6 @@ def _sample_stats(idata: Any) -> xr.Dataset:
             "Some starts were removed from sample_stats, perhaps by selecting on a dimension "
             "called 'start'. Pass the result as sample_circular returned it."
         )
-    return stats
+    if RECORD_GROUP not in group_names(idata):
+        return stats
+    return stats.assign(read_group(idata, RECORD_GROUP).data_vars)

@@ -12,7 +12,7 @@ from pymc_circular.results.stored import Run, read_circles, read_log_density, re
 
 _POOLED = "all"
 _R_HAT_BEYOND_NOISE = 1.1
-_LIMITS = ["tv_upper95_if_geometric", "tv_upper95_if_independent"]
+_LIMIT = "tv_upper95_if_independent"
 
 
 def coalescence_summary(idata: Any) -> pd.DataFrame:
@@ -40,8 +40,6 @@ def coalescence_summary(idata: Any) -> pd.DataFrame:
           row only.
         - ``tv_upper95_if_independent``: a 95% upper confidence limit on the total variation
           distance between any one draw and the posterior. See Notes.
-        - ``tv_upper95_if_geometric``: the same number. A geometric tail would give a smaller one,
-          but no sample of meeting times can show that the tail is geometric.
         - ``verdict``: the reasons for the status, and what to try. pandas shortens long text, so
           read it with ``print(summary.loc["all", "verdict"])``.
 
@@ -83,8 +81,8 @@ def coalescence_summary(idata: Any) -> pd.DataFrame:
     index = pd.Index([*run.chains.tolist(), _POOLED], name="chain")
     table = pd.DataFrame([*rows, pooled], index=index)
     if run.failed or mixing.r_hat > _R_HAT_BEYOND_NOISE:
-        # The limits describe the sampler, which evidence from outside these rows has discredited.
-        table.loc[table["status"] != "failed", _LIMITS] = np.nan
+        # The limit describes the sampler, which evidence from outside these rows has discredited.
+        table.loc[table["status"] != "failed", _LIMIT] = np.nan
     return table
 
 
@@ -101,7 +99,7 @@ def _row(run: Run, other_concerns: list[str]) -> dict[str, Any]:
         "divergences": run.divergences,
         "max_r_hat": np.nan,
         "min_ess_bulk": np.nan,
-        **dict.fromkeys(_LIMITS, _limit(run)),
+        _LIMIT: _limit(run),
         "verdict": text,
     }
 

@@ -1,7 +1,6 @@
 """Step methods that follow the gradient, with a momentum that coupled chains share."""
 
 import numbers
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +15,7 @@ from pymc_circular.steps.automatic import QUARTER_TURN
 from pymc_circular.steps.base import BASIC_STATS, TRAJECTORY_STATS, CoupledStep
 from pymc_circular.steps.context import Context
 from pymc_circular.validation import flag, positive
+from pymc_circular.warning import warn
 
 _FIRST_STEP = 0.5  # in units of the narrowest scale: stable, and near enough to adapt from
 _ACCEPT = 0.85  # above the usual: a rejection parts chains that had come close
@@ -139,10 +139,9 @@ class CoupledLangevin(CoupledStep):
         if not (is_number and 0 <= persistence < 1):
             raise ValueError(f"`persistence` must be at least 0 and below 1; got {persistence!r}.")
         if not flag("corrected", corrected):
-            warnings.warn(
+            warn(
                 "Uncorrected Langevin updates are biased: they sample the posterior only in the "
-                "limit of a small `step_size`, and coalescence says nothing about that error.",
-                stacklevel=2,
+                "limit of a small `step_size`, and coalescence says nothing about that error."
             )
         self._step_size = positive("step_size", step_size)
         self._persistence, self._corrected = float(persistence), bool(corrected)

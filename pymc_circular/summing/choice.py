@@ -5,7 +5,6 @@ Costs are read from the graph, since a timing would make the draws depend on the
 
 import logging
 import math
-import warnings
 from collections.abc import Collection, Sequence
 from functools import cache
 
@@ -24,6 +23,7 @@ from pymc_circular.summing.factors import FactorGraph, TooLargeError, linked_gro
 from pymc_circular.summing.ranges import count_range
 from pymc_circular.summing.summation import Beyond, Summation, Sums
 from pymc_circular.summing.tables import Table
+from pymc_circular.warning import warn
 
 _log = logging.getLogger("pymc.circular")
 Group = tuple[Variable, ...]
@@ -76,10 +76,9 @@ def choose_summation(
         fields = [v for v in candidates(whole.graph) if may_standardise and v.size > _LONG_FIELD]
         return _Choice(whole).best(stepped, fields)
     except Exception as error:  # Gibbs updates can take any model
-        warnings.warn(
+        warn(
             f"Summing out {names_of(discrete)} stopped with {error!r}, so Gibbs updates are used "
-            "instead; `marginalize=False` goes straight to them. Please report this.",
-            stacklevel=2,
+            "instead; `marginalize=False` goes straight to them. Please report this."
         )
     return None
 
@@ -215,10 +214,9 @@ class _Choice:
 
 def _checked(summation: Summation | None, mode: np.ndarray) -> Summation | None:
     if summation and (mismatch := mismatch_of_sum(summation, probes.around(summation, mode))):
-        warnings.warn(
+        warn(
             f"As pymc_circular compiled the model, {mismatch}. Gibbs updates are used instead; "
-            "`marginalize=False` goes straight to them. Please report this.",
-            stacklevel=2,
+            "`marginalize=False` goes straight to them. Please report this."
         )
         return None
     return summation

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from pymc_circular import CoalescenceError, CoalescenceWarning, RandomGridMetropolis
+from pymc_circular.results.stored import read_record
 from tests.circle.models import RUNS, assert_same_run, grid, sample, two_modes, wide
 
 
@@ -105,7 +106,7 @@ class TestKeepingLittle:
 
     @pytest.mark.parametrize("method", ["parallel", "sequential"])
     def test_closure_is_decided_on_the_whole_state(self, run, method):
-        found = run(var_names=["kept"], method=method)["sample_stats"]
+        found = read_record(run(var_names=["kept"], method=method))
         assert not found["wrapped"].any()
         assert found["coalescence_censored"].all()
         assert (found["coalescence_gap"].sel(free_variable="rest") > 0).all()

@@ -47,7 +47,7 @@ def test_a_large_hierarchy_meets_soon_and_its_starts_are_overdispersed():
     spread, stats = np.sqrt((1 + error**2) / groups), idata["sample_stats"]
     assert_standard_normal((idata["posterior"]["mean"].values - y.mean()) / spread)
     assert np.median(stats["coalescence_time"]) < 60
-    assert stats["approach"].isel(approach_point=0).std() > 1.5 * spread
+    assert idata["circles"]["approach"].isel(approach_point=0).std() > 1.5 * spread
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -7,8 +7,9 @@ import pymc as pm
 import pytest
 
 from benchmarks import curved_targets, known_targets
-from pymc_circular import CoalescenceWarning, CoupledHMC, coalescence_summary, sampling
+from pymc_circular import CoalescenceWarning, CoupledHMC, coalescence_summary
 from pymc_circular.execution.archive import from_bytes, to_bytes
+from pymc_circular.pipeline import stages
 from tests.pipeline.checks import assert_mean, assert_same_draws, draws_of, sample
 
 # With a bound on the gradients: about one and a half times the most that eight seeds took.
@@ -27,7 +28,7 @@ CURED = {
 
 def tuned(model, *args, **options):
     """The result, and what the pilot decided."""
-    with mock.patch.object(sampling, "run_circles", side_effect=sampling.run_circles) as spy:
+    with mock.patch.object(stages, "run_circles", side_effect=stages.run_circles) as spy:
         return sample(model, *args, **options), spy.call_args.args[2]
 
 
@@ -73,7 +74,7 @@ def test_start_from_is_in_the_models_own_variables(funnel):
     start = {"scale": 0.01, "shift": 1, "mean": 2.0, "x": np.full(8, 2.01), "near": 0, "angle": 1}
     result, tuning = tuned(funnel, start_from=lambda rng: start)
     assert tuning.transition.map
-    stats = result["sample_stats"]
+    stats = result["circles"]
     first = stats["approach"].values[0, 0, 0]
     for name in ("scale", "mean", "x"):
         np.testing.assert_allclose(
@@ -84,7 +85,7 @@ def test_start_from_is_in_the_models_own_variables(funnel):
 def test_neither_cores_nor_method_nor_storing_the_map_changes_a_bit(funnel):
     expected, tuning = tuned(funnel, 200, cores=1)
     assert_same_draws(expected, sample(funnel, 200, cores=2, method="sequential"))
-    with mock.patch.object(sampling, "tune_sampler", return_value=from_bytes(to_bytes(tuning))):
+    with mock.patch.object(stages, "tune_sampler", return_value=from_bytes(to_bytes(tuning))):
         assert_same_draws(expected, sample(funnel, 200))
 
 

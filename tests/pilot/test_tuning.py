@@ -8,8 +8,9 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from pymc_circular import CoupledLangevin, sampling
+from pymc_circular import CoupledLangevin
 from pymc_circular.execution.archive import from_bytes, to_bytes
+from pymc_circular.pipeline import stages
 from tests.pipeline.checks import draws_of, sample
 
 ELSEWHERE = """
@@ -24,7 +25,7 @@ from tests.pilot.test_tuning import run
 
 for own_step in (False, True):
     with open(f"{sys.argv[1]}/{own_step}.npz", "rb") as file:
-        with mock.patch.object(sampling, "tune_sampler", return_value=from_bytes(file.read())):
+        with mock.patch.object(stages, "tune_sampler", return_value=from_bytes(file.read())):
             np.savez(f"{sys.argv[1]}/{own_step}-draws.npz", **run(own_step))
 """
 
@@ -41,7 +42,7 @@ def run(own_step):
 def test_a_tuning_read_in_a_new_process_gives_the_same_draws_with_no_pilot(tmp_path):
     expected = {}
     for own_step in (False, True):
-        with mock.patch.object(sampling, "run_circles", side_effect=sampling.run_circles) as spy:
+        with mock.patch.object(stages, "run_circles", side_effect=stages.run_circles) as spy:
             expected[own_step] = run(own_step)
         with open(tmp_path / f"{own_step}.npz", "wb") as file:
             file.write(to_bytes(spy.call_args.args[2]))

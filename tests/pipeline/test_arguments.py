@@ -7,7 +7,8 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from pymc_circular import sample_circular, sampling
+from pymc_circular import sample_circular
+from pymc_circular.pipeline import stages
 from pymc_circular.pipeline.arguments import seed_from
 
 
@@ -20,7 +21,7 @@ def no_work(monkeypatch):
     def begin(request):
         raise WorkBeganError(request)
 
-    monkeypatch.setattr(sampling, "compiled_for", begin)
+    monkeypatch.setattr(stages, "compiled_for", begin)
 
 
 def request_for(model, **options):

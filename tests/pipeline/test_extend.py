@@ -21,7 +21,7 @@ from pymc_circular import (
 from pymc_circular._compat import from_groups
 from pymc_circular.density.fingerprint import differences, fingerprint
 from pymc_circular.density.target import Target
-from pymc_circular.results.stored import read_group
+from pymc_circular.results.stored import read_group, read_record
 from tests.circle.models import assert_same_run
 from tests.pipeline.checks import assert_same_draws, draws_of, sample
 
@@ -107,7 +107,7 @@ def test_an_extension_is_the_run_that_was_that_long_from_the_outset(settings):
     whole = sample(model, 1501, **settings)
     assert_same_draws(longer, whole)
     for name in ("lp", "n_steps", "energy", "coalescence_time", "approach", "anchor_state"):
-        np.testing.assert_array_equal(longer["sample_stats"][name], whole["sample_stats"][name])
+        np.testing.assert_array_equal(read_record(longer)[name], read_record(whole)[name])
     np.testing.assert_array_equal(draws_of(short)["beta"], before)
     np.testing.assert_array_equal(draws_of(longer)["beta"][:, 100:1000], before[:, 100:])
     costs = [x["sample_stats"].attrs["gradient_evaluations"] for x in (longer, whole)]

@@ -10,11 +10,11 @@ import threadpoolctl
 from pymc.exceptions import SamplingError
 from pytensor.compile.ops import wrap_py
 
-from pymc_circular import CoalescenceError, sampling
+from pymc_circular import CoalescenceError
 from pymc_circular.circle.circle import Circle
 from pymc_circular.execution.scheduler import Call
 from pymc_circular.execution.threads import ThreadExecutor
-from pymc_circular.pipeline import reporting, running
+from pymc_circular.pipeline import reporting, running, stages
 from pymc_circular.results import checks, convert, verdict
 from tests.circle.models import assert_same_run
 from tests.pipeline.checks import assert_same_draws, draws_of, sample
@@ -272,6 +272,6 @@ def test_a_failed_run_says_so_even_if_its_result_cannot_be_built(small, monkeypa
     ids=str,
 )
 def test_absurd_sizes_are_refused_by_name_before_compiling(small, monkeypatch, options):
-    monkeypatch.setattr(sampling, "compiled_for", None)
+    monkeypatch.setattr(stages, "compiled_for", None)
     with pytest.raises(ValueError, match=f"`{next(iter(options))}` must be at most"):
         sample(small, **options)

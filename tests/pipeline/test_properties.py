@@ -8,8 +8,8 @@ import pytest
 from hypothesis import HealthCheck, Phase, given, seed, settings
 from hypothesis import strategies as st
 
-from pymc_circular import sampling
 from pymc_circular.engine.runs import Key
+from pymc_circular.pipeline import stages
 from pymc_circular.pipeline.running import plan_circles
 from tests.pipeline.checks import draws_of, sample
 from tests.pipeline.reference import assert_same_layout, pm_sample
@@ -71,7 +71,7 @@ def build(specs):
 @given(st.lists(variables, min_size=1, max_size=3), runs)
 def test_the_circle_replays_and_the_layout_is_that_of_pm_sample(specs, run):
     model, options = build(specs), {"include_transformed": True}
-    with mock.patch.object(sampling, "run_circles", side_effect=sampling.run_circles) as spy:
+    with mock.patch.object(stages, "run_circles", side_effect=stages.run_circles) as spy:
         result = sample(model, **run, idata_kwargs=options, on_failure="warn")
     assert_same_layout(result, pm_sample(model, run["draws"], run["chains"], idata_kwargs=options))
 

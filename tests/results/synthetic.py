@@ -4,6 +4,8 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
+from pymc_circular.results.convert import split_record
+
 POINTS = 32
 
 
@@ -21,7 +23,9 @@ def dataset(idata, group):
 
 def edited(idata, **edits):
     """A copy with a function applied to each named group."""
-    groups = {name: dataset(idata, name).copy() for name in ("posterior", "sample_stats")}
+    groups = {
+        name: dataset(idata, name).copy() for name in ("posterior", "sample_stats", "circles")
+    }
     return container(**{name: edits.get(name, lambda d: d)(d) for name, d in groups.items()})
 
 
@@ -83,9 +87,8 @@ def result(posterior=None, times=None, *, gaps=None, wrapped=None, divergences=0
         name: (("chain", "draw", *(f"{name}_dim_{i}" for i in range(v.ndim - 2))), v)
         for name, v in posterior.items()
     }
-    return container(
-        posterior=xr.Dataset(variables, coords), sample_stats=_with_approaches(stats, posterior)
-    )
+    stats, bulky = split_record(_with_approaches(stats, posterior))
+    return container(posterior=xr.Dataset(variables, coords), sample_stats=stats, circles=bulky)
 
 
 def quick_times(chains=4, starts=10):

@@ -59,7 +59,7 @@ def test_the_circle_with_the_slowest_start_is_the_default():
 def test_the_element_that_stayed_furthest_away_comes_first():
     idata = result({"x": np.random.default_rng(0).normal(size=(4, 1000, 20))}, stuck_times())
     far = xr.DataArray(50 * (np.arange(20) == 13), dims="traced")
-    idata = edited(idata, sample_stats=lambda d: d.assign(approach=d["approach"] + far))
+    idata = edited(idata, circles=lambda d: d.assign(approach=d["approach"] + far))
     assert labels(plot_circle(idata))[0] == "x[13]"
 
 
@@ -115,7 +115,7 @@ def test_an_element_is_chosen_by_its_label():
 
 
 def test_a_wild_start_does_not_flatten_the_trace():
-    idata = edited(result(), sample_stats=lambda d: d.assign(approach=d["approach"] * 1e20))
+    idata = edited(result(), circles=lambda d: d.assign(approach=d["approach"] * 1e20))
     [ax] = plot_circle(idata, "mu")
     assert np.ptp(ax.get_ylim()) < 10 * np.ptp(lines(ax, "wrapped")[0][:, 1])
     assert len(lines(ax, "start that met (off the scale)")) == 10

@@ -19,7 +19,7 @@ from pymc_circular import (
     sample_circular,
 )
 from tests.results.axes import labels, lines
-from tests.results.synthetic import dataset
+from tests.results.synthetic import container, dataset
 
 pytestmark = pytest.mark.usefixtures("no_windows")
 
@@ -85,7 +85,7 @@ def test_hundreds_of_elements_stay_legible_and_small(runs):
     axes = plot_circle(runs["passing"])
     assert len(axes) == 4 and "4 of 204 elements" in axes[0].get_title("left")
     assert all(len(lines(ax, "meeting")) == 10 for ax in axes)
-    assert dataset(runs["passing"], "sample_stats")["approach"].nbytes < 2**20
+    assert dataset(runs["passing"], "circles")["approach"].nbytes < 2**20
 
 
 def test_separate_modes_are_named_and_drawn_first(runs):
@@ -145,3 +145,15 @@ def test_arviz_plots(runs, kind):
     plt.gcf().canvas.draw()
     drawn = [ax for ax in plt.gcf().axes if ax.has_data()]
     assert len(drawn) >= (1 if kind == "energy" else 3)
+
+
+def test_sample_stats_fits_in_a_table(runs):
+    stats = dataset(runs["passing"], "sample_stats")
+    assert len(stats.to_dataframe()) == stats["lp"].size * stats.sizes["start"]
+
+
+def test_the_verdict_needs_none_of_the_bulky_arrays(runs):
+    for result in runs.values():
+        slim = container(**{name: dataset(result, name) for name in ("posterior", "sample_stats")})
+        columns = ["status", "censored", "tv_upper95_if_independent"]
+        assert coalescence_summary(slim)[columns].equals(coalescence_summary(result)[columns])

@@ -14,14 +14,13 @@ from pymc_circular import (
     extend,
     plot_circle,
     plot_coalescence,
-    sampling,
 )
 from pymc_circular.engine.chain import NORMAL, ROUNDED
 from pymc_circular.engine.schedule import kinds
 from pymc_circular.execution.archive import Schema, from_bytes, to_bytes
-from pymc_circular.pipeline import resuming
+from pymc_circular.pipeline import resuming, stages
 from pymc_circular.pipeline.schema import SCHEMA
-from pymc_circular.results.stored import FORMAT_VERSION
+from pymc_circular.results.stored import FORMAT_VERSION, read_record
 from tests.pipeline.checks import assert_same_draws, draws_of
 from tests.results.axes import labels, lines
 from tests.results.saved import save, tuned
@@ -53,7 +52,7 @@ def test_a_saved_file_extends(path):
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: path.stem)
 def test_a_saved_checkpoint_resumes_with_no_pilot(folder, tmp_path, monkeypatch):
-    monkeypatch.setattr(sampling, "tune_sampler", None)
+    monkeypatch.setattr(stages, "tune_sampler", None)
     result = save.weighed(shutil.copytree(folder, tmp_path / "fit"))
     assert result["sample_stats"].attrs["regions"] == 4 and result["sample_stats"]["wrapped"].all()
 
@@ -62,7 +61,7 @@ def test_a_saved_checkpoint_resumes_with_no_pilot(folder, tmp_path, monkeypatch)
 @each_tuned
 def test_each_part_of_a_tuning_is_read_and_extends(path):
     idata = az.from_netcdf(str(path))
-    tuning = from_bytes(dataset(idata, "sample_stats")["tuning"].values.tobytes(), SCHEMA)
+    tuning = from_bytes(read_record(idata)["tuning"].values.tobytes(), SCHEMA)
     updates = {SCHEMA.names[type(update)] for update in tuning.schedule.leaves()}
     forces = {update.force for update in tuning.schedule.leaves() if hasattr(update, "force")}
     main = tuning.mixture.main
@@ -85,7 +84,7 @@ def test_each_part_of_a_tuning_is_read_and_extends(path):
 
 @each_tuned
 def test_a_finished_checkpoint_gives_its_draws_under_other_arithmetic(path, tmp_path, monkeypatch):
-    monkeypatch.setattr(sampling, "tune_sampler", None)
+    monkeypatch.setattr(stages, "tune_sampler", None)
     monkeypatch.setattr(resuming, "_PROBED", 5)
     folder = shutil.copytree(path.with_suffix(""), tmp_path / "fit")
     assert_same_draws(tuned.run(tuned.MODELS[path.stem](), folder), az.from_netcdf(str(path)))
@@ -94,7 +93,7 @@ def test_a_finished_checkpoint_gives_its_draws_under_other_arithmetic(path, tmp_
 
 @each_tuned
 def test_an_unfinished_checkpoint_keeps_its_pilot(path, tmp_path, monkeypatch):
-    monkeypatch.setattr(sampling, "tune_sampler", None)
+    monkeypatch.setattr(stages, "tune_sampler", None)
     unfinished = shutil.ignore_patterns("circles-*")
     folder = shutil.copytree(path.with_suffix(""), tmp_path / "fit", ignore=unfinished)
     found = draws_of(tuned.run(tuned.MODELS[path.stem](), folder))

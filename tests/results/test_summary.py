@@ -5,7 +5,7 @@ from pymc_circular.results import bounds
 from pymc_circular.results.summary import coalescence_summary
 from tests.results.synthetic import quick_times, result, stuck_times
 
-LIMITS = ["tv_upper95_if_geometric", "tv_upper95_if_independent"]
+LIMIT = "tv_upper95_if_independent"
 
 
 def test_a_sound_run():
@@ -17,8 +17,8 @@ def test_a_sound_run():
     assert summary["median_time"].tolist() == [*np.median(times, axis=1), np.median(times)]
     assert not summary["verdict"].str.contains("converge").any()
     auxiliary = times[:, 1:], np.zeros((4, 9), dtype=bool), 1000
-    expected = [bounds.count_bound(*auxiliary)] * 2
-    assert summary.loc["all", LIMITS].tolist() == expected
+    expected = bounds.count_bound(*auxiliary)
+    assert summary.loc["all", LIMIT] == expected
 
 
 def test_one_failed_chain_casts_doubt_on_the_others():
@@ -26,26 +26,26 @@ def test_one_failed_chain_casts_doubt_on_the_others():
     assert summary["status"].tolist() == ["caution", "failed", "caution", "caution", "failed"]
     assert summary["censored"].tolist() == [0, 2, 0, 0, 2]
     assert "theta[2] (9)" in summary.loc[1, "verdict"] and "thin=" in summary.loc["all", "verdict"]
-    assert summary.loc["all", LIMITS[0]] == summary.loc["all", LIMITS[1]] > 0.5
-    assert summary.loc[0, LIMITS].isna().all()
+    assert summary.loc["all", LIMIT] > 0.5
+    assert summary.loc[0, [LIMIT]].isna().all()
 
 
 def test_an_open_circle_has_only_the_trivial_bound():
     summary = coalescence_summary(result(wrapped=[False, True, True, True]))
-    assert (summary.loc[[0, "all"], LIMITS] == 1).all(axis=None)
+    assert (summary.loc[[0, "all"], [LIMIT]] == 1).all(axis=None)
     assert not summary.loc["all", "wrapped"]
 
 
 def test_a_chains_own_start_is_no_evidence_for_the_bound():
     pooled = coalescence_summary(result(times=quick_times(4, 1))).loc["all"]
-    assert pooled[LIMITS].tolist() == [1, 1]
+    assert pooled[LIMIT] == 1
     assert pooled["status"] == "caution"
 
 
 @pytest.mark.parametrize("times", [quick_times(), [[0]]])
 def test_an_ordinary_chain_has_no_bound_and_has_not_failed(times):
     summary = coalescence_summary(result(times=times, wrap=0))
-    assert summary[LIMITS].isna().all(axis=None)
+    assert summary[[LIMIT]].isna().all(axis=None)
     assert (summary["status"] == "caution").all()
     assert summary.loc[0, "starts"] == len(times[0]) - 1
 
@@ -70,7 +70,7 @@ def test_chains_that_disagree_do_not_pass(noise):
     assert (summary["status"] == "caution").all()
     assert "R-hat" in summary.loc["all", "verdict"] and "apart" in summary.loc["all", "verdict"]
     assert summary.loc["all", "max_r_hat"] > 1.1
-    assert summary[LIMITS].isna().all(axis=None)
+    assert summary[[LIMIT]].isna().all(axis=None)
 
 
 def test_a_single_chain_that_barely_mixes_does_not_pass():

@@ -16,10 +16,9 @@ from pymc_circular import (
     coalescence_summary,
     extend,
     precise_summary,
-    sampling,
 )
 from pymc_circular.density.target import Target
-from pymc_circular.pipeline import tuning
+from pymc_circular.pipeline import stages, tuning
 from pymc_circular.summing import choice, tables
 from pymc_circular.summing.choice import choose_summation
 from tests.pipeline.checks import assert_mean, assert_same_draws, draws_of, sample
@@ -103,7 +102,7 @@ def test_extending_resuming_and_the_method_change_no_bit(fitted, tmp_path, monke
     model, folder = fitted[0], tmp_path / "fit"
     long = sample(model, 400, thin=3, checkpoint=folder)
     sample(model, 250, thin=3, method="sequential").to_netcdf(str(tmp_path / "short.nc"))
-    monkeypatch.setattr(sampling, "tune_sampler", None)
+    monkeypatch.setattr(stages, "tune_sampler", None)
     longer = extend(
         az.from_netcdf(str(tmp_path / "short.nc")), draws=400, model=sites(), quiet=True
     )

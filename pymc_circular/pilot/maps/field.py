@@ -2,7 +2,6 @@
 
 import logging
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -31,6 +30,7 @@ from pymc_circular.pilot.search.modes import Mode, typical_point
 from pymc_circular.pilot.warmup.guess import CHAINS, Guess, Kind, Refit
 from pymc_circular.pilot.window import Window
 from pymc_circular.steps.automatic import QUARTER_TURN, tuned_hmc
+from pymc_circular.warning import warn
 
 T = TypeVar("T")
 _log = logging.getLogger("pymc.circular")
@@ -223,9 +223,8 @@ def _guarded(what: Callable[[], T]) -> T | None:
     try:
         return what()
     except Exception as error:
-        warnings.warn(
+        warn(
             f"The model's latent field could not be standardised ({error!r}), so it is sampled in "
-            "its own coordinates, which may be slow. Please report this.",
-            stacklevel=2,
+            "its own coordinates, which may be slow. Please report this."
         )
     return None
