@@ -17,7 +17,7 @@ from unittest import mock
 
 from benchmarks import capped, catalogue, generated, sweep
 from pymc_circular import sampling
-from pymc_circular.density.checking import Check
+from pymc_circular.graph.density.checking import Check
 
 SLOW = 5.0  # seconds to compile
 

@@ -16,7 +16,7 @@ import pymc as pm
 from benchmarks import posteriors, samplers
 from benchmarks.many_rows import logistic
 from pymc_circular import coalescence_summary, extend, sample_circular
-from pymc_circular.execution.checkpoint import Checkpoint
+from pymc_circular.chains.execution.checkpoint import Checkpoint
 
 ROWS = 20_000
 QUIET = {"quiet": True, "compute_convergence_checks": False}

@@ -18,7 +18,7 @@ import pytensor
 
 from benchmarks import capped, catalogue, recursive_models, samplers
 from benchmarks.recursive_models import LIBRARY, RECURSIVE
-from pymc_circular.density import target
+from pymc_circular.graph.density import target
 
 LENGTHS = (300, 3000, 30_000)
 TIMED = 0.5  # CPU seconds of gradients, far more than a tick of the clock

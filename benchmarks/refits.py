@@ -14,7 +14,7 @@ import pymc as pm
 from benchmarks import hierarchies, latent, posteriors
 from benchmarks.samplers import silence, table
 from pymc_circular import cross_validate, sample_circular
-from pymc_circular.comparing.likelihood import Likelihood
+from pymc_circular.analysis.comparing.likelihood import Likelihood
 from pymc_circular.pipeline.warming import read_warm_start
 
 MODELS = hierarchies.MODELS | {

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from unittest import mock
 
 from pymc_circular import sample_circular
-from pymc_circular.execution import cluster, executors
+from pymc_circular.chains.execution import cluster, executors
 
 
 class Recording(NamedTuple):

@@ -13,31 +13,31 @@ from pymc.backends.arviz import coords_and_dims_for_inferencedata
 from pymc.exceptions import SamplingError
 
 from pymc_circular._compat import to_dataset
+from pymc_circular.chains.engine.engine import Engine
+from pymc_circular.chains.engine.runs import KEEP_NOTHING, Keep, Key, Run
+from pymc_circular.chains.engine.statistics import draw_statistics
+from pymc_circular.chains.engine.transition import Transition
+from pymc_circular.chains.execution.executors import open_executor
+from pymc_circular.chains.execution.scheduler import Call, Job, drive
+from pymc_circular.chains.execution.turns import taking_turns
 from pymc_circular.compiler.function import LOOPS
-from pymc_circular.density.checking import Check, checked
-from pymc_circular.density.layout import names_of
-from pymc_circular.density.points import Points
-from pymc_circular.density.recorder import Recorder
-from pymc_circular.engine.engine import Engine
-from pymc_circular.engine.runs import KEEP_NOTHING, Keep, Key, Run
-from pymc_circular.engine.statistics import draw_statistics
-from pymc_circular.engine.transition import Transition
-from pymc_circular.execution.executors import open_executor
-from pymc_circular.execution.scheduler import Call, Job, drive
-from pymc_circular.execution.turns import taking_turns
+from pymc_circular.graph.density.checking import Check, checked
+from pymc_circular.graph.density.layout import names_of
+from pymc_circular.graph.density.points import Points
+from pymc_circular.graph.density.recorder import Recorder
 from pymc_circular.native import Floats
-from pymc_circular.pilot.initialiser import Initialiser
-from pymc_circular.pilot.pilot import Pilot
-from pymc_circular.pilot.search.screening import Search
-from pymc_circular.pilot.search.starts import SearchStarts
-from pymc_circular.pilot.trials import Trials
 from pymc_circular.pipeline import arguments
 from pymc_circular.pipeline.resources import check_memory, usable_cores
 from pymc_circular.results.checks import CoalescenceWarning
 from pymc_circular.results.stored import mismatch_attributes
 from pymc_circular.results.verdict import account_of_mismatch
-from pymc_circular.steps.design import Design
-from pymc_circular.steps.repeat import coupled_steps
+from pymc_circular.tuning.pilot.initialiser import Initialiser
+from pymc_circular.tuning.pilot.pilot import Pilot
+from pymc_circular.tuning.pilot.search.screening import Search
+from pymc_circular.tuning.pilot.search.starts import SearchStarts
+from pymc_circular.tuning.pilot.trials import Trials
+from pymc_circular.tuning.steps.design import Design
+from pymc_circular.tuning.steps.repeat import coupled_steps
 from pymc_circular.validation import flag, whole_number
 from pymc_circular.warning import warn
 

@@ -2,9 +2,9 @@
 
 from typing import Any, Literal
 
-from pymc_circular.execution.cluster import check_client
-from pymc_circular.execution.executors import open_executor
-from pymc_circular.execution.turns import taking_turns
+from pymc_circular.chains.execution.cluster import check_client
+from pymc_circular.chains.execution.executors import open_executor
+from pymc_circular.chains.execution.turns import taking_turns
 from pymc_circular.pipeline import arguments
 from pymc_circular.pipeline.clock import Clock
 from pymc_circular.pipeline.compiling import compile_model

@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pymc_circular.execution.cluster import check_client
-from pymc_circular.execution.turns import taking_turns
+from pymc_circular.chains.execution.cluster import check_client
+from pymc_circular.chains.execution.turns import taking_turns
 from pymc_circular.pipeline import arguments
 from pymc_circular.pipeline.ending import Ending
 from pymc_circular.pipeline.reporting import announce, build_result
@@ -19,7 +19,7 @@ from pymc_circular.pipeline.resuming import check_folder, seed_of
 from pymc_circular.pipeline.stages import Stages
 from pymc_circular.pipeline.warming import read_warm_start
 from pymc_circular.progress import Progress
-from pymc_circular.steps.repeat import coupled_steps
+from pymc_circular.tuning.steps.repeat import coupled_steps
 from pymc_circular.validation import flag, one_of, optional_number, positive, whole_number
 from pymc_circular.warning import warn
 

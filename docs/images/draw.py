@@ -16,7 +16,7 @@ from pymc_circular import (
     plot_regions,
     sample_circular,
 )
-from pymc_circular.density.target import Target
+from pymc_circular.graph.density.target import Target
 from pymc_circular.pipeline.continuing import stored_tuning
 from pymc_circular.results.continuation import read_continuation
 

@@ -8,7 +8,7 @@ import pymc as pm
 from scipy.special import softmax
 
 from pymc_circular.models._data import read_cases
-from pymc_circular.steps import (
+from pymc_circular.tuning.steps import (
     CoupledLangevin,
     InverseCDFGibbs,
     RandomGridMetropolis,

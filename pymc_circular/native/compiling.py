@@ -32,7 +32,7 @@ compiled: Callable[..., Any] = numba.njit(**_HELPER)
 # Lets sums be vectorised. The order is still fixed for a given build, so results replay.
 vectorised: Callable[..., Any] = numba.njit(fastmath={"reassoc", "contract"}, **_HELPER)
 
-_COMPILED_FOLDERS = ("loops", "native", "engine", "kernels")
+_COMPILED_FOLDERS = ("loops", "native", "chains/engine", "chains/kernels")
 _compile_lock = threading.RLock()
 _compile_times: list[float] = []
 

@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_circular.compiler.function import LOOPS, NUMBA
-from pymc_circular.density.points import full_name
+from pymc_circular.graph.density.points import full_name
 from pymc_circular.validation import one_of, probability, suggestion, whole_number
 from pymc_circular.warning import warn
 

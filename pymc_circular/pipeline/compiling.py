@@ -6,28 +6,28 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
+from pymc_circular.chains.engine import placing
+from pymc_circular.chains.engine.schedule import Schedule, entry_of
+from pymc_circular.chains.engine.transition import Transition
+from pymc_circular.chains.kernels.hmc import HMC
 from pymc_circular.compiler.function import NUMBA
-from pymc_circular.density.checking import Check, checked
-from pymc_circular.density.fingerprint import fingerprint
-from pymc_circular.density.points import Points
-from pymc_circular.density.recorder import Recorder, Stored
-from pymc_circular.density.reuse import forget, live_data, replaceable_data, reused, state_of
-from pymc_circular.density.target import Target
-from pymc_circular.engine import placing
-from pymc_circular.engine.schedule import Schedule, entry_of
-from pymc_circular.engine.transition import Transition
-from pymc_circular.geometry.conditional_fit import solve_elements
-from pymc_circular.kernels.hmc import HMC
+from pymc_circular.graph.density.checking import Check, checked
+from pymc_circular.graph.density.fingerprint import fingerprint
+from pymc_circular.graph.density.points import Points
+from pymc_circular.graph.density.recorder import Recorder, Stored
+from pymc_circular.graph.density.reuse import forget, live_data, replaceable_data, reused, state_of
+from pymc_circular.graph.density.target import Target
+from pymc_circular.graph.summing.checking import SummedCheck
 from pymc_circular.native import Floats, compile_aside
-from pymc_circular.pilot.initialiser import Initialiser
-from pymc_circular.pilot.sampler import Sampler
-from pymc_circular.pilot.search.lbfgs import ascend
 from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.resources import check_memory
 from pymc_circular.results import convert
-from pymc_circular.steps.automatic import LARGEST_INDEPENDENT, tuned_hmc
-from pymc_circular.steps.design import Design
-from pymc_circular.summing.checking import SummedCheck
+from pymc_circular.tuning.geometry.conditional_fit import solve_elements
+from pymc_circular.tuning.pilot.initialiser import Initialiser
+from pymc_circular.tuning.pilot.sampler import Sampler
+from pymc_circular.tuning.pilot.search.lbfgs import ascend
+from pymc_circular.tuning.steps.automatic import LARGEST_INDEPENDENT, tuned_hmc
+from pymc_circular.tuning.steps.design import Design
 from pymc_circular.warning import warn
 
 

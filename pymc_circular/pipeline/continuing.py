@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from pymc_circular.circle.circle import Earlier
-from pymc_circular.circle.plan import Pace
-from pymc_circular.density.fingerprint import differences
-from pymc_circular.engine.runs import Keep, Key, Leg
-from pymc_circular.execution.archive import from_bytes
-from pymc_circular.pilot.tuning import Tuning
+from pymc_circular.chains.circle.circle import Earlier
+from pymc_circular.chains.circle.plan import Pace
+from pymc_circular.chains.engine.runs import Keep, Key, Leg
+from pymc_circular.chains.execution.archive import from_bytes
+from pymc_circular.graph.density.fingerprint import differences
 from pymc_circular.pipeline import arguments
 from pymc_circular.pipeline.compiling import CompiledModel
 from pymc_circular.pipeline.request import OWN_FUNCTION, Request
 from pymc_circular.pipeline.running import plan_circles
 from pymc_circular.pipeline.schema import SCHEMA
 from pymc_circular.results.continuation import Continuation, checksums
-from pymc_circular.steps.description import describe_step, rebuild_step
-from pymc_circular.steps.repeat import coupled_steps
+from pymc_circular.tuning.pilot.tuning import Tuning
+from pymc_circular.tuning.steps.description import describe_step, rebuild_step
+from pymc_circular.tuning.steps.repeat import coupled_steps
 from pymc_circular.warning import warn
 
 _REPLAYED = 4  # draws of each chain, which show whether the old ones are this process's too

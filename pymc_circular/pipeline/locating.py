@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pymc_circular.engine.runs import Keep, Key, Leg
-from pymc_circular.engine.schedule import Schedule
-from pymc_circular.engine.transition import Transition
+from pymc_circular.chains.engine.runs import Keep, Key, Leg
+from pymc_circular.chains.engine.schedule import Schedule
+from pymc_circular.chains.engine.transition import Transition
 from pymc_circular.native import Matrix
-from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.compiling import CompiledModel
+from pymc_circular.tuning.pilot.tuning import Tuning
 
 _DRAWS = 8  # of each region: enough for a median and a rough spread
 

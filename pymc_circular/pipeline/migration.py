@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_circular.engine.maps import IDENTITY, Map
-from pymc_circular.engine.mixture import Component, Mixture
-from pymc_circular.engine.schedule import Schedule, Update
-from pymc_circular.kernels.region_jump import RegionJump
-from pymc_circular.kernels.within_region import WithinRegion
-from pymc_circular.latent.map import FieldMap
-from pymc_circular.pilot.tuning import Tuning
+from pymc_circular.chains.engine.maps import IDENTITY, Map
+from pymc_circular.chains.engine.mixture import Component, Mixture
+from pymc_circular.chains.engine.schedule import Schedule, Update
+from pymc_circular.chains.kernels.region_jump import RegionJump
+from pymc_circular.chains.kernels.within_region import WithinRegion
+from pymc_circular.graph.latent.map import FieldMap
+from pymc_circular.tuning.pilot.tuning import Tuning
 
 
 def _tuning(

@@ -8,15 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_circular.circle.plan import Pace
-from pymc_circular.density.recorder import entry_positions, entry_values
-from pymc_circular.engine.engine import Engine
-from pymc_circular.engine.runs import Keep, Key, Leg
-from pymc_circular.engine.transition import Transition
-from pymc_circular.execution.scheduler import Call, Executor, run_calls
+from pymc_circular.chains.circle.plan import Pace
+from pymc_circular.chains.engine.engine import Engine
+from pymc_circular.chains.engine.runs import Keep, Key, Leg
+from pymc_circular.chains.engine.transition import Transition
+from pymc_circular.chains.execution.scheduler import Call, Executor, run_calls
+from pymc_circular.graph.density.recorder import entry_positions, entry_values
 from pymc_circular.native import Floats, Ints, Matrix
-from pymc_circular.pilot.coupling.thinning import MEETINGS_PER_CIRCLE, USUAL_DRAWS
-from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.clock import Clock
 from pymc_circular.pipeline.compiling import CompiledModel
 from pymc_circular.pipeline.request import Request
@@ -24,6 +22,8 @@ from pymc_circular.pipeline.resources import check_memory
 from pymc_circular.pipeline.starts import typical_states
 from pymc_circular.progress import WORTH_SAYING, as_duration
 from pymc_circular.results.ess import least_ess
+from pymc_circular.tuning.pilot.coupling.thinning import MEETINGS_PER_CIRCLE, USUAL_DRAWS
+from pymc_circular.tuning.pilot.tuning import Tuning
 
 _log = logging.getLogger("pymc.circular")
 _FIRST_STREAM = 2**56  # apart from those of the circles and the pilot

@@ -8,12 +8,11 @@ import numpy as np
 from pymc.stats.convergence import log_warnings
 
 from pymc_circular._compat import set_group
-from pymc_circular.density.layout import Layout
-from pymc_circular.density.mismatch import Mismatch
-from pymc_circular.execution.archive import to_bytes
-from pymc_circular.kernels.region_jump import RegionJump
-from pymc_circular.pilot.coupling.thinning import USUAL_DRAWS
-from pymc_circular.pilot.tuning import Tuning
+from pymc_circular.chains.execution.archive import to_bytes
+from pymc_circular.chains.kernels.region_jump import RegionJump
+from pymc_circular.graph.density.layout import Layout
+from pymc_circular.graph.density.mismatch import Mismatch
+from pymc_circular.graph.summing.checking import cut_sum
 from pymc_circular.pipeline.compiling import CompiledModel
 from pymc_circular.pipeline.ending import Ending
 from pymc_circular.pipeline.locating import where_regions_lie
@@ -25,8 +24,9 @@ from pymc_circular.results import checks, convert, verdict
 from pymc_circular.results.continuation import Continuation, checksums, with_continuation
 from pymc_circular.results.regions import add_region_summary
 from pymc_circular.results.stored import DENSITY_GROUPS, RECORD_GROUP, mismatch_attributes
-from pymc_circular.steps.listing import list_steps
-from pymc_circular.summing.checking import cut_sum
+from pymc_circular.tuning.pilot.coupling.thinning import USUAL_DRAWS
+from pymc_circular.tuning.pilot.tuning import Tuning
+from pymc_circular.tuning.steps.listing import list_steps
 from pymc_circular.warning import warn
 
 _log = logging.getLogger("pymc.circular")

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from pymc_circular.compiler.function import LOOPS
+from pymc_circular.graph.summing.summation import Sums
 from pymc_circular.native import Floats
-from pymc_circular.pilot.earlier import WarmStart
-from pymc_circular.steps.base import CoupledStep
-from pymc_circular.steps.description import describe_step
-from pymc_circular.summing.summation import Sums
+from pymc_circular.tuning.pilot.earlier import WarmStart
+from pymc_circular.tuning.steps.base import CoupledStep
+from pymc_circular.tuning.steps.description import describe_step
 
 OWN_FUNCTION = "a function"
 

@@ -8,20 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from pymc_circular.density.fingerprint import differences
-from pymc_circular.engine.runs import Keep, Key
-from pymc_circular.execution.archive import Schema, to_bytes
-from pymc_circular.execution.checkpoint import (
+from pymc_circular.chains.engine.runs import Keep, Key
+from pymc_circular.chains.execution.archive import Schema, to_bytes
+from pymc_circular.chains.execution.checkpoint import (
     Checkpoint,
     NotHeldError,
     RememberingExecutor,
     locked,
     read_manifest,
 )
-from pymc_circular.execution.scheduler import Executor
-from pymc_circular.execution.versions import versions
+from pymc_circular.chains.execution.scheduler import Executor
+from pymc_circular.chains.execution.versions import versions
+from pymc_circular.graph.density.fingerprint import differences
 from pymc_circular.native import digest_of
-from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.compiling import CompiledModel
 from pymc_circular.pipeline.continuing import is_same_density
 from pymc_circular.pipeline.planning import RunPlan
@@ -30,6 +29,7 @@ from pymc_circular.pipeline.running import Circles
 from pymc_circular.pipeline.schema import SCHEMA
 from pymc_circular.pipeline.starts import typical_states
 from pymc_circular.results.stored import FORMAT_VERSION
+from pymc_circular.tuning.pilot.tuning import Tuning
 
 _PROBED = 4  # transitions, whose bits stand for this installation's arithmetic
 _PILOT, _PLAN, _CIRCLES = "pilot", "plan", "circles"

@@ -9,23 +9,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_circular.circle.circle import Circle, Earlier
-from pymc_circular.circle.plan import Pace, Plan, default_max_coalescence
+from pymc_circular.chains.circle.circle import Circle, Earlier
+from pymc_circular.chains.circle.plan import Pace, Plan, default_max_coalescence
+from pymc_circular.chains.engine.engine import Engine
+from pymc_circular.chains.engine.runs import Keep, Key
+from pymc_circular.chains.engine.transition import Transition
+from pymc_circular.chains.execution.checkpoint import remembered
+from pymc_circular.chains.execution.scheduler import Call, Executor, drive
 from pymc_circular.compiler.failures import UndefinedError
-from pymc_circular.density.recorder import entry_positions
-from pymc_circular.engine.engine import Engine
-from pymc_circular.engine.runs import Keep, Key
-from pymc_circular.engine.transition import Transition
-from pymc_circular.execution.checkpoint import remembered
-from pymc_circular.execution.scheduler import Call, Executor, drive
+from pymc_circular.graph.density.recorder import entry_positions
 from pymc_circular.native import Floats, Matrix
-from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.clock import Clock
 from pymc_circular.pipeline.compiling import CompiledModel
 from pymc_circular.pipeline.ending import Ending
 from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.starts import draw_starts, typical_states
 from pymc_circular.progress import Progress
+from pymc_circular.tuning.pilot.tuning import Tuning
 from pymc_circular.warning import warn
 
 _BRIEF_LOOK = 10  # so that starts which will not meet cost no more than the circle

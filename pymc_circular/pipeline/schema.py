@@ -5,35 +5,35 @@ new kernel is one more line. A new field goes at the end of its line, and needs 
 class that does what older releases did.
 """
 
-from pymc_circular.circle.plan import Pace
-from pymc_circular.engine.blanket import Blanket
-from pymc_circular.engine.metric import Metric
-from pymc_circular.engine.mixture import Component, Mixture
-from pymc_circular.engine.runs import Run
-from pymc_circular.engine.schedule import Schedule
-from pymc_circular.engine.symmetry import Symmetry
-from pymc_circular.execution.archive import Schema
-from pymc_circular.kernels.finite_gibbs import FiniteGibbs
-from pymc_circular.kernels.hmc import HMC
-from pymc_circular.kernels.independence import Independence
-from pymc_circular.kernels.indicator_gibbs import IndicatorGibbs
-from pymc_circular.kernels.integer_grid import IntegerGrid
-from pymc_circular.kernels.integer_jump import IntegerJump
-from pymc_circular.kernels.joint_gibbs import JointGibbs
-from pymc_circular.kernels.langevin import Langevin, Refresh
-from pymc_circular.kernels.mixture_proposal import MixtureProposal
-from pymc_circular.kernels.numeric_gibbs import NumericGibbs
-from pymc_circular.kernels.quantile_gibbs import QuantileGibbs
-from pymc_circular.kernels.random_walk import RandomWalk
-from pymc_circular.kernels.region_jump import RegionJump
-from pymc_circular.kernels.relabel import Relabel
-from pymc_circular.kernels.within_map import WithinMap
-from pymc_circular.kernels.within_region import WithinRegion
-from pymc_circular.kernels.wrap_angles import WrapAngles
-from pymc_circular.pilot.maps.kinds import KINDS
-from pymc_circular.pilot.tuning import Tuning
+from pymc_circular.chains.circle.plan import Pace
+from pymc_circular.chains.engine.blanket import Blanket
+from pymc_circular.chains.engine.metric import Metric
+from pymc_circular.chains.engine.mixture import Component, Mixture
+from pymc_circular.chains.engine.runs import Run
+from pymc_circular.chains.engine.schedule import Schedule
+from pymc_circular.chains.engine.symmetry import Symmetry
+from pymc_circular.chains.execution.archive import Schema
+from pymc_circular.chains.kernels.finite_gibbs import FiniteGibbs
+from pymc_circular.chains.kernels.hmc import HMC
+from pymc_circular.chains.kernels.independence import Independence
+from pymc_circular.chains.kernels.indicator_gibbs import IndicatorGibbs
+from pymc_circular.chains.kernels.integer_grid import IntegerGrid
+from pymc_circular.chains.kernels.integer_jump import IntegerJump
+from pymc_circular.chains.kernels.joint_gibbs import JointGibbs
+from pymc_circular.chains.kernels.langevin import Langevin, Refresh
+from pymc_circular.chains.kernels.mixture_proposal import MixtureProposal
+from pymc_circular.chains.kernels.numeric_gibbs import NumericGibbs
+from pymc_circular.chains.kernels.quantile_gibbs import QuantileGibbs
+from pymc_circular.chains.kernels.random_walk import RandomWalk
+from pymc_circular.chains.kernels.region_jump import RegionJump
+from pymc_circular.chains.kernels.relabel import Relabel
+from pymc_circular.chains.kernels.within_map import WithinMap
+from pymc_circular.chains.kernels.within_region import WithinRegion
+from pymc_circular.chains.kernels.wrap_angles import WrapAngles
 from pymc_circular.pipeline.migration import FORMAT_2
 from pymc_circular.pipeline.planning import RunPlan
+from pymc_circular.tuning.pilot.maps.kinds import KINDS
+from pymc_circular.tuning.pilot.tuning import Tuning
 
 SCHEMA = Schema(
     {

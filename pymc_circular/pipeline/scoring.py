@@ -9,21 +9,21 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
+from pymc_circular.chains.engine.chain import DENSITY
+from pymc_circular.chains.engine.engine import Engine
+from pymc_circular.chains.engine.runs import Keep, Key
+from pymc_circular.chains.execution.scheduler import Call, Executor, run_calls
+from pymc_circular.chains.kernels.summed_model import POSITION
 from pymc_circular.compiler.function import ModelFunction
-from pymc_circular.density.fingerprint import fingerprint
-from pymc_circular.density.points import Points
-from pymc_circular.density.reuse import live_data, reused, state_of
-from pymc_circular.density.target import Target
-from pymc_circular.engine.chain import DENSITY
-from pymc_circular.engine.engine import Engine
-from pymc_circular.engine.runs import Keep, Key
-from pymc_circular.execution.scheduler import Call, Executor, run_calls
-from pymc_circular.kernels.summed_model import POSITION
+from pymc_circular.graph.density.fingerprint import fingerprint
+from pymc_circular.graph.density.points import Points
+from pymc_circular.graph.density.reuse import live_data, reused, state_of
+from pymc_circular.graph.density.target import Target
+from pymc_circular.graph.summing.choice import summation_of
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.pipeline.compiling import compile_model
 from pymc_circular.pipeline.continuing import request_to_replay
 from pymc_circular.results.continuation import Continuation
-from pymc_circular.summing.choice import summation_of
 
 _SAME_DENSITY, _RELATIVE = 1e-3, 1e-6  # after a round trip through the transforms, and float32
 

@@ -5,8 +5,8 @@ from contextlib import ExitStack
 from functools import partial
 from typing import NamedTuple
 
-from pymc_circular.execution.executors import open_executor
-from pymc_circular.pilot.tuning import Tuning
+from pymc_circular.chains.execution.executors import open_executor
+from pymc_circular.graph.summing.choice import wider_sums
 from pymc_circular.pipeline.clock import Clock
 from pymc_circular.pipeline.compiling import compiled_for
 from pymc_circular.pipeline.continuing import check_sums
@@ -17,7 +17,7 @@ from pymc_circular.pipeline.resuming import resuming
 from pymc_circular.pipeline.running import Circles, run_circles
 from pymc_circular.pipeline.tuning import tune_sampler, with_sums
 from pymc_circular.progress import Progress
-from pymc_circular.summing.choice import wider_sums
+from pymc_circular.tuning.pilot.tuning import Tuning
 
 
 class Planned(NamedTuple):

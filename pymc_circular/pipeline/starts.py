@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from pymc_circular.engine.mixture import Mixture
+from pymc_circular.chains.engine.mixture import Mixture
 from pymc_circular.native import Floats, Matrix
-from pymc_circular.pilot.dispersal import dispersed_starts
-from pymc_circular.pilot.initialiser import Initialiser
-from pymc_circular.pilot.tuning import Tuning
 from pymc_circular.pipeline.compiling import CompiledModel
 from pymc_circular.pipeline.request import Request
+from pymc_circular.tuning.pilot.dispersal import dispersed_starts
+from pymc_circular.tuning.pilot.initialiser import Initialiser
+from pymc_circular.tuning.pilot.tuning import Tuning
 
 _START_PURPOSE, _TRIAL_PURPOSE = 2, 3
 _ATTEMPTS = 1000

@@ -9,28 +9,28 @@ from functools import partial
 
 import numpy as np
 
-from pymc_circular.engine.chain import DENSITY
-from pymc_circular.engine.engine import Engine, StoppedError
-from pymc_circular.engine.mixture import Mixture
-from pymc_circular.execution.scheduler import Call, Executor, drive
+from pymc_circular.chains.engine.chain import DENSITY
+from pymc_circular.chains.engine.engine import Engine, StoppedError
+from pymc_circular.chains.engine.mixture import Mixture
+from pymc_circular.chains.execution.scheduler import Call, Executor, drive
+from pymc_circular.graph.summing.choice import sums_for
+from pymc_circular.graph.summing.summation import Sums
 from pymc_circular.native import Floats, Matrix
-from pymc_circular.pilot.budget import Budget
-from pymc_circular.pilot.fallback import Fallback
-from pymc_circular.pilot.initialiser import Initialiser
-from pymc_circular.pilot.pilot import Pilot
-from pymc_circular.pilot.search.screening import Search
-from pymc_circular.pilot.search.starts import SearchStarts
-from pymc_circular.pilot.trials import Trials
-from pymc_circular.pilot.tuning import Tuning
-from pymc_circular.pilot.window import evaluate_at
 from pymc_circular.pipeline.clock import Clock
 from pymc_circular.pipeline.compiling import CompiledModel
 from pymc_circular.pipeline.request import Request
 from pymc_circular.pipeline.starts import check_density, check_start_from, with_witnesses
 from pymc_circular.pipeline.warming import check_variables
 from pymc_circular.progress import WORTH_SAYING, Progress
-from pymc_circular.summing.choice import sums_for
-from pymc_circular.summing.summation import Sums
+from pymc_circular.tuning.pilot.budget import Budget
+from pymc_circular.tuning.pilot.fallback import Fallback
+from pymc_circular.tuning.pilot.initialiser import Initialiser
+from pymc_circular.tuning.pilot.pilot import Pilot
+from pymc_circular.tuning.pilot.search.screening import Search
+from pymc_circular.tuning.pilot.search.starts import SearchStarts
+from pymc_circular.tuning.pilot.trials import Trials
+from pymc_circular.tuning.pilot.tuning import Tuning
+from pymc_circular.tuning.pilot.window import evaluate_at
 
 _log = logging.getLogger("pymc.circular")
 _PILOT_SHARE, _LATEST_PILOT = 0.4, 0.7  # of a time limit: its aim, and when it is stopped

@@ -4,11 +4,11 @@ import hashlib
 import os
 from typing import Any
 
-from pymc_circular.execution.archive import from_bytes
-from pymc_circular.pilot.earlier import WarmStart
+from pymc_circular.chains.execution.archive import from_bytes
 from pymc_circular.pipeline.schema import SCHEMA
 from pymc_circular.results.continuation import read_tuning
 from pymc_circular.results.stored import read_record, read_run
+from pymc_circular.tuning.pilot.earlier import WarmStart
 
 
 def read_warm_start(idata: Any) -> WarmStart | None:

@@ -11,11 +11,11 @@ import xarray as xr
 
 from pymc_circular import _compat
 from pymc_circular._version import __version__
-from pymc_circular.circle.circle import Approach, Circle
-from pymc_circular.circle.plan import Plan
-from pymc_circular.density.layout import Layout
-from pymc_circular.density.recorder import Recorder, Stored, entry_values
-from pymc_circular.engine.statistics import draw_statistics
+from pymc_circular.chains.circle.circle import Approach, Circle
+from pymc_circular.chains.circle.plan import Plan
+from pymc_circular.chains.engine.statistics import draw_statistics
+from pymc_circular.graph.density.layout import Layout
+from pymc_circular.graph.density.recorder import Recorder, Stored, entry_values
 from pymc_circular.native import Floats
 from pymc_circular.results.stored import FORMAT_VERSION
 

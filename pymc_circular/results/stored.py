@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_circular._compat import group_names
-from pymc_circular.density.mismatch import Mismatch, Source
+from pymc_circular.graph.density.mismatch import Mismatch, Source
 from pymc_circular.results.panels import Element, element_count, element_label
 
 FORMAT_VERSION = 3

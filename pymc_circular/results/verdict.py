@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_circular.circle.plan import default_max_coalescence
-from pymc_circular.density.mismatch import Mismatch, Source
+from pymc_circular.chains.circle.plan import default_max_coalescence
+from pymc_circular.graph.density.mismatch import Mismatch, Source
 from pymc_circular.progress import WORTH_SAYING, as_duration
 from pymc_circular.results import bounds
 from pymc_circular.results.panels import Element

@@ -12,7 +12,7 @@ from pymc_circular import (
     Repeat,
     sample_circular,
 )
-from pymc_circular.execution import scheduler
+from pymc_circular.chains.execution import scheduler
 
 
 def two_modes(gap=0.0):

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_circular.circle.circle import Circle
-from pymc_circular.circle.plan import Plan
-from pymc_circular.density.recorder import Recorder
-from pymc_circular.engine.runs import Keep, Key
-from pymc_circular.engine.transition import Transition
-from pymc_circular.execution.scheduler import drive
-from pymc_circular.steps.design import Design
+from pymc_circular.chains.circle.circle import Circle
+from pymc_circular.chains.circle.plan import Plan
+from pymc_circular.chains.engine.runs import Keep, Key
+from pymc_circular.chains.engine.transition import Transition
+from pymc_circular.chains.execution.scheduler import drive
+from pymc_circular.graph.density.recorder import Recorder
+from pymc_circular.tuning.steps.design import Design
 
 
 class ShuffledExecutor:

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pymc_circular.circle.circle import Earlier
-from pymc_circular.circle.plan import Pace
-from pymc_circular.engine.chain import TALLY
-from pymc_circular.engine.runs import Keep, Key
+from pymc_circular.chains.circle.circle import Earlier
+from pymc_circular.chains.circle.plan import Pace
+from pymc_circular.chains.engine.chain import TALLY
+from pymc_circular.chains.engine.runs import Keep, Key
 from tests.circle import models
 from tests.circle.rig import Rig
 

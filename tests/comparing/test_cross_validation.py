@@ -7,11 +7,11 @@ import pytest
 from scipy import stats
 
 from pymc_circular import CoalescenceError, CoalescenceWarning, cross_validate, use_circular
-from pymc_circular.comparing import fits, refits
-from pymc_circular.comparing.folds import read_folds
-from pymc_circular.comparing.likelihood import Likelihood
-from pymc_circular.pilot.maps.autoregressive import Autoregressive
+from pymc_circular.analysis.comparing import fits, refits
+from pymc_circular.analysis.comparing.folds import read_folds
+from pymc_circular.analysis.comparing.likelihood import Likelihood
 from pymc_circular.pipeline import compiling
+from pymc_circular.tuning.pilot.maps.autoregressive import Autoregressive
 from tests.pipeline.checks import MOST_STANDARD_ERRORS, sample
 
 GROUP = np.array([0] * 8 + [1] * 7 + [2] * 6 + [3, 4, 5])

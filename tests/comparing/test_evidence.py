@@ -9,10 +9,10 @@ from scipy import signal, stats
 
 from benchmarks.exact_evidence import MODELS
 from pymc_circular import coalescence_summary, log_evidence, sample_circular
-from pymc_circular.comparing import evidence, fits
-from pymc_circular.comparing.bridge import bridge
-from pymc_circular.pilot.maps.autoregressive import Autoregressive
+from pymc_circular.analysis.comparing import evidence, fits
+from pymc_circular.analysis.comparing.bridge import bridge
 from pymc_circular.pipeline import compiling
+from pymc_circular.tuning.pilot.maps.autoregressive import Autoregressive
 from tests.pipeline.checks import MOST_STANDARD_ERRORS, sample
 from tests.pipeline.test_extend import edited
 

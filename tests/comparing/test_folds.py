@@ -4,8 +4,8 @@ import pymc as pm
 import pytest
 import xarray as xr
 
-from pymc_circular.comparing.folds import read_folds
-from pymc_circular.comparing.likelihood import Likelihood
+from pymc_circular.analysis.comparing.folds import read_folds
+from pymc_circular.analysis.comparing.likelihood import Likelihood
 
 
 def table_of(shape, missing=None, **coords):

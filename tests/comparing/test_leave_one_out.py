@@ -7,7 +7,7 @@ from scipy import stats
 
 from benchmarks.exact_scores import MODELS
 from pymc_circular import cross_validate
-from pymc_circular.comparing import leave_one_out, pareto, variants
+from pymc_circular.analysis.comparing import leave_one_out, pareto, variants
 from tests.pipeline.checks import MOST_STANDARD_ERRORS, sample
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from pymc_circular import cross_validate, log_evidence
-from pymc_circular.comparing.scaling import scaling_of
+from pymc_circular.analysis.comparing.scaling import scaling_of
 from tests.pipeline.checks import MOST_STANDARD_ERRORS, sample
 
 Y = np.array([30, 10, 20, 50])

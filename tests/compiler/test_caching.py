@@ -11,7 +11,7 @@ import sys
 import numpy as np
 import pymc as pm
 
-from pymc_circular.density.target import Target
+from pymc_circular.graph.density.target import Target
 
 rng = np.random.default_rng(0)
 group, (x, y) = rng.integers(30, size=300), rng.normal(size=(2, 300))

@@ -10,9 +10,9 @@ import pytest
 from pytensor.compile.ops import wrap_py
 from pytensor.raise_op import Assert
 
-from pymc_circular.density.checking import Check, checked
-from pymc_circular.density.recorder import Recorder
-from pymc_circular.density.target import Target
+from pymc_circular.graph.density.checking import Check, checked
+from pymc_circular.graph.density.recorder import Recorder
+from pymc_circular.graph.density.target import Target
 from tests.compiler.test_lowering import assert_as_in_python, compiled, normal
 from tests.compiler.test_scans import scan
 

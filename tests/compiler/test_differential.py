@@ -10,8 +10,8 @@ from benchmarks import generated, sweep
 from pymc_circular._compat import PYMC_6
 from pymc_circular.compiler.function import LOOPS, NUMBA, ModelFunction
 from pymc_circular.compiler.interpreter import interpret, interpreting
-from pymc_circular.density.layout import coordinates_of
-from pymc_circular.density.target import Target
+from pymc_circular.graph.density.layout import coordinates_of
+from pymc_circular.graph.density.target import Target
 from tests.density.test_checking import check_of
 
 SHAPE = (5, 4)

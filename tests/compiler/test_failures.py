@@ -12,7 +12,7 @@ from numba.core.runtime import _nrt_python, rtsys
 from pytensor.compile.ops import wrap_py
 from scipy import linalg, stats
 
-from pymc_circular.density.target import Target
+from pymc_circular.graph.density.target import Target
 from tests.pipeline.checks import assert_mean, draws_of, sample
 
 

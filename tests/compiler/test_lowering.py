@@ -12,7 +12,7 @@ from pymc_circular._compat import PYMC_6
 from pymc_circular.compiler.function import ModelFunction
 from pymc_circular.compiler.interpreter import interpret
 from pymc_circular.compiler.loop_code import LoopCode
-from pymc_circular.density.target import Target
+from pymc_circular.graph.density.target import Target
 
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 3.0, 1e-200, -800.0, 800.0, np.inf, -np.inf, np.nan]
 UNARY = """exp expm1 exp2 log log1p log2 log10 sqrt sqr abs neg sign reciprocal floor ceil trunc

@@ -7,9 +7,9 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
-from pymc_circular.density.reference import Reference
-from pymc_circular.density.target import Target
-from pymc_circular.latent.field import LatentField
+from pymc_circular.graph.density.reference import Reference
+from pymc_circular.graph.density.target import Target
+from pymc_circular.graph.latent.field import LatentField
 
 REWRITES = ["summed", "with_stable_data", "vectorise", "rounded", "Hoisted"]
 

@@ -9,7 +9,7 @@ from pytensor.ifelse import ifelse
 from pytensor.scan.utils import until
 
 from pymc_circular._compat import PYMC_6
-from pymc_circular.density.target import Target
+from pymc_circular.graph.density.target import Target
 from tests.compiler.test_lowering import assert_as_in_python, compiled, normal, with_gradient
 from tests.density.test_checking import check_of
 

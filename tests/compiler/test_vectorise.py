@@ -8,8 +8,8 @@ from pytensor.compile.ops import wrap_py
 
 from pymc_circular.compiler.interpreter import interpret
 from pymc_circular.compiler.vectorise import vectorise
-from pymc_circular.density.recorder import Recorder
-from pymc_circular.density.target import Target
+from pymc_circular.graph.density.recorder import Recorder
+from pymc_circular.graph.density.target import Target
 from tests.pipeline.checks import assert_mean, draws_of, sample
 
 

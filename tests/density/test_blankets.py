@@ -10,8 +10,8 @@ import pytest
 from pytensor.compile.ops import wrap_py
 
 from pymc_circular.compiler.interpreter import interpret
-from pymc_circular.density import blankets
-from pymc_circular.density.target import Target
+from pymc_circular.graph.density import blankets
+from pymc_circular.graph.density.target import Target
 
 SIZE = 4
 TABLE = pt.as_tensor(np.array([[0.3, -1.1], [0.9, 0.4]]))

@@ -13,10 +13,10 @@ from pytensor.graph.op import Op
 from pytensor.raise_op import Assert
 from scipy import stats
 
-from pymc_circular.density.checking import Check
-from pymc_circular.density.recorder import Recorder
-from pymc_circular.density.target import Target
-from pymc_circular.engine.chain import DENSITY
+from pymc_circular.chains.engine.chain import DENSITY
+from pymc_circular.graph.density.checking import Check
+from pymc_circular.graph.density.recorder import Recorder
+from pymc_circular.graph.density.target import Target
 from tests.pipeline.checks import assert_mean, draws_of, sample
 
 try:

@@ -18,11 +18,11 @@ from pymc_circular import (
     sample_circular,
 )
 from pymc_circular.compiler import loop_code, scalar_lowering
-from pymc_circular.density import blankets
-from pymc_circular.density.checking import Check
-from pymc_circular.density.recorder import Recorder
-from pymc_circular.density.reference import Reference
-from pymc_circular.density.target import Target
+from pymc_circular.graph.density import blankets
+from pymc_circular.graph.density.checking import Check
+from pymc_circular.graph.density.recorder import Recorder
+from pymc_circular.graph.density.reference import Reference
+from pymc_circular.graph.density.target import Target
 from pymc_circular.loops.array import where
 
 QUICK = {"draws": 200, "chains": 2, "cores": 1, "random_seed": 1, "quiet": True}

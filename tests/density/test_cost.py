@@ -2,7 +2,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.traversal import explicit_graph_inputs
 
-from pymc_circular.density.cost import is_cheap as is_cheap_in
+from pymc_circular.graph.density.cost import is_cheap as is_cheap_in
 
 
 def is_cheap(expression):

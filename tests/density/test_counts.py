@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 from pymc_circular import RandomGridMetropolis
-from pymc_circular.density.target import Target
+from pymc_circular.graph.density.target import Target
 from tests.pipeline.checks import assert_mean, draws_of, sample
 
 

@@ -5,8 +5,8 @@ import pytest
 from pytensor.compile.ops import wrap_py
 
 from pymc_circular.compiler.interpreter import interpret
-from pymc_circular.density.layout import coordinates_of
-from pymc_circular.density.target import Target
+from pymc_circular.graph.density.layout import coordinates_of
+from pymc_circular.graph.density.target import Target
 from tests.density import zoo
 from tests.pipeline import enumerable
 

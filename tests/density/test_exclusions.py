@@ -6,15 +6,15 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_circular import CoalescenceError
+from pymc_circular.chains.engine.exclusions import Exclusions
 from pymc_circular.compiler import scalar_lowering
-from pymc_circular.density.mismatch import Source
-from pymc_circular.engine.exclusions import Exclusions
-from pymc_circular.latent.field import LatentField
+from pymc_circular.graph.density.mismatch import Source
+from pymc_circular.graph.latent.field import LatentField
+from pymc_circular.graph.summing.tables import Table
 from pymc_circular.loops.array import where
-from pymc_circular.pilot.maps.autoregressive import Autoregressive
 from pymc_circular.results.stored import read_run
 from pymc_circular.results.verdict import failure_message
-from pymc_circular.summing.tables import Table
+from pymc_circular.tuning.pilot.maps.autoregressive import Autoregressive
 from tests.pipeline.checks import assert_same_draws, sample
 
 SHORT = {"draws": 400, "chains": 2, "cores": 1}
@@ -121,7 +121,7 @@ def test_a_region_that_the_compiler_loses_fails_the_run(build, options, monkeypa
     ],
 )
 def test_the_advice_turns_off_the_shortcut_that_loses_it(build, owner, source, switch, monkeypatch):
-    monkeypatch.setattr("pymc_circular.summing.choice.mismatch_of_sum", lambda *given: None)
+    monkeypatch.setattr("pymc_circular.graph.summing.choice.mismatch_of_sum", lambda *given: None)
     lose_within(monkeypatch, owner, "compile")
     error = failure(build)
     assert read_run(error.idata).density_mismatch.source == source

@@ -11,8 +11,8 @@ from pymc.step_methods.compound import BlockedStep, Competence
 from scipy import special
 
 from pymc_circular import InverseCDFGibbs, RandomGridMetropolis
-from pymc_circular.density.screening import refuse_point_masses
-from pymc_circular.density.target import Target
+from pymc_circular.graph.density.screening import refuse_point_masses
+from pymc_circular.graph.density.target import Target
 from tests.pipeline.checks import assert_mean, draws_of, sample
 
 normal = pm.Normal.dist

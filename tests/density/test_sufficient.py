@@ -6,9 +6,9 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_circular import sample_circular
-from pymc_circular.density.sufficient import triangular_factor
-from pymc_circular.density.target import Target
-from pymc_circular.engine.chain import DENSITY
+from pymc_circular.chains.engine.chain import DENSITY
+from pymc_circular.graph.density.sufficient import triangular_factor
+from pymc_circular.graph.density.target import Target
 
 ROWS = 20_000  # too many for a density to be cheap, unless they are added up in advance
 rng = np.random.default_rng(0)

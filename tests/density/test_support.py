@@ -3,7 +3,7 @@ import pymc as pm
 import pytest
 
 from pymc_circular.compiler.interpreter import interpret
-from pymc_circular.density.target import Target
+from pymc_circular.graph.density.target import Target
 
 
 def geometric():

@@ -8,10 +8,10 @@ import pytest
 from pymc.distributions.transforms import ZeroSumTransform
 from pymc.logprob.transforms import IntervalTransform, LogTransform, SimplexTransform
 
-from pymc_circular.density.points import Points
-from pymc_circular.density.support import is_unordered
-from pymc_circular.density.target import Target
-from pymc_circular.density.twins import transform_of, twin_of
+from pymc_circular.graph.density.points import Points
+from pymc_circular.graph.density.support import is_unordered
+from pymc_circular.graph.density.target import Target
+from pymc_circular.graph.density.twins import transform_of, twin_of
 
 with warnings.catch_warnings(action="ignore"):  # that the module is experimental
     import pymc.dims as pmd

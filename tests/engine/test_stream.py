@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_circular.engine import grid, stream
+from pymc_circular.chains.engine import grid, stream
 
 Clock = namedtuple("Clock", "seed stream time update")
 CLOCK = Clock(1, 2, 3, 4)

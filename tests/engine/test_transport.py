@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from pymc_circular.engine import conditional as form
-from pymc_circular.engine.runs import Keep, Key
-from pymc_circular.engine.schedule import Schedule
-from pymc_circular.engine.transition import Transition
-from pymc_circular.engine.transport import NO_PARENT, Transport
+from pymc_circular.chains.engine import conditional as form
+from pymc_circular.chains.engine.runs import Keep, Key
+from pymc_circular.chains.engine.schedule import Schedule
+from pymc_circular.chains.engine.transition import Transition
+from pymc_circular.chains.engine.transport import NO_PARENT, Transport
 from tests.engine.transports import arbitrary_transport
 from tests.kernels.catalogue import CASES, tuned
 from tests.kernels.harness import LIMIT, SMOOTH, bench, exact_states

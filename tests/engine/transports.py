@@ -1,7 +1,7 @@
 import numpy as np
 
-from pymc_circular.engine import conditional as form
-from pymc_circular.engine.transport import NO_PARENT, Transport
+from pymc_circular.chains.engine import conditional as form
+from pymc_circular.chains.engine.transport import NO_PARENT, Transport
 
 
 def arbitrary_transport(elements, size, seed=0, strength=0.25, parents=None):

@@ -2,15 +2,15 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from pymc_circular.density.recorder import Recorder
-from pymc_circular.density.target import Target
-from pymc_circular.engine.metric import Metric
-from pymc_circular.engine.runs import Keep, Key, Leg
-from pymc_circular.engine.schedule import Schedule
-from pymc_circular.engine.transition import Transition
-from pymc_circular.execution.bundles import bundled, perform, run_leg
-from pymc_circular.execution.scheduler import Call
-from pymc_circular.steps.automatic import tuned_hmc
+from pymc_circular.chains.engine.metric import Metric
+from pymc_circular.chains.engine.runs import Keep, Key, Leg
+from pymc_circular.chains.engine.schedule import Schedule
+from pymc_circular.chains.engine.transition import Transition
+from pymc_circular.chains.execution.bundles import bundled, perform, run_leg
+from pymc_circular.chains.execution.scheduler import Call
+from pymc_circular.graph.density.recorder import Recorder
+from pymc_circular.graph.density.target import Target
+from pymc_circular.tuning.steps.automatic import tuned_hmc
 
 
 @pytest.mark.parametrize("adaptation_rate", [0.0, 1.0])

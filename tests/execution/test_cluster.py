@@ -20,12 +20,12 @@ from pytensor.graph import Apply, Op
 
 from benchmarks import discrete_models
 from pymc_circular import extend
-from pymc_circular.circle.record import Record
-from pymc_circular.density.target import Target
-from pymc_circular.engine.exclusions import Exclusions
-from pymc_circular.engine.runs import Run
-from pymc_circular.execution import versions, worker
-from pymc_circular.execution.cluster import DaskExecutor
+from pymc_circular.chains.circle.record import Record
+from pymc_circular.chains.engine.exclusions import Exclusions
+from pymc_circular.chains.engine.runs import Run
+from pymc_circular.chains.execution import versions, worker
+from pymc_circular.chains.execution.cluster import DaskExecutor
+from pymc_circular.graph.density.target import Target
 from tests.circle.models import RUNS, assert_same_run, grid, sample, two_modes, watch_progress, wide
 from tests.latent.models import walk_in_counts
 
@@ -206,8 +206,8 @@ def test_draws_travel_once_and_only_boundary_states_go_out(client, reports, monk
 
 
 def test_a_large_value_is_sent_to_each_worker_once(client, monkeypatch):
-    monkeypatch.setattr("pymc_circular.execution.cluster._INLINE_BYTES", 0)
-    monkeypatch.setattr("pymc_circular.execution.cluster.calls_per_task", lambda *_: 1)
+    monkeypatch.setattr("pymc_circular.chains.execution.cluster._INLINE_BYTES", 0)
+    monkeypatch.setattr("pymc_circular.chains.execution.cluster.calls_per_task", lambda *_: 1)
     sent, broadcast = Counter(), DaskExecutor._broadcast
 
     def watched(executor, name, plugin):

@@ -8,12 +8,12 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from pymc_circular.circle.circle import Circle
-from pymc_circular.engine.engine import Engine
-from pymc_circular.engine.runs import KEEP_NOTHING, Key
-from pymc_circular.execution.cluster import calls_per_task
-from pymc_circular.execution.scheduler import Call, drive, run_calls, together
-from pymc_circular.execution.threads import ThreadExecutor
+from pymc_circular.chains.circle.circle import Circle
+from pymc_circular.chains.engine.engine import Engine
+from pymc_circular.chains.engine.runs import KEEP_NOTHING, Key
+from pymc_circular.chains.execution.cluster import calls_per_task
+from pymc_circular.chains.execution.scheduler import Call, drive, run_calls, together
+from pymc_circular.chains.execution.threads import ThreadExecutor
 from tests.circle.models import grid, sample, two_modes, wide
 from tests.circle.rig import ShuffledExecutor
 
@@ -114,7 +114,7 @@ class TestInterrupt:
 )
 def test_the_caller_takes_part_only_in_work_that_is_soon_over(seconds, on_caller, monkeypatch):
     def count_on_caller(short_run):
-        monkeypatch.setattr("pymc_circular.execution.threads._SHORT_RUN", short_run)
+        monkeypatch.setattr("pymc_circular.chains.execution.threads._SHORT_RUN", short_run)
         calls = [Call(lambda _: threading.current_thread(), (), seconds=s) for s in seconds]
         with closing(ThreadExecutor(Engine([], 0, np.arange(0)), 2)) as executor:
             return run_calls(executor, calls).count(threading.current_thread())

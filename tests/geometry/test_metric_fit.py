@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from pymc_circular.engine.metric import Metric
-from pymc_circular.geometry.metric_fit import fit_metric
+from pymc_circular.chains.engine.metric import Metric
+from pymc_circular.tuning.geometry.metric_fit import fit_metric
 
 
 def fitted(covariance, draws, rounds=3):

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from pymc_circular.geometry.transport_fit import fit_again, fit_transport
+from pymc_circular.tuning.geometry.transport_fit import fit_again, fit_transport
 
 ROWS = 200
 

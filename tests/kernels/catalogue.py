@@ -14,25 +14,25 @@ from pymc_circular import (
     RandomGridMetropolis,
     RefreshMomentum,
 )
-from pymc_circular.engine.chain import NORMAL
-from pymc_circular.engine.conditional import LOG_FIRST, LOG_SECOND, MEAN, RIGHT_TAIL
-from pymc_circular.engine.maps import IDENTITY
-from pymc_circular.engine.mixture import Component, Mixture
-from pymc_circular.engine.schedule import Schedule
-from pymc_circular.engine.symmetry import Symmetry
-from pymc_circular.engine.transport import Transport
-from pymc_circular.kernels.independence import Independence
-from pymc_circular.kernels.indicator_gibbs import IndicatorGibbs
-from pymc_circular.kernels.integer_jump import IntegerJump
-from pymc_circular.kernels.joint_gibbs import JointGibbs
-from pymc_circular.kernels.mixture_proposal import MixtureProposal
-from pymc_circular.kernels.random_walk import RandomWalk
-from pymc_circular.kernels.region_jump import RegionJump
-from pymc_circular.kernels.relabel import Relabel
-from pymc_circular.kernels.summed_model import POSITION
-from pymc_circular.kernels.within_map import WithinMap
-from pymc_circular.kernels.within_region import WithinRegion
-from pymc_circular.steps.automatic import tuned_hmc
+from pymc_circular.chains.engine.chain import NORMAL
+from pymc_circular.chains.engine.conditional import LOG_FIRST, LOG_SECOND, MEAN, RIGHT_TAIL
+from pymc_circular.chains.engine.maps import IDENTITY
+from pymc_circular.chains.engine.mixture import Component, Mixture
+from pymc_circular.chains.engine.schedule import Schedule
+from pymc_circular.chains.engine.symmetry import Symmetry
+from pymc_circular.chains.engine.transport import Transport
+from pymc_circular.chains.kernels.independence import Independence
+from pymc_circular.chains.kernels.indicator_gibbs import IndicatorGibbs
+from pymc_circular.chains.kernels.integer_jump import IntegerJump
+from pymc_circular.chains.kernels.joint_gibbs import JointGibbs
+from pymc_circular.chains.kernels.mixture_proposal import MixtureProposal
+from pymc_circular.chains.kernels.random_walk import RandomWalk
+from pymc_circular.chains.kernels.region_jump import RegionJump
+from pymc_circular.chains.kernels.relabel import Relabel
+from pymc_circular.chains.kernels.summed_model import POSITION
+from pymc_circular.chains.kernels.within_map import WithinMap
+from pymc_circular.chains.kernels.within_region import WithinRegion
+from pymc_circular.tuning.steps.automatic import tuned_hmc
 from tests.kernels.harness import FIELD, SMOOTH, Placed
 
 WALLED = (*SMOOTH, "wall")

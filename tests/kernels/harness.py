@@ -15,20 +15,20 @@ import pymc as pm
 from numpy.polynomial import legendre
 from scipy import special, stats
 
-from pymc_circular.density.layout import coordinates_of
-from pymc_circular.density.target import Target
-from pymc_circular.engine.engine import Engine
-from pymc_circular.engine.maps import IDENTITY
-from pymc_circular.engine.metric import Metric
-from pymc_circular.engine.mixture import Mixture
-from pymc_circular.engine.runs import Keep, Key
-from pymc_circular.engine.schedule import Schedule
-from pymc_circular.engine.transition import Transition
-from pymc_circular.latent.assembly import Sites
-from pymc_circular.latent.field import LatentField
-from pymc_circular.latent.map import FieldMap
-from pymc_circular.steps.context import Context
-from pymc_circular.summing.choice import summation_of
+from pymc_circular.chains.engine.engine import Engine
+from pymc_circular.chains.engine.maps import IDENTITY
+from pymc_circular.chains.engine.metric import Metric
+from pymc_circular.chains.engine.mixture import Mixture
+from pymc_circular.chains.engine.runs import Keep, Key
+from pymc_circular.chains.engine.schedule import Schedule
+from pymc_circular.chains.engine.transition import Transition
+from pymc_circular.graph.density.layout import coordinates_of
+from pymc_circular.graph.density.target import Target
+from pymc_circular.graph.latent.assembly import Sites
+from pymc_circular.graph.latent.field import LatentField
+from pymc_circular.graph.latent.map import FieldMap
+from pymc_circular.graph.summing.choice import summation_of
+from pymc_circular.tuning.steps.context import Context
 
 # The largest of some 750 z-scores exceeds this by chance about once in 100,000 runs.
 LIMIT = 6.0

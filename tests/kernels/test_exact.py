@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from pymc_circular.engine.runs import Keep, Key
-from pymc_circular.engine.schedule import Schedule
+from pymc_circular.chains.engine.runs import Keep, Key
+from pymc_circular.chains.engine.schedule import Schedule
 from tests.kernels.catalogue import CASES, nested
 from tests.kernels.harness import bench, exact_states
 

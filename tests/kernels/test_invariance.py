@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from pymc_circular import CoupledLangevin, kernels
-from pymc_circular.engine import schedule
-from pymc_circular.engine.chain import Chain, current_density, density, move_to_proposal
-from pymc_circular.engine.stream import uniforms
-from pymc_circular.engine.vectors import copy
-from pymc_circular.kernels.wrap_angles import WrapAngles
+from pymc_circular import CoupledLangevin
+from pymc_circular.chains import kernels
+from pymc_circular.chains.engine import schedule
+from pymc_circular.chains.engine.chain import Chain, current_density, density, move_to_proposal
+from pymc_circular.chains.engine.stream import uniforms
+from pymc_circular.chains.engine.vectors import copy
+from pymc_circular.chains.kernels.wrap_angles import WrapAngles
 from pymc_circular.native import unpack
 from tests.kernels.catalogue import CARRIED, CASES, nested, step
 from tests.kernels.harness import LAWS, LIMIT, bench, exact_states

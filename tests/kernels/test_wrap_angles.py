@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_circular.engine.runs import Key
-from pymc_circular.kernels.wrap_angles import WrapAngles
+from pymc_circular.chains.engine.runs import Key
+from pymc_circular.chains.kernels.wrap_angles import WrapAngles
 from tests.kernels.harness import bench, exact_states
 
 

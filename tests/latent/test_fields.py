@@ -5,10 +5,10 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
-from pymc_circular.density.target import Target
-from pymc_circular.latent.field import LatentField
-from pymc_circular.latent.map import FieldMap
-from pymc_circular.latent.sites import fit_sites
+from pymc_circular.graph.density.target import Target
+from pymc_circular.graph.latent.field import LatentField
+from pymc_circular.graph.latent.map import FieldMap
+from pymc_circular.graph.latent.sites import fit_sites
 from tests.latent.models import DATA, NORMAL, SIZE, TIMES, observed, walk_in_counts
 
 

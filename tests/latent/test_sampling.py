@@ -8,9 +8,9 @@ import pytest
 from scipy.special import softmax
 
 from pymc_circular import precise_summary
-from pymc_circular.latent import forms
-from pymc_circular.latent.field import LatentField
-from pymc_circular.pilot.maps.autoregressive import Autoregressive
+from pymc_circular.graph.latent import forms
+from pymc_circular.graph.latent.field import LatentField
+from pymc_circular.tuning.pilot.maps.autoregressive import Autoregressive
 from tests.latent.models import DATA, SIZE, TIMES, observed, walk_in_counts
 from tests.pipeline.checks import assert_mean, assert_same_draws, sample
 from tests.pipeline.test_extend import more

@@ -6,7 +6,7 @@ import pytest
 
 from pymc_circular import sample_circular
 from pymc_circular.models import polytomous_logistic, polytomous_schedule, simulate_polytomous
-from pymc_circular.steps.design import Design
+from pymc_circular.tuning.steps.design import Design
 
 QUIET = {"cores": 1, "random_seed": 1, "quiet": True}
 

@@ -4,7 +4,7 @@ import sys
 import numba
 import pytest
 
-from pymc_circular.engine import rows
+from pymc_circular.chains.engine import rows
 from pymc_circular.native import Entry, compile_aside
 
 

@@ -9,10 +9,10 @@ import pytensor
 import pytest
 from numba.core import caching
 
-from pymc_circular.density.target import Target
-from pymc_circular.engine.engine import Engine
-from pymc_circular.execution import executors
-from pymc_circular.execution.scheduler import Call, drive
+from pymc_circular.chains.engine.engine import Engine
+from pymc_circular.chains.execution import executors
+from pymc_circular.chains.execution.scheduler import Call, drive
+from pymc_circular.graph.density.target import Target
 from pymc_circular.native import Entry
 from pymc_circular.native.linking import self_contained
 

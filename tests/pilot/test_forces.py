@@ -6,9 +6,9 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_circular import coalescence_summary, extend
-from pymc_circular.density import cost
-from pymc_circular.density.target import Target
-from pymc_circular.engine.chain import DENSITY, NORMAL, ROUNDED
+from pymc_circular.chains.engine.chain import DENSITY, NORMAL, ROUNDED
+from pymc_circular.graph.density import cost
+from pymc_circular.graph.density.target import Target
 from tests.circle.models import assert_same_run
 from tests.pipeline.checks import assert_mean, draws_of, sample
 

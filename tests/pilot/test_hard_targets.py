@@ -9,12 +9,12 @@ from scipy.special import gammaln, softmax
 from benchmarks import awkward_targets
 from benchmarks.regression import with_exact_draws
 from pymc_circular import coalescence_summary
-from pymc_circular.density.target import Target
-from pymc_circular.pilot import pilot
-from pymc_circular.pilot.findings import absurd_values, is_artefact
-from pymc_circular.pilot.maps.autoregressive import Autoregressive
-from pymc_circular.pilot.search import screening
-from pymc_circular.pilot.search.modes import Mode, is_rounding_error
+from pymc_circular.graph.density.target import Target
+from pymc_circular.tuning.pilot import pilot
+from pymc_circular.tuning.pilot.findings import absurd_values, is_artefact
+from pymc_circular.tuning.pilot.maps.autoregressive import Autoregressive
+from pymc_circular.tuning.pilot.search import screening
+from pymc_circular.tuning.pilot.search.modes import Mode, is_rounding_error
 from tests.pipeline.checks import MOST_STANDARD_ERRORS, assert_mean, sample
 
 

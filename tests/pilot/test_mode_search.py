@@ -2,9 +2,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_circular.density.target import Target
-from pymc_circular.engine.runs import Key
-from pymc_circular.pilot.search.modes import Effort, optimise
+from pymc_circular.chains.engine.runs import Key
+from pymc_circular.graph.density.target import Target
+from pymc_circular.tuning.pilot.search.modes import Effort, optimise
 
 
 def peak_from(model, start):

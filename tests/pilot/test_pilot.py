@@ -6,12 +6,12 @@ import pytest
 from scipy import special
 
 from pymc_circular import sample_circular
-from pymc_circular.density.target import Target
-from pymc_circular.engine.metric import Metric
-from pymc_circular.engine.runs import Keep, Key
-from pymc_circular.engine.schedule import Schedule
-from pymc_circular.engine.transition import Transition
-from pymc_circular.steps.automatic import tuned_hmc
+from pymc_circular.chains.engine.metric import Metric
+from pymc_circular.chains.engine.runs import Keep, Key
+from pymc_circular.chains.engine.schedule import Schedule
+from pymc_circular.chains.engine.transition import Transition
+from pymc_circular.graph.density.target import Target
+from pymc_circular.tuning.steps.automatic import tuned_hmc
 
 OPTIONS = {"random_seed": 0, "quiet": True, "on_failure": "raise"}
 

@@ -1,18 +1,18 @@
 import numpy as np
 import pymc as pm
 
-from pymc_circular.density.target import Target
-from pymc_circular.engine.conditional import LOG_FIRST, LOG_SECOND, MEAN
-from pymc_circular.engine.metric import Metric
-from pymc_circular.engine.schedule import Schedule
-from pymc_circular.engine.transport import NO_PARENT, Transport
-from pymc_circular.execution.executors import open_executor
-from pymc_circular.execution.scheduler import drive
-from pymc_circular.pilot.maps.probes import probe
-from pymc_circular.pilot.sampler import Sampler
-from pymc_circular.pilot.trials import Trials
-from pymc_circular.pilot.window import evaluate_at
-from pymc_circular.steps.automatic import tuned_hmc
+from pymc_circular.chains.engine.conditional import LOG_FIRST, LOG_SECOND, MEAN
+from pymc_circular.chains.engine.metric import Metric
+from pymc_circular.chains.engine.schedule import Schedule
+from pymc_circular.chains.engine.transport import NO_PARENT, Transport
+from pymc_circular.chains.execution.executors import open_executor
+from pymc_circular.chains.execution.scheduler import drive
+from pymc_circular.graph.density.target import Target
+from pymc_circular.tuning.pilot.maps.probes import probe
+from pymc_circular.tuning.pilot.sampler import Sampler
+from pymc_circular.tuning.pilot.trials import Trials
+from pymc_circular.tuning.pilot.window import evaluate_at
+from pymc_circular.tuning.steps.automatic import tuned_hmc
 
 
 def probed(model, transport, positions):

@@ -5,19 +5,19 @@ import pymc as pm
 import pytest
 from scipy import stats
 
-from pymc_circular.density.target import Target
-from pymc_circular.engine.conditional import LOG_FIRST, LOG_SECOND, MEAN
-from pymc_circular.engine.metric import Metric
-from pymc_circular.engine.mixture import Component, Mixture
-from pymc_circular.engine.schedule import Schedule
-from pymc_circular.engine.transport import NO_PARENT, Transport
-from pymc_circular.pilot.dispersal import starts_around
-from pymc_circular.pilot.draws import Draws
-from pymc_circular.pilot.initialiser import Initialiser
-from pymc_circular.pilot.mass import Mass
-from pymc_circular.pilot.sampler import Sampler
-from pymc_circular.pilot.window import Window
-from pymc_circular.steps.automatic import tuned_hmc
+from pymc_circular.chains.engine.conditional import LOG_FIRST, LOG_SECOND, MEAN
+from pymc_circular.chains.engine.metric import Metric
+from pymc_circular.chains.engine.mixture import Component, Mixture
+from pymc_circular.chains.engine.schedule import Schedule
+from pymc_circular.chains.engine.transport import NO_PARENT, Transport
+from pymc_circular.graph.density.target import Target
+from pymc_circular.tuning.pilot.dispersal import starts_around
+from pymc_circular.tuning.pilot.draws import Draws
+from pymc_circular.tuning.pilot.initialiser import Initialiser
+from pymc_circular.tuning.pilot.mass import Mass
+from pymc_circular.tuning.pilot.sampler import Sampler
+from pymc_circular.tuning.pilot.window import Window
+from pymc_circular.tuning.steps.automatic import tuned_hmc
 
 
 def region(rng, weight, scale, chance, draws, labels=300):

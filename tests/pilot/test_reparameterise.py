@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks import curved_targets, known_targets
 from pymc_circular import CoalescenceWarning, CoupledHMC, coalescence_summary
-from pymc_circular.execution.archive import from_bytes, to_bytes
+from pymc_circular.chains.execution.archive import from_bytes, to_bytes
 from pymc_circular.pipeline import stages
 from tests.pipeline.checks import assert_mean, assert_same_draws, draws_of, sample
 

@@ -6,9 +6,9 @@ import pytest
 
 from benchmarks.awkward_targets import customer_lifetimes
 from pymc_circular import coalescence_summary
-from pymc_circular.engine.metric import Metric
-from pymc_circular.geometry.metric_fit import fit_metric
-from pymc_circular.pilot.search.screening import Search
+from pymc_circular.chains.engine.metric import Metric
+from pymc_circular.tuning.geometry.metric_fit import fit_metric
+from pymc_circular.tuning.pilot.search.screening import Search
 from tests.pipeline.checks import draws_of, sample
 
 

@@ -7,12 +7,12 @@ import pytest
 from scipy import stats
 
 from pymc_circular import coalescence_summary
-from pymc_circular.density.target import Target
-from pymc_circular.engine.schedule import Schedule
-from pymc_circular.execution.scheduler import drive
-from pymc_circular.pilot.search.modes import find_modes
-from pymc_circular.pilot.search.slices import measure_slices
-from pymc_circular.pilot.trials import Trials
+from pymc_circular.chains.engine.schedule import Schedule
+from pymc_circular.chains.execution.scheduler import drive
+from pymc_circular.graph.density.target import Target
+from pymc_circular.tuning.pilot.search.modes import find_modes
+from pymc_circular.tuning.pilot.search.slices import measure_slices
+from pymc_circular.tuning.pilot.trials import Trials
 from tests.circle.rig import ShuffledExecutor
 from tests.pipeline.checks import assert_mean, draws_of, sample
 

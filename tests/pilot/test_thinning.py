@@ -2,7 +2,7 @@ import pymc as pm
 import pytest
 
 from pymc_circular import sample_circular
-from pymc_circular.pilot.coupling.thinning import Length, Performance, choose_thin
+from pymc_circular.tuning.pilot.coupling.thinning import Length, Performance, choose_thin
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pymc as pm
 import pytest
 
 from pymc_circular import CoupledLangevin
-from pymc_circular.execution.archive import from_bytes, to_bytes
+from pymc_circular.chains.execution.archive import from_bytes, to_bytes
 from pymc_circular.pipeline import stages
 from tests.pipeline.checks import draws_of, sample
 
@@ -20,7 +20,7 @@ from unittest import mock
 import numpy as np
 
 from pymc_circular import sampling
-from pymc_circular.execution.archive import from_bytes
+from pymc_circular.chains.execution.archive import from_bytes
 from tests.pilot.test_tuning import run
 
 for own_step in (False, True):

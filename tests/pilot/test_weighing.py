@@ -6,9 +6,9 @@ import pytest
 
 from benchmarks import curved_targets, modal_targets, weighing
 from pymc_circular import CoalescenceWarning, coalescence_summary, plot_regions
-from pymc_circular.engine import atlas
-from pymc_circular.pilot import pilot
-from pymc_circular.pilot.search import ties
+from pymc_circular.chains.engine import atlas
+from pymc_circular.tuning.pilot import pilot
+from pymc_circular.tuning.pilot.search import ties
 from tests.circle.models import assert_same_run
 from tests.pipeline.checks import MOST_STANDARD_ERRORS, assert_mean, draws_of, sample
 
@@ -141,7 +141,7 @@ def test_modes_that_no_jump_joins_fail_the_run(unequal, monkeypatch):
     monkeypatch.setattr(atlas, "Chart", far_off)
     # In one dimension that heavy-tailed proposal would reach the other mode by itself.
     monkeypatch.setattr(
-        "pymc_circular.pilot.coupling.closing.with_independence", lambda plain, _: plain
+        "pymc_circular.tuning.pilot.coupling.closing.with_independence", lambda plain, _: plain
     )
     with pytest.warns(
         CoalescenceWarning, match=r"not be weighed.\nIn them, x is about [12][.\d]*, -[78]"

@@ -9,19 +9,19 @@ import pytest
 
 from benchmarks import shortcuts
 from pymc_circular import CoalescenceWarning, CoupledHMC, coalescence_summary
-from pymc_circular.density.points import Points
-from pymc_circular.density.target import Target
-from pymc_circular.engine.schedule import Schedule
-from pymc_circular.execution.executors import open_executor
-from pymc_circular.execution.scheduler import drive
-from pymc_circular.pilot.initialiser import Initialiser
-from pymc_circular.pilot.maps.autoregressive import Autoregressive
-from pymc_circular.pilot.search.lines import look_along_lines
-from pymc_circular.pilot.search.modes import Mode
-from pymc_circular.pilot.search.screening import Search
-from pymc_circular.pilot.search.starts import SearchStarts
-from pymc_circular.pilot.survey import Survey
-from pymc_circular.pilot.trials import Trials
+from pymc_circular.chains.engine.schedule import Schedule
+from pymc_circular.chains.execution.executors import open_executor
+from pymc_circular.chains.execution.scheduler import drive
+from pymc_circular.graph.density.points import Points
+from pymc_circular.graph.density.target import Target
+from pymc_circular.tuning.pilot.initialiser import Initialiser
+from pymc_circular.tuning.pilot.maps.autoregressive import Autoregressive
+from pymc_circular.tuning.pilot.search.lines import look_along_lines
+from pymc_circular.tuning.pilot.search.modes import Mode
+from pymc_circular.tuning.pilot.search.screening import Search
+from pymc_circular.tuning.pilot.search.starts import SearchStarts
+from pymc_circular.tuning.pilot.survey import Survey
+from pymc_circular.tuning.pilot.trials import Trials
 from tests.pipeline.checks import assert_mean, draws_of, sample
 
 

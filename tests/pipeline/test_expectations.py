@@ -7,9 +7,9 @@ import pytest
 import xarray as xr
 
 from pymc_circular import CoupledHMC, RandomGridMetropolis, progress
-from pymc_circular.density.points import Points
-from pymc_circular.density.target import Target
-from pymc_circular.steps import shared_model
+from pymc_circular.graph.density.points import Points
+from pymc_circular.graph.density.target import Target
+from pymc_circular.tuning.steps import shared_model
 from tests.pipeline.checks import assert_mean, draws_of, sample
 
 

@@ -19,8 +19,8 @@ from pymc_circular import (
     use_circular,
 )
 from pymc_circular._compat import from_groups
-from pymc_circular.density.fingerprint import differences, fingerprint
-from pymc_circular.density.target import Target
+from pymc_circular.graph.density.fingerprint import differences, fingerprint
+from pymc_circular.graph.density.target import Target
 from pymc_circular.results.stored import read_group, read_record
 from tests.circle.models import assert_same_run
 from tests.pipeline.checks import assert_same_draws, draws_of, sample

@@ -11,9 +11,9 @@ from pymc.exceptions import SamplingError
 from pytensor.compile.ops import wrap_py
 
 from pymc_circular import CoalescenceError
-from pymc_circular.circle.circle import Circle
-from pymc_circular.execution.scheduler import Call
-from pymc_circular.execution.threads import ThreadExecutor
+from pymc_circular.chains.circle.circle import Circle
+from pymc_circular.chains.execution.scheduler import Call
+from pymc_circular.chains.execution.threads import ThreadExecutor
 from pymc_circular.pipeline import reporting, running, stages
 from pymc_circular.results import checks, convert, verdict
 from tests.circle.models import assert_same_run

@@ -15,9 +15,9 @@ import pytest
 
 from benchmarks.posteriors import smallest_ess
 from pymc_circular import CoalescenceWarning, coalescence_summary, plot_circle, plot_coalescence
-from pymc_circular.circle.plan import Pace
-from pymc_circular.execution import checkpoint, scheduler
-from pymc_circular.execution.threads import ThreadExecutor
+from pymc_circular.chains.circle.plan import Pace
+from pymc_circular.chains.execution import checkpoint, scheduler
+from pymc_circular.chains.execution.threads import ThreadExecutor
 from pymc_circular.pipeline import planning, resuming, running
 from pymc_circular.pipeline import tuning as tuning_stage
 from pymc_circular.pipeline.clock import Clock
@@ -28,7 +28,7 @@ from tests.pipeline.test_extend import hierarchy, more, regression
 KILLED = """
 import os, signal, sys
 
-from pymc_circular.execution import checkpoint
+from pymc_circular.chains.execution import checkpoint
 from tests.pipeline.test_long_runs import regression, sample
 
 checkpoint._PAUSE_SECONDS, replace, files = 0.0, checkpoint.Path.replace, []

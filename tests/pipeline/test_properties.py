@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, given, seed, settings
 from hypothesis import strategies as st
 
-from pymc_circular.engine.runs import Key
+from pymc_circular.chains.engine.runs import Key
 from pymc_circular.pipeline import stages
 from pymc_circular.pipeline.running import plan_circles
 from tests.pipeline.checks import draws_of, sample

@@ -86,7 +86,7 @@ def test_an_index_out_of_range_is_refused_in_a_first_fit_and_in_a_refit():
 
 def test_what_is_kept_goes_with_the_model_and_is_not_pickled():
     sample(model := build(data(0)), 200)
-    assert b"pymc_circular.density" not in cloudpickle.dumps(model)
+    assert b"pymc_circular.graph.density" not in cloudpickle.dumps(model)
     alive = weakref.ref(model)
     del model
     gc.collect()

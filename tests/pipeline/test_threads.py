@@ -9,9 +9,9 @@ import pytensor
 import pytest
 import threadpoolctl
 
-from pymc_circular.engine.engine import Engine
-from pymc_circular.execution.executors import open_executor
-from pymc_circular.execution.threads import ThreadExecutor
+from pymc_circular.chains.engine.engine import Engine
+from pymc_circular.chains.execution.executors import open_executor
+from pymc_circular.chains.execution.threads import ThreadExecutor
 from pymc_circular.results import convert
 from tests.pipeline.checks import assert_same_draws, sample
 from tests.pipeline.test_extend import regression

@@ -4,8 +4,8 @@ import pymc as pm
 import pytest
 
 from pymc_circular import CoupledMetropolis, coalescence_summary
-from pymc_circular.pilot import pilot
 from pymc_circular.pipeline.clock import Clock
+from pymc_circular.tuning.pilot import pilot
 from tests.pipeline.checks import assert_mean, draws_of, sample
 
 

@@ -4,8 +4,8 @@ import pymc as pm
 import pytest
 
 from pymc_circular import CoupledHMC, extend
-from pymc_circular.pilot.search.screening import Search
 from pymc_circular.pipeline.warming import read_warm_start
+from pymc_circular.tuning.pilot.search.screening import Search
 from tests.latent.models import walk_in_counts
 from tests.pipeline.checks import assert_mean, assert_same_draws, draws_of, sample
 

@@ -15,9 +15,9 @@ from pymc_circular import (
     plot_circle,
     plot_coalescence,
 )
-from pymc_circular.engine.chain import NORMAL, ROUNDED
-from pymc_circular.engine.schedule import kinds
-from pymc_circular.execution.archive import Schema, from_bytes, to_bytes
+from pymc_circular.chains.engine.chain import NORMAL, ROUNDED
+from pymc_circular.chains.engine.schedule import kinds
+from pymc_circular.chains.execution.archive import Schema, from_bytes, to_bytes
 from pymc_circular.pipeline import resuming, stages
 from pymc_circular.pipeline.schema import SCHEMA
 from pymc_circular.results.stored import FORMAT_VERSION, read_record

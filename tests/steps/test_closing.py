@@ -16,10 +16,10 @@ from pymc_circular import (
     Repeat,
     sample_circular,
 )
-from pymc_circular.density.target import Target
-from pymc_circular.engine.schedule import Schedule
-from pymc_circular.steps.closing import can_meet
-from pymc_circular.steps.context import Context
+from pymc_circular.chains.engine.schedule import Schedule
+from pymc_circular.graph.density.target import Target
+from pymc_circular.tuning.steps.closing import can_meet
+from pymc_circular.tuning.steps.context import Context
 from tests.steps.toy import assert_mean, normal_model, tau_given_rest, toy_model
 
 

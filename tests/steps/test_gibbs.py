@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from pymc_circular import InverseCDFGibbs, RandomGridMetropolis, run_coupled, sample_circular
-from pymc_circular.steps.design import Design
+from pymc_circular.tuning.steps.design import Design
 from tests.steps.toy import assert_mean
 
 

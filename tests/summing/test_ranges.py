@@ -9,13 +9,13 @@ import pytest
 from scipy import special, stats
 
 from pymc_circular import CoalescenceWarning
+from pymc_circular.chains.engine.chain import DENSITY
 from pymc_circular.compiler.interpreter import fixed_values
-from pymc_circular.density.target import Target
-from pymc_circular.engine.chain import DENSITY
-from pymc_circular.pilot.search.screening import Search
-from pymc_circular.summing import probes
-from pymc_circular.summing.choice import choose_summation
-from pymc_circular.summing.ranges import count_range
+from pymc_circular.graph.density.target import Target
+from pymc_circular.graph.summing import probes
+from pymc_circular.graph.summing.choice import choose_summation
+from pymc_circular.graph.summing.ranges import count_range
+from pymc_circular.tuning.pilot.search.screening import Search
 from tests.pipeline.checks import assert_mean, draws_of, sample
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")  # such as a fall back to Gibbs

@@ -17,10 +17,10 @@ from pymc_circular import (
     extend,
     precise_summary,
 )
-from pymc_circular.density.target import Target
+from pymc_circular.graph.density.target import Target
+from pymc_circular.graph.summing import choice, tables
+from pymc_circular.graph.summing.choice import choose_summation
 from pymc_circular.pipeline import stages, tuning
-from pymc_circular.summing import choice, tables
-from pymc_circular.summing.choice import choose_summation
 from tests.pipeline.checks import assert_mean, assert_same_draws, draws_of, sample
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")  # such as a fall back to Gibbs

@@ -8,16 +8,16 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
+from pymc_circular.chains.engine.chain import DENSITY
+from pymc_circular.chains.engine.metric import Metric
+from pymc_circular.chains.engine.runs import Keep, Key
+from pymc_circular.chains.engine.schedule import Schedule
+from pymc_circular.chains.engine.transition import Transition
+from pymc_circular.chains.kernels.summed_model import POSITION
 from pymc_circular.compiler.interpreter import interpret
-from pymc_circular.density.target import Target
-from pymc_circular.engine.chain import DENSITY
-from pymc_circular.engine.metric import Metric
-from pymc_circular.engine.runs import Keep, Key
-from pymc_circular.engine.schedule import Schedule
-from pymc_circular.engine.transition import Transition
-from pymc_circular.kernels.summed_model import POSITION
-from pymc_circular.steps.automatic import tuned_hmc
-from pymc_circular.summing.choice import choose_summation
+from pymc_circular.graph.density.target import Target
+from pymc_circular.graph.summing.choice import choose_summation
+from pymc_circular.tuning.steps.automatic import tuned_hmc
 from tests.kernels import harness
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")  # such as a fall back to Gibbs

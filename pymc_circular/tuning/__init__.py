@@ -1,0 +1,1 @@
+"""From a density to a frozen transition: the steps, and the pilot that fits them."""
