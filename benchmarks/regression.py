@@ -149,8 +149,8 @@ def compare(records, baseline, seeds):
         new, old = tally(record, count), tally(baseline.get(name, record), count)
         ratio = new[3] / old[3] if new[3] and old[3] else np.nan
         by_suite[name.split(":")[0]].append((*new[:3], *old[:3], ratio))
-        is_dearer = max(ratio, 1 / ratio) > NOTEWORTHY_COST
-        if abs(new[1] / new[0] - old[1] / old[0]) > 0.15 or new[2] or old[2] or is_dearer:
+        is_costlier = max(ratio, 1 / ratio) > NOTEWORTHY_COST
+        if abs(new[1] / new[0] - old[1] / old[0]) > 0.15 or new[2] or old[2] or is_costlier:
             changed.append(row(name, [by_suite[name.split(":")[0]][-1]]))
     everything = [each for tallies in by_suite.values() for each in tallies]
     return [*map(row, by_suite, by_suite.values()), row("all", everything)], changed

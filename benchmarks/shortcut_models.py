@@ -228,7 +228,7 @@ STRUCTURES = {
 
 
 def add_regression(rng, size=30):
-    """It has no bearing on the level, but makes each search dearer."""
+    """It has no bearing on the level, but makes each search more expensive."""
     x = rng.normal(size=(100, size)) + 2 * rng.normal(size=(100, 1))
     mean = x @ pm.Normal("slopes", 0, 2, shape=size)
     pm.Normal("responses", mean, pm.HalfNormal("error"), observed=rng.normal(x.sum(axis=1)))

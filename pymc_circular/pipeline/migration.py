@@ -48,11 +48,10 @@ def _components(starts: Any, main_map: Map, correlation_time: float) -> tuple[Co
     """
     found = []
     for region in starts.regions:
-        metric, discrete = (
-            region.metric,
-            np.delete(np.arange(len(region.centre)), region.metric.coordinates),
-        )
-        values, spread = np.rint(region.centre[discrete]), starts.spread.copy()
+        metric = region.metric
+        discrete = np.delete(np.arange(len(region.centre)), region.metric.coordinates)
+        values = np.rint(region.centre[discrete])
+        spread = starts.spread.copy()
         found.append(
             Component(
                 IDENTITY, metric, region.centre, spread, region.width, region.draws, values
@@ -64,22 +63,27 @@ def _components(starts: Any, main_map: Map, correlation_time: float) -> tuple[Co
         centre[standard.coordinates] = standard.centre
         main = main._replace(metric=standard, centre=centre)
     else:
-        states, main = main.draws, main._replace(draws=main_map.to_model(main.draws))
+        states = main.draws
+        main = main._replace(draws=main_map.to_model(main.draws))
         main.states = states
     return main, *found[1:]
 
 
 def _with_atlas(mixture: Mixture, atlas: Any) -> Mixture:
     """Each chart takes the region that it describes best, and keeps its place."""
-    left, charted = list(mixture.components), list[Component]()
+    left = list(mixture.components)
+    charted = list[Component]()
     for chart in atlas.charts:
         own = chart.transport or IDENTITY
         with np.errstate(all="ignore"):
             misfits = [np.square(chart.metric.whitened(own.to_state(x.draws))).mean() for x in left]
         region = left.pop(int(np.nan_to_num(misfits, nan=np.inf).argmin()) if charted else 0)
-        states, spread, start_metric = region.states, region.spread.copy(), region.metric
+        states = region.states
+        spread = region.spread.copy()
+        start_metric = region.metric
         if own and not region.map:
-            states, start_metric = own.to_state(region.draws), chart.metric
+            states = own.to_state(region.draws)
+            start_metric = chart.metric
             region = region._replace(centre=states.mean(axis=0), width=np.ones(len(region.width)))
         spread[atlas.discrete] = chart.spreads
         region = region._replace(

@@ -66,7 +66,8 @@ def _whole_result(
     posterior: dict[str, np.ndarray],
 ) -> Any:
     mixture, layout, plan = tuning.mixture, compiled.target.layout, circles.plan
-    count, spread = circles.draws.shape[1], np.ones(layout.size)
+    count = circles.draws.shape[1]
+    spread = np.ones(layout.size)
     if mixture:
         with np.errstate(all="ignore"):
             spread = plan.transition.state_at(mixture.main.draws).std(axis=0)
@@ -139,7 +140,8 @@ def _whole_result(
 
 
 def _anchors(circles: Circles) -> np.ndarray:
-    anchors, keep = np.array([circle.record.anchors for circle in circles.kept]), circles.plan.keep
+    anchors = np.array([circle.record.anchors for circle in circles.kept])
+    keep = circles.plan.keep
     return anchors[:, : -(-circles.draws.shape[1] * keep.thin // keep.anchor_every)]
 
 

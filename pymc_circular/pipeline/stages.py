@@ -65,7 +65,8 @@ class Stages(ExitStack):
         run = partial(run_circles, request, self.compiled, tuning, planned.run_plan.pace)
         run = partial(run, progress=self._progress, clock=self._clock, ending=self._ending)
         circles = self._saved.circles(self._executor, tuning, run)
-        self.seconds, summation = self._clock.elapsed(), self.compiled.design.summation
+        self.seconds = self._clock.elapsed()
+        summation = self.compiled.design.summation
         if summation and summation.windowed and circles.was_cut and self._may_repeat(circles):
             self._ending.cancel()
             sums = wider_sums(summation)
@@ -75,7 +76,8 @@ class Stages(ExitStack):
         return planned._replace(tuning=tuning), circles
 
     def _run_pilot(self) -> Tuning:
-        executor, engine = self._saved.for_pilot(self._executor), self.compiled.target.engine
+        executor = self._saved.for_pilot(self._executor)
+        engine = self.compiled.target.engine
         tuning = tune_sampler(self.request, self.compiled, executor, self._progress, self._clock)
         if engine.is_stopped:  # with calls of the pilot's still under way
             self._workers.close()
@@ -89,7 +91,8 @@ class Stages(ExitStack):
         self._executor = self._workers.enter_context(workers)
 
     def _compile_again(self, request: Request) -> None:
-        self.request, self.seconds = request, self._clock.elapsed()
+        self.request = request
+        self.seconds = self._clock.elapsed()
         self.compile()
 
     def _may_repeat(self, circles: Circles) -> bool:

@@ -48,7 +48,8 @@ def tune_sampler(
     request: Request, compiled: CompiledModel, executor: Executor, progress: Progress, clock: Clock
 ) -> Tuning:
     """If the time limit stops the pilot, the engine is left stopped, and the executor spoilt."""
-    design, initialiser = compiled.design, compiled.new_initialiser()
+    design = compiled.design
+    initialiser = compiled.new_initialiser()
     check_start_from(request, compiled, initialiser)
     check_variables(request.warm_start, compiled.fingerprint)
     if not compiled.needs_pilot:
@@ -60,13 +61,16 @@ def tune_sampler(
     given = [position[compiled.target.kept] for position in compiled.initial_positions]
     more_starts = SearchStarts(compiled.target, compiled.points, initialiser, given, trials.rng)
     fallback = Fallback(design, more_starts.anchor)
-    engine, run = compiled.target.engine, partial(_run, request, compiled, executor, progress)
+    engine = compiled.target.engine
+    run = partial(_run, request, compiled, executor, progress)
     try:
         with clock.alarm(_LATEST_PILOT, engine.stop):
             tuning = run(trials, initialiser, more_starts, fallback)
         sums = _sums_needed(compiled, tuning)
     except StoppedError:
-        tuning, sums, trials.budget.was_hurried = fallback.tuning(), design.sums, True
+        tuning = fallback.tuning()
+        sums = design.sums
+        trials.budget.was_hurried = True
     least = max(request.starts, 2 * (request.max_coalescence or 0) + 1)
     return with_witnesses(tuning, request)._replace(
         thin=request.thin or max(tuning.thin, math.ceil(least / request.draws)),
@@ -89,7 +93,8 @@ def _run(
     more_starts: Callable[[], list[Floats]],
     fallback: Fallback,
 ) -> Tuning:
-    design, starts = compiled.design, more_starts()
+    design = compiled.design
+    starts = more_starts()
 
     def tick() -> None:
         compiled.target.engine.raise_if_stopped()  # a cluster's workers do not hear the alarm
@@ -143,10 +148,13 @@ def _trials(request: Request, compiled: CompiledModel, executor: Executor, clock
 
 def _evaluation_seconds(compiled: CompiledModel) -> float:
     """With the rest of a step. Python's own share of the first timing would swamp a cheap one."""
-    target, position = compiled.target, compiled.recorder.position[compiled.target.kept]
-    count, each = 1, math.inf
+    target = compiled.target
+    position = compiled.recorder.position[compiled.target.kept]
+    count = 1
+    each = math.inf
     for timing in range(_TIMINGS if target.in_bounds(position) else 0):
-        positions, began = np.tile(position, (count, 1)), time.perf_counter()
+        positions = np.tile(position, (count, 1))
+        began = time.perf_counter()
         target.engine.call_rows(DENSITY, positions)
         each = min(each, (time.perf_counter() - began) / count)
         count = max(1, int(_TIMED_SECONDS / each))

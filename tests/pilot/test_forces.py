@@ -63,8 +63,8 @@ def test_an_absolute_value_that_makes_no_kink_is_left(term):
 
 
 @pytest.fixture
-def dear(monkeypatch):
-    monkeypatch.setattr(cost, "_DEAR_WORK", 0)
+def expensive(monkeypatch):
+    monkeypatch.setattr(cost, "_EXPENSIVE_WORK", 0)
     with pm.Model() as model:
         rates = pm.Gamma("rates", 2, 1, shape=5)
         pm.Poisson("y", rates, observed=[30, 40, 50, 60, 70])
@@ -76,24 +76,24 @@ def needs_no_gradient(result):
     return (stats["n_steps"] == stats.attrs["thin"]).all() and stats["step_size"].mean() > 1.3
 
 
-def test_a_dear_small_model_is_sampled_without_gradients(dear):
-    result = sample(dear)
+def test_an_expensive_small_model_is_sampled_without_gradients(expensive):
+    result = sample(expensive)
     assert needs_no_gradient(result)
     assert {"diverging", "energy", "acceptance_rate"} <= set(result["sample_stats"])
     rates = draws_of(result)["rates"][..., 0]
     assert_mean(rates, 16)
     assert_mean((rates - 16) ** 2, 8)
-    assert_same_run(result, sample(dear, cores=1, method="sequential"))
-    longer = extend(result, draws=1200, model=dear, quiet=True)
+    assert_same_run(result, sample(expensive, cores=1, method="sequential"))
+    longer = extend(result, draws=1200, model=expensive, quiet=True)
     assert coalescence_summary(longer).loc["all", "status"] == "passed"
-    assert needs_no_gradient(sample(dear, warm_start=result))
+    assert needs_no_gradient(sample(expensive, warm_start=result))
 
 
-def test_a_form_that_is_not_the_density_is_not_used(dear, monkeypatch):
+def test_a_form_that_is_not_the_density_is_not_used(expensive, monkeypatch):
     def with_another_model(target, is_small):
         with pm.Model() as other:
             pm.Normal("x", 3, 0.2, shape=5)
         target.engine.forms[NORMAL] = target.add_function(Target(other).engine.functions[DENSITY])
 
     monkeypatch.setattr(Target, "add_forms", with_another_model)
-    assert_mean(draws_of(sample(dear))["rates"][..., 0], 16)
+    assert_mean(draws_of(sample(expensive))["rates"][..., 0], 16)

@@ -51,7 +51,7 @@ def test_a_search_with_no_budget_for_screening_is_unfinished():
     assert found["status"] != "passed" and "ended unfinished" in found["verdict"]
 
 
-def test_a_dear_model_still_gets_three_rounds_that_find_nothing(monkeypatch):
+def test_an_expensive_model_still_gets_three_rounds_that_find_nothing(monkeypatch):
     outcomes, screen = [], screening.Search._screen
 
     def noted(*arguments):

@@ -148,7 +148,7 @@ def test_under_other_arithmetic_finished_circles_are_read_and_others_are_run_aga
     finished, total = calls.of(lambda: sample(model, **options))
     calls.of(lambda: sample(model, **options | {"checkpoint": tmp_path / "part"}), 0.75 * total)
     monkeypatch.setattr(resuming, "_PROBED", 5)
-    monkeypatch.setattr(tuning_stage, "run_pilot", None)
+    monkeypatch.setattr(stages, "tune_sampler", None)
     again, count = calls.of(lambda: sample(model, checkpoint=tmp_path / "part"))
     assert_same_run(again, finished)
     assert total / 2 < count < total

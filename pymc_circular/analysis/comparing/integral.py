@@ -28,17 +28,17 @@ FEWEST_SHARED = 25  # draws in the overlap, below which the error itself is unre
 
 def log_integral(fit: Fit, seed: int) -> Bridge:
     """Of the model's density as it is written, over the unconstrained scale."""
-    rng, posterior = np.random.default_rng([seed, _PURPOSE]), fit.stored.posterior
+    rng = np.random.default_rng([seed, _PURPOSE])
+    posterior = fit.stored.posterior
     with (
         fit.compiled() as compiled,
         open_executor(compiled.target.engine, usable_cores(), 1) as executor,
     ):
-        target, chains = compiled.target, posterior.sizes["chain"]
+        target = compiled.target
+        chains = posterior.sizes["chain"]
         tuning = fit.tuning.for_model(target.graph)
-        count, most = (
-            chains * fit.stored.draws,
-            max(_MOST_ENTRIES // target.layout.size, _AMPLE_DRAWS),
-        )
+        count = chains * fit.stored.draws
+        most = max(_MOST_ENTRIES // target.layout.size, _AMPLE_DRAWS)
         is_costly = not tuning.transition.maps[0].keeps_state and count >= _AMPLE_DRAWS
         step = max(-(-count // most), _COSTLY_THINNING if is_costly else 1)
         posterior = posterior.isel(draw=slice(None, None, step))
@@ -78,15 +78,18 @@ def _turns_away(positions: Matrix, turn: WrapAngles) -> Matrix:
 
 def _blank_mixture(target: Target, positions: Matrix) -> Mixture:
     """For a run that had no pilot."""
-    metric, centre = Metric.identity(coordinates_of(target.continuous)), positions.mean(axis=0)
-    values, spread = positions[0, target.layout.discrete], positions.std(axis=0)
+    metric = Metric.identity(coordinates_of(target.continuous))
+    centre = positions.mean(axis=0)
+    values = positions[0, target.layout.discrete]
+    spread = positions.std(axis=0)
     return Mixture((Component(IDENTITY, metric, centre, spread, metric.scale, positions, values),))
 
 
 @np.errstate(all="ignore")
 def _log_ratios(engine: Engine, mixture: Mixture, rows: Matrix) -> Floats:
     lp = mixture.main.map.log_densities(engine, rows)
-    is_possible, ratios = np.isfinite(lp), np.full(len(lp), np.nan)
+    is_possible = np.isfinite(lp)
+    ratios = np.full(len(lp), np.nan)
     if is_possible.any():
         ratios[is_possible] = lp[is_possible] - proposal.log_density(mixture, rows[is_possible])
     return ratios

@@ -14,7 +14,7 @@ from pymc_circular.graph.density.blankets import colour_elements
 from pymc_circular.native import Ints, Matrix
 
 NONE = -1
-# The most observations that may inform such an element. A real one is dearer, and needs it less.
+# The most observations that may inform such an element. A real one costs more and needs it less.
 _FEW_FOR_REAL, _FEW_FOR_DISCRETE = 3, 30
 _MOST_TIED = 8  # elements in one term, each of which needs a sweep of its own
 _SIDE = 48  # nodes on each side of a draw

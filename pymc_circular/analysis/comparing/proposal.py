@@ -24,7 +24,7 @@ from pymc_circular.tuning.pilot.maps.autoregressive import map_groups
 _FEWEST_ROWS = 40  # of a region, to fit its component; with fewer the pilot's is the better guess
 _JUDGING_SHARE = 0.2  # of the rows, by which candidates are compared
 _ROWS_PER_DIMENSION = 2  # for a dense covariance
-# In more dimensions a dense fit is dear, so it is made only if the pilot found more directions.
+# In more dimensions a dense fit is costly, so it is made only if the pilot found more directions.
 _ALWAYS_DENSE, _FEW_DIRECTIONS = 200, 16
 _RIDGE = 1e-12
 # Nats by which the log ratio strays, over the root of the dimension: a fit's cost grows with that.
@@ -46,10 +46,8 @@ def _cells(component: Component) -> tuple[Matrix, Floats]:
 
 
 def _draw_from(component: Component, count: int, rng: np.random.Generator) -> Matrix:
-    whitened, (cells, widths) = (
-        rng.standard_normal((count, len(component.centre))),
-        _cells(component),
-    )
+    whitened = rng.standard_normal((count, len(component.centre)))
+    (cells, widths) = _cells(component)
     rows = rng.integers(len(cells), size=(count, len(widths)))
     within = rng.integers(widths.astype(np.int64), size=rows.shape)
     whitened[:, component.discrete] = np.take_along_axis(cells, rows, axis=0) * widths + within
@@ -62,7 +60,8 @@ def _log_density_of(component: Component, positions: Matrix) -> Floats:
 
 
 def _log_density_at(component: Component, whitened: Matrix) -> Floats:
-    z, (cells, widths) = whitened[:, component.metric.coordinates], _cells(component)
+    z = whitened[:, component.metric.coordinates]
+    (cells, widths) = _cells(component)
     found = -(np.einsum("ij,ij->i", z, z) + z.shape[1] * math.log(2 * math.pi)) / 2
     for seen, value in zip(cells.T, (whitened[:, component.discrete] // widths).T, strict=True):
         found += np.log((seen.searchsorted(value, "right") - seen.searchsorted(value)) / len(seen))
@@ -100,7 +99,8 @@ def draw(mixture: Mixture, count: int, rng: np.random.Generator) -> Matrix:
 @np.errstate(all="ignore")
 def refitted(mixture: Mixture, target: Target, positions: Matrix) -> Mixture:
     """To draws of the posterior, of which a run has far more than its pilot had."""
-    folded, components = mixture.folded(positions), mixture.joined
+    folded = mixture.folded(positions)
+    components = mixture.joined
     homes = _log_shares(mixture, folded).argmax(axis=0) if len(components) > 1 else 0
     rows = [folded[np.broadcast_to(homes == k, len(folded))] for k in range(len(components))]
     counts = np.array([len(own) + 1 for own in rows])
@@ -115,8 +115,11 @@ def refitted(mixture: Mixture, target: Target, positions: Matrix) -> Mixture:
 def _refitted(guess: Component, target: Target, positions: Matrix) -> Component:
     if len(positions) < _FEWEST_ROWS:
         return guess
-    judged, guess = int(_JUDGING_SHARE * len(positions)), guess._replace(draws=positions)
-    best, least, size = guess, (math.inf, math.inf), len(guess.metric.coordinates)
+    judged = int(_JUDGING_SHARE * len(positions))
+    guess = guess._replace(draws=positions)
+    best = guess
+    least = (math.inf, math.inf)
+    size = len(guess.metric.coordinates)
     for candidate in _maps(guess.map, target, positions[judged:]) if size else ():
         states, gradients = candidate.evaluate(target.engine, positions)
         gradients = with_normal_scores(states, gradients, candidate.held)
@@ -127,7 +130,8 @@ def _refitted(guess: Component, target: Target, positions: Matrix) -> Component:
             # A robust KL divergence, less a constant; and how far the log ratio strays about that.
             straying = np.abs(ratios - (level := np.median(ratios))).mean()
             if (level + straying, straying) < least:
-                best, least = component, (level + straying, straying)
+                best = component
+                least = (level + straying, straying)
             if least[1] < _CLOSE_ENOUGH * math.sqrt(size):
                 return best
     return best
@@ -146,13 +150,17 @@ def _maps(old: Map, target: Target, positions: Matrix) -> Iterator[Map]:
 
 def _normals(guess: Metric, states: Matrix, gradients: Matrix) -> Iterator[Metric]:
     """The cheaper first. Scores make the fit to a normal law exact, but mislead beside a wall."""
-    coordinates, is_finite = guess.coordinates, np.isfinite(states).all(axis=1)
+    coordinates = guess.coordinates
+    is_finite = np.isfinite(states).all(axis=1)
     is_finite &= np.isfinite(gradients[:, -1])
     if is_finite.sum() < _FEWEST_ROWS / 2:
         return
-    states, gradients = states[is_finite], gradients[is_finite]
-    x, g = states[:, coordinates], gradients[:, coordinates]
-    centre, scale = x.mean(axis=0), np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1.0)
+    states = states[is_finite]
+    gradients = gradients[is_finite]
+    x = states[:, coordinates]
+    g = gradients[:, coordinates]
+    centre = x.mean(axis=0)
+    scale = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1.0)
     has_scores = np.isfinite(g).all()
     is_correlated = len(centre) <= _ALWAYS_DENSE or len(guess.lengths) > _FEW_DIRECTIONS
     is_dense = is_correlated and len(x) >= _ROWS_PER_DIMENSION * len(centre)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_circular.analysis.precision.fields import Doubt, Fields
+from pymc_circular.analysis.precision.control_variates import Doubt, Fields
 from pymc_circular.analysis.precision.table import Rows, summarise
 from pymc_circular.native import Matrix
 

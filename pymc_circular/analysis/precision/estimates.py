@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_circular.analysis.precision.fields import Doubt, Fields, StandIns
+from pymc_circular.analysis.precision.control_variates import Doubt, Fields, StandIns
 from pymc_circular.analysis.precision.regression import cross_fit
 from pymc_circular.native import Floats, Matrix
 from pymc_circular.results.ess import elementwise_ess

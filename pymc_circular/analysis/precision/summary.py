@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_circular.analysis.precision.conditional import with_moments
-from pymc_circular.analysis.precision.fields import Doubt, Fields
+from pymc_circular.analysis.precision.control_variates import Doubt, Fields
 from pymc_circular.analysis.precision.table import FEWEST_DRAWS, Rows, summarise
 from pymc_circular.chains.engine.chain import DENSITY
 from pymc_circular.chains.engine.maps import IDENTITY

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_circular.analysis.precision.control_variates import Doubt, Fields
 from pymc_circular.analysis.precision.estimates import Draws
-from pymc_circular.analysis.precision.fields import Doubt, Fields
 from pymc_circular.native import Floats, Matrix
 
 FEWEST_DRAWS = 200  # in all: with fewer, fitting costs more than controls gain

@@ -48,7 +48,7 @@ TALLY = np.dtype(
         ("trajectories", "f8"),
         ("trajectories_accepted", "f8"),
         ("divergences", "f8"),
-        ("walls", "f8"),  # trajectories that a hard constraint ended
+        ("at_boundary", "f8"),  # trajectories that a hard constraint ended
         ("n_steps", "f8"),
         ("step_size", "f8"),
         ("energy", "f8"),  # of the first trajectory alone

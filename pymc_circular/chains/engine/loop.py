@@ -119,7 +119,7 @@ def _bank_tally(out: Any, tally: Any) -> None:
     out.proposals, out.accepted = tally.proposals, tally.accepted
     out.trajectories, out.trajectories_accepted = tally.trajectories, tally.trajectories_accepted
     out.divergences, out.n_steps = tally.divergences, tally.n_steps
-    out.step_size, out.energy, out.walls = tally.step_size, tally.energy, tally.walls
+    out.step_size, out.energy, out.at_boundary = tally.step_size, tally.energy, tally.at_boundary
     out.region = tally.region
     _clear_tally(tally)
 
@@ -128,7 +128,7 @@ def _bank_tally(out: Any, tally: Any) -> None:
 def _clear_tally(tally: Any) -> None:
     tally.region = 0.0
     tally.proposals = tally.accepted = tally.trajectories = tally.trajectories_accepted = 0.0
-    tally.divergences = tally.n_steps = tally.step_size = tally.energy = tally.walls = 0.0
+    tally.divergences = tally.n_steps = tally.step_size = tally.energy = tally.at_boundary = 0.0
 
 
 @compiled

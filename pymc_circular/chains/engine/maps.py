@@ -129,7 +129,8 @@ class _Rows(NamedTuple):
 def _apply_to_rows(settings: int, context: int) -> None:
     rows = unpack(settings, _Rows)
     for n in range(len(rows.arguments)):
-        argument, result = address_of(rows.arguments[n]), address_of(rows.results[n])
+        argument = address_of(rows.arguments[n])
+        result = address_of(rows.results[n])
         call(rows.function, (rows.task, context, np.int64(0), argument, result))
 
 
@@ -144,7 +145,8 @@ class CompiledMap(Map):
 
     def apply(self, task: int, given: Matrix, results: Matrix) -> Matrix:
         """With no chain. It fills in the `results`, and returns the rows as the task left them."""
-        rows, context = np.array(given, np.float64, order="C", ndmin=2), self.borrow_context()
+        rows = np.array(given, np.float64, order="C", ndmin=2)
+        context = self.borrow_context()
         _apply_to_rows(Packed(_Rows(self.entry.load().address, task, rows, results)), context)
         self.idle.append(context)
         return rows
@@ -171,7 +173,8 @@ def with_normal_scores(states: Matrix, gradients: Matrix, held: Ints) -> Matrix:
     """In the `held` coordinates, those of the normal law that fits the states best."""
     if not len(held):
         return gradients
-    offsets, filled = states[:, held] - states[:, held].mean(axis=0), gradients.copy()
+    offsets = states[:, held] - states[:, held].mean(axis=0)
+    filled = gradients.copy()
     spread = np.where(offsets.any(axis=0), offsets.std(axis=0), 1.0)
     offsets = np.nan_to_num(offsets / spread)
     precision = np.linalg.pinv(offsets.T @ offsets / len(offsets), hermitian=True)

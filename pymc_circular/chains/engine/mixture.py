@@ -85,7 +85,8 @@ class Component(_Component):
 
     def _is_near(self, there: Matrix) -> bool:
         here = self._standardised_draws
-        centre, half = here.mean(axis=0), max(1, len(here) // 2)
+        centre = here.mean(axis=0)
+        half = max(1, len(here) // 2)
         reach = max(np.square(here - centre).sum(axis=1).max(), here.shape[1])
         if not median(np.square(there - centre).sum(axis=1)) <= SEPARATION**2 * reach:
             return False
@@ -93,7 +94,8 @@ class Component(_Component):
         # the first halves choose the line, and the second halves are compared along it.
         rows = max(1, len(there) // 2)
         direction = there[:rows].mean(axis=0) - here[:half].mean(axis=0)
-        own, theirs = here[-half:] @ direction, there[-rows:] @ direction
+        own = here[-half:] @ direction
+        theirs = there[-rows:] @ direction
         spread = max(own.std(), math.sqrt(direction @ direction) / 2)
         return bool(median(theirs) - own.mean() <= SEPARATION * spread)
 
@@ -102,7 +104,8 @@ class Component(_Component):
         return self._standardised(self.states)
 
     def _standardised(self, states: Matrix) -> Matrix:
-        whitened, discrete = self.metric.from_model(states)[0], self.discrete
+        whitened = self.metric.from_model(states)[0]
+        discrete = self.discrete
         whitened[:, discrete] /= self.spread[discrete] + _LABEL_SPREAD
         return whitened
 

@@ -82,6 +82,7 @@ class Transition:
         """A copy whose scales may be adapted in place: they are those spans of one array."""
         given = [u.scale for u in self.schedule.leaves() if is_tunable(u)]
         ends = list(itertools.accumulate(map(len, given), initial=0))
-        scales, spans = np.concatenate([np.empty(0), *given]), list(map(slice, ends, ends[1:]))
+        scales = np.concatenate([np.empty(0), *given])
+        spans = list(map(slice, ends, ends[1:]))
         own = self.schedule.with_scales(scales[span] for span in spans)
         return replace(self, schedule=own), scales, spans

@@ -142,7 +142,7 @@ def _integrate(metric: Metric, chain: Chain, path: _Path, gradient: Floats, lp: 
         lp = density_and_gradient(chain)
         chain.tally.n_steps += 1
         if lp == -math.inf:
-            # A wall (a hard constraint) is no failure of the integrator; an overflow is.
+            # A boundary (a hard constraint) is no failure of the integrator; an overflow is.
             return _Ending(lp, math.inf, math.inf if capped else worst)
         worst = max(worst, -lp - energy)  # the kinetic energy could only add to it
         if worst > path.hopeless:
@@ -268,11 +268,11 @@ def _apply(settings: int, chain_address: int) -> None:
     tally.trajectories_accepted += probability
     tally.step_size += path.step_size
     tally.divergences += worst > hmc.divergent_energy
-    # Smaller steps would reach the same wall, so the pilot shortens the tuned path instead.
-    walled = (
+    # Smaller steps would reach the same boundary, so the pilot shortens the tuned path instead.
+    is_at_boundary = (
         hmc.matched and ending.lp == -math.inf and (ending.worst < math.inf or worst <= _FAILED)
     )
-    tally.walls += walled
-    if not careful and not walled and chain.status.adaptation_rate and hmc.target_accept:
+    tally.at_boundary += is_at_boundary
+    if not careful and not is_at_boundary and chain.status.adaptation_rate and hmc.target_accept:
         scale = adapted(chain, hmc.scale[0], probability, hmc.target_accept)
         hmc.scale[0] = min(scale, LONGEST_STEP if hmc.matched else hmc.path_length)

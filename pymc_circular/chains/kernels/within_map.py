@@ -23,14 +23,18 @@ class WithinMap(NamedTuple):
 
 @implements(WithinMap)
 def _apply(settings: int, chain_address: int) -> None:
-    updates, chain = unpack(settings, WithinMap).updates, unpack(chain_address, Chain)
-    status, last = chain.status, chain.status.update + INNER_NUMBERS
+    updates = unpack(settings, WithinMap).updates
+    chain = unpack(chain_address, Chain)
+    status = chain.status
+    last = chain.status.update + INNER_NUMBERS
     log_jacobian = convert(chain, np.int64(MAIN_MAP), np.int64(TO_STATE), chain.state)
     if not math.isnan(log_jacobian):  # nothing leads back to a state where the map is undefined
-        status.map, status.lp_is_current = MAIN_MAP, False
+        status.map = MAIN_MAP
+        status.lp_is_current = False
         for i in range(len(updates)):
             status.update += 1
             call(updates[i].function, (updates[i].settings, chain_address))
-        status.map, status.lp_is_current = NO_MAP, False
+        status.map = NO_MAP
+        status.lp_is_current = False
         convert(chain, np.int64(MAIN_MAP), np.int64(TO_MODEL), chain.state)
     status.update = last

@@ -51,7 +51,8 @@ class Form(NamedTuple):
 
 def differ(ours: Any, theirs: Any, tolerance: Any) -> Any:
     """Entry by entry. NaN agrees with NaN, and anything agrees within an infinite tolerance."""
-    ours, theirs = np.asarray(ours, dtype=float), np.asarray(theirs, dtype=float)
+    ours = np.asarray(ours, dtype=float)
+    theirs = np.asarray(theirs, dtype=float)
     is_same = (ours == theirs) | (np.isnan(ours) & np.isnan(theirs)) | (tolerance == np.inf)
     return ~(is_same | (abs(ours - theirs) <= tolerance))
 

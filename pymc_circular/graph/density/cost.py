@@ -15,7 +15,7 @@ _WORK_PER_ENTRY, _WORK_PER_CUBE = (
     0.5,
     0.3,
 )  # the second for the order of a matrix that is factorised
-_DEAR_WORK = 1e5  # a run then takes about a second, beside which compiling is quick
+_EXPENSIVE_WORK = 1e5  # a run then takes about a second, beside which compiling is quick
 _FACTORISING = "Cholesky", "Solve", "MatrixInverse", "SLogDet", "Det", "Eigh"
 
 
@@ -35,11 +35,11 @@ def is_cheap(expression: Any, inputs: Sequence[Any]) -> bool:
     return entries <= _MOST_ENTRIES
 
 
-def is_dear(expression: Any, inputs: Sequence[Any]) -> bool:
+def is_expensive(expression: Any, inputs: Sequence[Any]) -> bool:
     """An Op of the user's own is taken to be."""
     modules = (type(node.op).__module__ for node in toposort([expression]))
     is_own = any(not x.startswith(("pytensor.", "pymc.", "pymc_circular.")) for x in modules)
-    return is_own or evaluation_work([expression], inputs) > _DEAR_WORK
+    return is_own or evaluation_work([expression], inputs) > _EXPENSIVE_WORK
 
 
 def evaluation_work(terms: Sequence[Any], inputs: Sequence[Any]) -> float:

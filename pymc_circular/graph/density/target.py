@@ -21,7 +21,7 @@ from pymc_circular.compiler.vectorise import vectorise
 from pymc_circular.graph.density import screening
 from pymc_circular.graph.density.agreement import Form, Tolerance, disagreement, evenly
 from pymc_circular.graph.density.blankets import Neighbourhood, find_neighbourhood
-from pymc_circular.graph.density.cost import is_cheap, is_dear
+from pymc_circular.graph.density.cost import is_cheap, is_expensive
 from pymc_circular.graph.density.counts import with_plain_counts
 from pymc_circular.graph.density.graph import Expression, LiveData, ModelGraph
 from pymc_circular.graph.density.kinks import rounded
@@ -149,7 +149,7 @@ class Target:
             return
         spans, forces = zip(*gradients, strict=True)
         forms = {ROUNDED: (rounded(lp, forces, size), spans)}
-        if is_small and is_dear(lp, inputs):
+        if is_small and is_expensive(lp, inputs):
             forms[NORMAL] = [pt.zeros(size)], (slice(0, size),)
         for force, (outputs, places) in forms.items():
             if outputs:

@@ -54,7 +54,8 @@ class Roles(Structure):
         for node in self._inexact:
             if (kind := kind_of(node)) not in (*PRODUCTS, "TrueDiv", *SOLVING):
                 continue
-            factors, linear = self.varying(node), node.inputs[LINEAR.get(kind, ALL_INPUTS)]
+            factors = self.varying(node)
+            linear = node.inputs[LINEAR.get(kind, ALL_INPUTS)]
             for scaled in (x for x in factors if self.degree(x) < Degree.NONLINEAR and x in linear):
                 for scale in factors:
                     if others := self.parents[scale] - self.parents[scaled]:

@@ -140,7 +140,8 @@ class ElementWise:
         raise UnknownError
 
     def _broadcast(self, expression: Any, shape: tuple[int, ...]) -> Dependence:
-        own, found = self.shape(expression), self._found[expression]
+        own = self.shape(expression)
+        found = self._found[expression]
         return found if own == shape else found.take(np.broadcast_to(_positions(own), shape))
 
     def _reduce(self, expression: Any, axes: Any) -> tuple[Dependence, np.ndarray]:
@@ -159,7 +160,8 @@ class ElementWise:
 
     def _batched(self, node: Any, shape: tuple[int, ...]) -> Dependence:
         """Whatever the core Op does, it sees one member of the batch at a time."""
-        batch_ndim, parts = node.op.batch_ndim(node), []
+        batch_ndim = node.op.batch_ndim(node)
+        parts = []
         for x in (x for x in node.inputs if x in self._found):
             pooled, _ = self._reduce(x, tuple(range(batch_ndim, x.type.ndim)))
             batch = self.shape(x)[:batch_ndim] + (1,) * (len(shape) - batch_ndim)
@@ -179,7 +181,9 @@ class ElementWise:
         """For an Op that only moves entries: run it on their numbers and see where they land."""
         controls = [x for x in node.inputs if x not in data]
         values = dict(zip(controls, self._values(controls), strict=True))
-        blocks, common, count = [], np.zeros(self.size, dtype=bool), 0
+        blocks = []
+        common = np.zeros(self.size, dtype=bool)
+        count = 0
         for x in dict.fromkeys(data):
             values[x] = (count + _positions(self.shape(x))).astype(np.float64)
             count += values[x].size
@@ -197,7 +201,8 @@ class ElementWise:
 
     def _lookup(self, node: Any) -> Dependence:
         """For ``table[indices]`` where the elements control some of the indices."""
-        table, axes = node.inputs[0], dict(integer_indices(node))
+        table = node.inputs[0]
+        axes = dict(integer_indices(node))
         own = self._read_along(node, axes) if table in self._found else None
         others = [i for i in range(1, len(node.inputs)) if i not in axes]
         if any(getattr(node.inputs[i].type, "dtype", None) == "bool" for i in others):
@@ -205,8 +210,10 @@ class ElementWise:
         values = dict(zip(others, self._values([node.inputs[i] for i in others]), strict=True))
         joint = np.broadcast_shapes(*(self.shape(node.inputs[i]) for i in axes))
         # A stand-in table that answers each lookup with its place among the indices.
-        first, count = min(axes), math.prod(joint)
-        shape, line = list(self.shape(table)), [1] * table.type.ndim
+        first = min(axes)
+        count = math.prod(joint)
+        shape = list(self.shape(table))
+        line = [1] * table.type.ndim
         shape[axes[first]] = line[axes[first]] = count
         values |= {i: np.zeros(joint, dtype=np.int64) for i in axes}
         values |= {0: np.broadcast_to(_positions(line), shape), first: _positions(joint)}
@@ -217,7 +224,8 @@ class ElementWise:
 
     def _read_along(self, node: Any, axes: dict[int, int]) -> Dependence:
         """Through the table itself: a lookup may read any entry along an axis that is not fixed."""
-        table, moving = node.inputs[0], [i for i in axes if node.inputs[i] in self._found]
+        table = node.inputs[0]
+        moving = [i for i in axes if node.inputs[i] in self._found]
         pooled, places = self._reduce(table, [axes[i] for i in moving])
         values = {i: np.zeros(self.shape(node.inputs[i]), dtype=np.int64) for i in moving}
         fixed = [i for i in range(1, len(node.inputs)) if i not in moving]

@@ -43,7 +43,8 @@ class Structure:
         others: Collection[Expression] = (),
     ) -> None:
         """`others` are the rest of the state, and may include the sources."""
-        self.nodes, self._sources = list(toposort(outputs)), list(sources)
+        self.nodes = list(toposort(outputs))
+        self._sources = list(sources)
         self._degrees = dict.fromkeys(others, Degree.OTHERS) | dict.fromkeys(sources, Degree.AFFINE)
         self._reached = set(sources)
         # The sources on whose values each part depends.
@@ -82,7 +83,8 @@ class Structure:
 
     def is_linear(self, node: Any) -> bool:
         """In all of those together."""
-        kind, varying = kind_of(node), self.varying(node)
+        kind = kind_of(node)
+        varying = self.varying(node)
         if not all(map(is_real, [*varying, *node.outputs])):
             return False
         if kind in PRODUCTS or kind == "Check":

@@ -40,7 +40,7 @@ _DRAWS_PROBED = 4  # of the pilot's, for mass beyond the windows
 _NEAR = 1.15  # a smaller ratio of sizes does not repay compiling another window
 _CHEAP = 150_000  # entries in all intermediate arrays: a whole run then takes about a second
 _CHEAP_FOR_COUNTS = 1_000_000  # which would otherwise take random walks, and mix slowly
-# How many times dearer the sum may make an evaluation. Gibbs updates slow a chain more as the
+# The factor by which the sum may slow an evaluation. Gibbs updates slow a chain more as the
 # elements grow in number, but hardly at all where no data depend on them.
 _FEW_TIMES, _TIMES_PER_ELEMENT, _MOST_TIMES = 8, 4, 400
 

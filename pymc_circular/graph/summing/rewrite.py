@@ -46,7 +46,8 @@ class LogTotal(Op):
 
 def summed_out(source: FactorGraph, total: LogTotal) -> ModelGraph:
     """The marginal density of the variables that are left."""
-    graph, own = source.graph, f"the sum over {names_of(source.variables)}".replace("'", "")
+    graph = source.graph
+    own = f"the sum over {names_of(source.variables)}".replace("'", "")
     log_total = total.make_node(*map(graph.input, source.parents)).outputs[-1]
     # PyTensor rewrites in place, and the model's own terms must stay as they are.
     rest = clone_replace([term for _, term in source.rest])

@@ -33,7 +33,8 @@ class Budget:
         self._level = min(doublings, len(_OPTIMISER_ROUNDS)) - 1
         self.checksum = self._level  # of its answers, on which the pilot's calls depend
         self._least_limit = min(_LEAST << self._level, self.limit or _AMPLE)
-        self._seconds_left, self._seconds_at_first = seconds_left, 0.0
+        self._seconds_left = seconds_left
+        self._seconds_at_first = 0.0
         self._may_be_lowered = seconds_left is not None
 
     @property
@@ -63,7 +64,8 @@ class Budget:
         return granted
 
     def _granted(self, iterations: int, share: float) -> int:
-        needed, granted = self.spent + math.ceil(iterations / share) + (share < 1), iterations
+        needed = self.spent + math.ceil(iterations / share) + (share < 1)
+        granted = iterations
         if self._may_be_lowered:
             self._fit_to_clock(needed)
         if self.limit is not None:
@@ -84,4 +86,5 @@ class Budget:
         each = _SLOWING * max(self._seconds_at_first - left, 1e-9) / self.spent
         limit = max(self._least_limit, self.spent + int(left / each))
         if limit < min(needed, self.limit or math.inf):
-            self.limit, self._is_clocked = limit, True
+            self.limit = limit
+            self._is_clocked = True

@@ -21,7 +21,8 @@ _REMEDY = "Reparameterise so that the constraint holds by construction, or margi
 
 def refuse_pinned(target: Target, states: Matrix, is_possible: Callable[[Floats], bool]) -> None:
     """`states` are possible, and as far apart as they could be put."""
-    state, continuous = states[-1], coordinates_of(target.continuous)
+    state = states[-1]
+    continuous = coordinates_of(target.continuous)
     nudge = _NUDGE * np.maximum(np.abs(state), _NUDGE)
 
     def can_move(coordinates: Ints) -> bool:
@@ -86,7 +87,8 @@ def _tied(target: Target, state: Floats, still: Ints) -> Ints:
         tried = suspect & (blanket.lower <= values) & (values <= blanket.upper)
         rows = []
         for group in groups:
-            moving, position = group[tried[group]], state.copy()
+            moving = group[tried[group]]
+            position = state.copy()
             position[blanket.coordinates[moving]] += step
             broken = np.zeros(blanket.term_count, dtype=bool)
             if len(moving):

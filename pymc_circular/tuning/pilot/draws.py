@@ -23,7 +23,8 @@ class Draws:
     ) -> None:
         """`under_map` is as in `Keep`. The `ends` are as the transition takes them."""
         first = int(skip * len(runs[0].lp))
-        self.ends, self.thin = [run.end for run in runs], thin
+        self.ends = [run.end for run in runs]
+        self.thin = thin
         self.states: Matrix = np.concatenate([run.states[first:] for run in runs])
         self.gradients: Matrix = np.concatenate([run.gradients[first:] for run in runs])
         self.lp: Floats = np.concatenate([run.lp[first:] for run in runs])
@@ -32,7 +33,8 @@ class Draws:
         self.log_jacobians: Floats | None = None
         if under_map:
             mapped = np.concatenate([run.draws[first:] for run in runs])
-            self.positions, self.log_jacobians = self.states, mapped[:, -1].copy()
+            self.positions = self.states
+            self.log_jacobians = mapped[:, -1].copy()
             self.states = mapped[:, :-1].copy()
         self.spread: Floats = self.states.std(axis=0)
 
@@ -42,9 +44,13 @@ class Draws:
         """The same draws in other coordinates; the last column of `gradients` is the density."""
         other = copy.copy(self)
         with np.errstate(over="ignore"):
-            other.states, other.spread, other.ends = states, states.std(axis=0), list(ends)
-        other.gradients, other.lp = gradients[:, :-1], gradients[:, -1]
-        other.positions, other.log_jacobians = positions, None
+            other.states = states
+            other.spread = states.std(axis=0)
+            other.ends = list(ends)
+        other.gradients = gradients[:, :-1]
+        other.lp = gradients[:, -1]
+        other.positions = positions
+        other.log_jacobians = None
         return other
 
     @property
@@ -78,7 +84,8 @@ class Draws:
     @cached_property
     def correlation_time(self) -> float:
         """In transitions, for the slowest coordinate, with its sampling noise discounted."""
-        moving, chains = np.flatnonzero(self.spread > 0), self.by_chain
+        moving = np.flatnonzero(self.spread > 0)
+        chains = self.by_chain
         if not len(moving) or chains.shape[1] < 3:
             return 1.0
         # A label that changed once or twice says little, however many rows there are.
@@ -91,5 +98,6 @@ class Draws:
             found = np.maximum(1 - squares[moving] / self.spread[moving] ** 2 / 2, 0.0)
             correlation = float(np.max(found - noise * (1 - found**2)))
             each = min(max(correlation, 0.0), _HIGHEST_CORRELATION) ** (1 / (lag * self.thin))
-            longest, lag = max(longest, (1 + each) / (1 - each)), 2 * lag
+            longest = max(longest, (1 + each) / (1 - each))
+            lag = 2 * lag
         return longest

@@ -30,5 +30,5 @@ def joint_entropy(values: Matrix) -> Entropy:
     most = -shares @ np.log(shares) + (len(counts) - elements) / (2 * rows) + unseen
     expected_changes = (elements - shares @ shares) * rows
     least = most * min(1.0, (values[1:] != values[:-1]).sum() / max(expected_changes, 1e-9))
-    doubt = (most - least) / 2 + unseen / 2 + np.sqrt(max(most, 0.0)) / 2
-    return Entropy(float(least + most) / 2, float(doubt))
+    error = (most - least) / 2 + unseen / 2 + np.sqrt(max(most, 0.0)) / 2
+    return Entropy(float(least + most) / 2, float(error))

@@ -31,22 +31,26 @@ class Fallback:
         hmc = tuned_hmc(metric, design.target_accept)._replace(
             scale=np.array([FRESH_STEP]), path_length=FRESH_STEP, max_steps=1, retries=False
         )
-        if design.automatic:  # even one window was too dear, so do without gradients
+        if design.automatic:  # even one window was too expensive, so do without gradients
             hmc = hmc._replace(force=NORMAL)
-        self._design, self._sampler = design, Sampler(design.discrete_updates, hmc)
-        values, spread = np.delete(start, continuous), np.ones(len(start))
+        self._design = design
+        self._sampler = Sampler(design.discrete_updates, hmc)
+        values = np.delete(start, continuous)
+        spread = np.ones(len(start))
         self._blank = Component(IDENTITY, metric, start, spread, width, start[None], values)
         self._latest: Window | None = None
 
     def note(self, window: Window) -> list[int]:
         """As the review of a warm-up, all of whose chains go on."""
-        self._latest, self._sampler = window, window.sampler
+        self._latest = window
+        self._sampler = window.sampler
         return list(range(len(window.draws.ends)))
 
     def tuning(self) -> Tuning:
         design, sampler, latest = self._design, self._sampler, self._latest
         main = latest.component if latest else self._blank
-        geometry, schedule = Geometry(main.metric, main.spread), sampler.transition.schedule
+        geometry = Geometry(main.metric, main.spread)
+        schedule = sampler.transition.schedule
         if design.automatic and not latest:
             moves = [sampler.hmc, Independence(sampler.hmc.metric)] if sampler.size else []
             schedule = Schedule((*sampler.discrete.updates, *moves))

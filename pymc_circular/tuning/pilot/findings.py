@@ -69,7 +69,9 @@ def absurd_values(target: Target, positions: Matrix) -> str:
 
 def _turned(position: Floats, axes: tuple[tuple[Variable, int], ...]) -> Floats:
     """In the plane of the first two entries along each of these axes."""
-    turned, cosine, sine = position.copy(), np.cos(_ANGLE), np.sin(_ANGLE)
+    turned = position.copy()
+    cosine = np.cos(_ANGLE)
+    sine = np.sin(_ANGLE)
     for variable, axis in axes:
         entries = np.moveaxis(turned[variable.span].reshape(variable.shape), axis, 0)
         first, second = entries[:2].copy()
@@ -81,7 +83,8 @@ def free_rotation(trials: Trials, target: Target, positions: Matrix) -> str:
     """A sentence on any matrices that rotate with no change in the density, if they mix slowest."""
     with np.errstate(all="ignore"):
         jumps = np.median(abs(np.diff(positions, axis=0)), axis=0) / positions.std(axis=0)
-    position, slowest = positions[-1], np.nan_to_num(jumps, nan=np.inf).argmin()
+    position = positions[-1]
+    slowest = np.nan_to_num(jumps, nan=np.inf).argmin()
     matrices = [x for x in target.continuous if len(x.shape) > 1][:_MOST_TURNED]
     axes = [(x, k) for x in matrices for k, n in enumerate(x.shape) if 1 < n <= _LONGEST_AXIS]
     pairs = [

@@ -22,10 +22,13 @@ _BLOCK = 4  # where there are too many to move together
 
 def _blocks(covariance: Matrix) -> list[Ints]:
     """All together if they are few; else each of the most correlated, with its nearest."""
-    size, scales = len(covariance), np.sqrt(np.diag(covariance))
+    size = len(covariance)
+    scales = np.sqrt(np.diag(covariance))
     if size <= FEW_ELEMENTS:
         return [np.arange(size)] if size else []
-    nearness, left, found = abs(covariance / np.outer(scales, scales)), np.arange(size), []
+    nearness = abs(covariance / np.outer(scales, scales))
+    left = np.arange(size)
+    found = []
     while len(left):
         among = nearness[np.ix_(left, left)]
         chosen = np.argsort(-among[np.square(among).sum(axis=1).argmax()], kind="stable")[:_BLOCK]
@@ -63,7 +66,9 @@ class Held(NamedTuple):
             return None
         metric = Geometry(earlier.metric, earlier.spread).block_metric(coordinates)
         root = metric.offsets(np.eye(len(coordinates)))
-        law, own, left = Normal(1.0, metric.centre, root.T @ root), [], set(coordinates.tolist())
+        law = Normal(1.0, metric.centre, root.T @ root)
+        own = []
+        left = set(coordinates.tolist())
         for proposal in proposals:
             if left.issuperset(proposal.coordinates.tolist()):
                 left -= set(proposal.coordinates.tolist())

@@ -23,13 +23,15 @@ class Initialiser:
     """Counts its own evaluations of the density."""
 
     def __init__(self, target: Target, discrete: Schedule) -> None:
-        self._target, self.discrete = target, target.layout.discrete
+        self._target = target
+        self.discrete = target.layout.discrete
         finite: list[Update] = [
             u._replace(flat=True) for u in discrete.leaves() if isinstance(u, FiniteGibbs)
         ]
         finite += [u for u in discrete.leaves() if isinstance(u, JointGibbs)]
         self._shuffle = Transition(Schedule(tuple(finite))) if finite else None
-        self.engine, self.evaluations = target.engine, 0
+        self.engine = target.engine
+        self.evaluations = 0
 
     def is_possible(self, position: Floats) -> bool:
         if not self._target.in_bounds(position):
@@ -76,13 +78,14 @@ class Initialiser:
         to_model = coordinates.to_model
         offsets = positions - anchors
         offsets[~np.isfinite(offsets)] = 0.0
-        found, rows = np.array(to_model(anchors)), np.arange(len(anchors))
+        found = np.array(to_model(anchors))
+        rows = np.arange(len(anchors))
         for halving in range(_HALVINGS):
             nearer = anchors[rows] + offsets[rows] * 0.5 ** (halving * (1 + halving / 8))
             nearer = self.confine(to_model(self.confine(nearer)))
             is_possible = self._target.densities(nearer) > -np.inf
             self.evaluations += len(rows)
-            for k in np.flatnonzero(~is_possible) if self._shuffle else ():
+            for k in np.flatnonzero(~is_possible & bool(self._shuffle)):
                 nearer[k] = self.shuffled(nearer[k], rng)
                 is_possible[k] = self.is_possible(nearer[k])
             found[rows[is_possible]] = nearer[is_possible]
@@ -100,7 +103,8 @@ class Initialiser:
         for _ in range(_RESTORATIONS):
             if not blocks:
                 break
-            block, trial = blocks.popleft(), position.copy()
+            block = blocks.popleft()
+            trial = position.copy()
             trial[block] = wanted[block]
             if np.array_equal(trial, position) or self.is_possible(trial):
                 position = trial
@@ -114,7 +118,8 @@ class Initialiser:
 
     def refuse_frozen(self, states: Matrix, rng: np.random.Generator) -> None:
         """Raise if a constraint keeps discrete elements from values that they could take."""
-        graph, state = self._target.graph, states[-1]
+        graph = self._target.graph
+        state = states[-1]
         moved = (states != state).any(axis=0) | (graph.lower == graph.upper)
         for _ in range(_SHUFFLES if self._shuffle else 0):
             if not moved[self.discrete].all():

@@ -26,7 +26,9 @@ _MOST_NUMBERED = 24  # regions in the result: all orders of four components, but
 
 def joined(survey: Survey, transitions: list[Transition]) -> tuple[Transition, Mixture]:
     """`transitions` are those of the joinable regions, each for its own coordinates."""
-    windows, graph, wrap = survey.joinable, survey.design.target.graph, _common_turn(survey)
+    windows = survey.joinable
+    graph = survey.design.target.graph
+    wrap = _common_turn(survey)
     masses = np.array([window.mass.log for window in windows])
     weights = np.nan_to_num(np.exp(masses - masses.max()), nan=1.0)
     weights = (1 - _EVEN_SHARE) * weights / weights.sum() + _EVEN_SHARE / len(weights)
@@ -54,7 +56,8 @@ def _in_turn(window: Window, wrap: WrapAngles | None) -> Component:
     component, metric = window.component, window.component.metric
     if not (wrap and window.sampler.wrap):
         return component
-    turns, centre = np.rint((window.sampler.wrap.centre - wrap.centre) / TURN), metric.centre.copy()
+    turns = np.rint((window.sampler.wrap.centre - wrap.centre) / TURN)
+    centre = metric.centre.copy()
     centre[metric.coordinates.searchsorted(wrap.coordinates)] -= TURN * turns
     return component._replace(metric=metric._replace(centre=centre))
 
@@ -85,7 +88,8 @@ def time_between_regions(survey: Survey, transition: Transition) -> Job[float]:
 
 def _reversible_updates(transition: Transition, sampler: Sampler) -> list[Update]:
     """Those that need the region's own coordinates."""
-    updates, kept = transition.schedule.updates[len(sampler.outer_updates) :], list[Update]()
+    updates = transition.schedule.updates[len(sampler.outer_updates) :]
+    kept = list[Update]()
     for update in updates if sampler.map.keeps_state else updates[0].updates:
         if isinstance(update, Schedule):  # sweeps, which are reversible only in random order
             (walk,) = update.updates

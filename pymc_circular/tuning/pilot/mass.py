@@ -23,8 +23,10 @@ class Mass(NamedTuple):
     def of(cls, states: Matrix, gradients: Matrix, lp: Floats, metric: Metric) -> "Mass":
         """Mass is mean density times volume, so its log is mean `lp` plus entropy."""
         with np.errstate(all="ignore"):
-            z, force = metric.whitened(states), metric.whitened_gradients(gradients)
-            spread, push = z.std(axis=0), force.std(axis=0)
+            z = metric.whitened(states)
+            force = metric.whitened_gradients(gradients)
+            spread = z.std(axis=0)
+            push = force.std(axis=0)
             width = np.sqrt(spread / push)
             # The spreads bound the entropy from above and the forces from below (Stam's
             # inequality), and `width` is midway. The 2 / n is the bias of n draws.

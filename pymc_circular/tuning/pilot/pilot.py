@@ -106,7 +106,10 @@ class Pilot:
         return guess and (yield from self._tune_main(kind, guess, is_compared))
 
     def _tune_main(self, kind: Kind, guess: Guess, is_compared: bool) -> Job[_Main | None]:
-        trials, design, modes, is_searched = self.trials, self.design, self.search.modes, True
+        trials = self.trials
+        design = self.design
+        modes = self.search.modes
+        is_searched = True
         if not (window := (yield from self._warm_up(guess))):
             return None
         if others := modes_to_try_instead(design, window, modes):
@@ -122,7 +125,8 @@ class Pilot:
         return _Main(survey, modes, is_searched, finding, coupling, bool(guess.earlier))
 
     def _warm_up(self, guess: Guess) -> Job[Window | None]:
-        review, target = self.fallback.note if self.fallback else None, self.design.target
+        review = self.fallback.note if self.fallback else None
+        target = self.design.target
         window = yield from warm_up(self.trials, self.design, guess, review)
         if window and (
             mismatch := target.mismatch_of(window.sampler.map.forms(), window.positions)
@@ -136,7 +140,8 @@ class Pilot:
 
     def _account_for_modes(self, survey: Survey, modes: list[Mode]) -> Job[bool]:
         """Returns whether the search ended because it found no more."""
-        search, best = self.search, modes[0]
+        search = self.search
+        best = modes[0]
         modes = modes + (yield from search.add_draws(survey.sightings()))
         if not survey.contains_mode(best):
             modes += yield from search.widen([survey.main.ends[0]])

@@ -65,7 +65,8 @@ def mixture_proposal(
 
     `first` is a guess that was made without them.
     """
-    bulk, tails = _fit_mixture(rows, effective, whole) if len(rows) else [first], [first, whole]
+    bulk = _fit_mixture(rows, effective, whole) if len(rows) else [first]
+    tails = [first, whole]
     weights = np.array([each.weight for each in bulk])
     factors = [np.linalg.cholesky(each.covariance) for each in bulk]
     factors += [_TAIL_WIDTH * np.linalg.cholesky(each.covariance) for each in tails]

@@ -39,7 +39,8 @@ class Entrant(Generic[T]):
         try:
             calls = self._job.send(self._results)
         except StopIteration as stop:
-            self.found, self.has_ended = stop.value, True
+            self.found = stop.value
+            self.has_ended = True
             return
         self._evaluations += trials.evaluations - before
         self._results = yield calls

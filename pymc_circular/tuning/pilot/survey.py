@@ -54,8 +54,11 @@ class _Unassigned(NamedTuple):
 class Survey:
     def __init__(self, kinds: Sequence[Kind], main: Window) -> None:
         """A further region gets the first of these `kinds` of map that serves it."""
-        self._kinds, self.trials, self.design = kinds, kinds[0].trials, kinds[0].design
-        self._first_main, self._most_evaluations = main, 0
+        self._kinds = kinds
+        self.trials = kinds[0].trials
+        self.design = kinds[0].design
+        self._first_main = main
+        self._most_evaluations = 0
         self._dropped_log_mass = -math.inf
         self._light: list[Window] = []  # kept, so that no place is tried twice
         self._weighty: list[Mode] = []  # by the search's rough masses
@@ -123,7 +126,8 @@ class Survey:
         self._dropped_log_mass = max(self._dropped_log_mass, self.main.mass.log - deficit)
         least = best.log_mass - NEGLIGIBLE - CLEARLY_HEAVIER
         self._weighty += [x for x in visited if x.has_converged and x.log_mass > least]
-        unassigned, size = (yield from self.unassigned(visited)), self._size
+        unassigned = yield from self.unassigned(visited)
+        size = self._size
         if unassigned and size == 1 and self.design.automatic and not self.trials.budget.is_sparing:
             yield from self._add_symmetries(unassigned)
         for chain in unassigned:
@@ -142,7 +146,8 @@ class Survey:
             elif self._outweighs_main(found) and not self._is_spent:
                 # A mode's mass is a rough guess. All that was judged by the old one is judged anew.
                 old = best._replace(position=self.main.ends[0], has_converged=False)
-                self.windows, self.relabellings = [found], []
+                self.windows = [found]
+                self.relabellings = []
                 yield from self.merge([old, *modes], best)
                 return True
             elif apart:
@@ -152,7 +157,8 @@ class Survey:
 
     def witnesses(self) -> Matrix:
         """A point near each weighty mode that is no component's own, although its chain left it."""
-        target, points = self.design.target, []
+        target = self.design.target
+        points = []
         continuous = coordinates_of(target.continuous)
         for mode in distinct_modes(self._weighty):
             if not self.contains_mode(mode):
@@ -176,7 +182,8 @@ class Survey:
             starts = brisk.state_at(self.mixture.folded(np.array([x.positions[-1] for x in away])))
             keep = Keep(thin=-(-iterations // _ROWS), states=True)
             runs = yield from trials.run_chains(brisk, list(starts), iterations, keep)
-            followed, away = zip(away, starts, runs, strict=True), []
+            followed = zip(away, starts, runs, strict=True)
+            away = []
             for chain, start, run in followed:
                 # A chain that cannot move at all would pay for every retry, to no end.
                 if np.array_equal(start, run.end, equal_nan=True) or not run.lp[-1] > -np.inf:
@@ -236,7 +243,8 @@ class Survey:
 
     def _rests_on_rounding_error(self, candidate: Window) -> bool:
         """Chains can climb from an ordinary place to where the density is only that."""
-        target, highest = self.design.target, candidate.positions[candidate.model_lp.argmax()]
+        target = self.design.target
+        highest = candidate.positions[candidate.model_lp.argmax()]
         continuous = candidate.sampler.metric.coordinates
         is_frozen = not candidate.draws.are_mixing
         return is_frozen and is_rounding_error(target.engine, highest, continuous)
@@ -266,7 +274,8 @@ class Survey:
         return deficit > NEGLIGIBLE + margin
 
     def _add_symmetries(self, chains: Sequence[_Unassigned]) -> Job[None]:
-        trials, centres = self.trials, np.array([x.positions.mean(axis=0) for x in chains])
+        trials = self.trials
+        centres = np.array([x.positions.mean(axis=0) for x in chains])
         plain = yield from self.main.unmapped(trials)
         self.relabellings = yield from find_symmetries(trials, self.design.target, plain, centres)
         self.windows[0] = yield from self._in_order(self.main)

@@ -41,7 +41,8 @@ def find_symmetries(
 ) -> Job[list[Relabel]]:
     """`main` is in the model's coordinates, as are the `centres` of the other regions."""
     rows = np.linspace(0, len(main.draws.lp) - 1, _POINTS).astype(np.int64)
-    points, size = (yield from main.points(trials)).at(rows), target.layout.size
+    points = (yield from main.points(trials)).at(rows)
+    size = target.layout.size
     by_count, balances = candidate_parts(target)
     candidates = [
         _joined(subset, balances, size) for parts in by_count.values() for subset in _subsets(parts)
@@ -135,7 +136,8 @@ def _disjoint(verdicts: list[_Test], is_free: np.ndarray) -> list[_Test]:
 
 def _sign_sets(main: Window, centres: Matrix, is_free: np.ndarray) -> Iterator[np.ndarray]:
     """Masks of the coordinates whose signs change together from one region to another."""
-    centre, continuous = main.draws.states.mean(axis=0), main.sampler.hmc.metric.coordinates
+    centre = main.draws.states.mean(axis=0)
+    continuous = main.sampler.hmc.metric.coordinates
     is_clear = is_free & (np.abs(centre) > _CLEAR_SIGN * main.draws.spread)
     clear = continuous[is_clear[continuous]]
     patterns, kinds, counts = np.unique(
@@ -175,7 +177,9 @@ def _mended(
         for toggled in (pull > pull.max() / 8, pull == pull.max()):
             found, new_pull = yield from asymmetry(flipped ^ toggled)
             if found < least:
-                flipped, least, pull = flipped ^ toggled, found, new_pull
+                flipped = flipped ^ toggled
+                least = found
+                pull = new_pull
                 break
         else:
             break
@@ -184,7 +188,8 @@ def _mended(
 
 def _fitted(symmetry: Symmetry, main: Window) -> Symmetry:
     """Take the reference from the draws, which may themselves have changed order on the way."""
-    states, rows = main.draws.states, symmetry.table[: len(symmetry.centre)]
+    states = main.draws.states
+    rows = symmetry.table[: len(symmetry.centre)]
 
     def keys(positions: Matrix) -> np.ndarray:
         sums = np.cumsum(np.insert(positions, 0, 0.0, axis=1), axis=1)
@@ -198,5 +203,6 @@ def _fitted(symmetry: Symmetry, main: Window) -> Symmetry:
             centre=centre.copy(), scale=np.where(scale > 0, scale, 1.0).copy()
         )
         folded = keys(symmetry.folded(states))
-        centre, scale = folded.mean(axis=0), folded.std(axis=0)
+        centre = folded.mean(axis=0)
+        scale = folded.std(axis=0)
     return symmetry

@@ -28,9 +28,11 @@ class Trials:
         budget: Budget | None = None,
         evaluation_seconds: float = math.inf,
     ) -> None:
-        self.rng, self.budget = np.random.default_rng([seed, _PILOT_PURPOSE]), budget or Budget()
+        self.rng = np.random.default_rng([seed, _PILOT_PURPOSE])
+        self.budget = budget or Budget()
         self._share, self._seed, self._evaluation_seconds = share, seed, evaluation_seconds
-        self._streams, self._calls = itertools.count(_FIRST_STREAM), itertools.count()
+        self._streams = itertools.count(_FIRST_STREAM)
+        self._calls = itertools.count()
         self.evaluations = 0
         self.steps = 3.0  # evaluations in an iteration, as the last chains took them
 

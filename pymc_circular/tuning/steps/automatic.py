@@ -41,7 +41,7 @@ def companions(hmc: HMC, gradient_free: bool, wrap: WrapAngles | None) -> tuple[
     # Differences can be misled by a rough density; an independence proposal cannot.
     if gradient_free and wrap is None and len(metric.coordinates) <= LARGEST_INDEPENDENT:
         updates.append(Independence(metric))
-    # Walls have cut the path too short to draw chains together, but seldom stop a single move.
+    # Boundaries have cut the path too short to draw chains together, but seldom stop a single move.
     if hmc.path_length < _CUT_SHORT:
         scales = metric.conditional_scales(metric.coordinates)
         sweep = RandomWalk(metric, _SWEEP_WIDTH * scales, on_grid=True, mode=SWEEP)

@@ -19,7 +19,7 @@ from pymc_circular.warning import warn
 
 _FIRST_STEP = 0.5  # in units of the narrowest scale: stable, and near enough to adapt from
 _ACCEPT = 0.85  # above the usual: a rejection parts chains that had come close
-_NEARLY_ALL = 0.99  # for where a rejection is dear, or would be an error that goes uncorrected
+_NEARLY_ALL = 0.99  # for where a rejection is expensive, or would be an error that goes uncorrected
 _MOST_STEPS, _UNLIMITED_STEPS = 1024, 2**40  # as in NUTS, unless the user set both numbers
 
 

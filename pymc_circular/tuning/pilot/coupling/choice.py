@@ -38,7 +38,9 @@ _CHAINS, _MIXING_TRIAL = 4, 128  # gives a short correlation time to within abou
 _MANY_PAIRS, _HOLDS = 64, 4  # the slowest of so many takes about so many correlation times
 _SLOW, _SLOW_CORRELATION_TIMES = 25, 5  # chains then mix, but are not drawn together
 _FAR_FROM_NORMAL = 0.2  # in Fisher divergence: tails may be slow, though no trial went far out
-_DEAR = 16  # gradients for each draw, from which proposals that are often rejected may cost less
+_EXPENSIVE = (
+    16  # gradients for each draw, from which proposals that are often rejected may cost less
+)
 _WORTHWHILE = 1.25  # a smaller saving is within the noise of the trials
 # The less normal a target is, the slower are its tails, which a short pilot hardly sees. Beside
 # discrete variables most of the divergence is of another kind: gradients are conditional on them.
@@ -58,7 +60,9 @@ class Comparison:
     def __init__(
         self, trials: Trials, main: Window, mixture: Mixture, initialiser: Initialiser
     ) -> None:
-        self._trials, self._main, self._sampler = trials, main, main.sampler
+        self._trials = trials
+        self._main = main
+        self._sampler = main.sampler
         self._mixture, self._initialiser = mixture, initialiser
         homes = np.array([0] * _PAIRS + list(range(1, min(_PAIRS, len(mixture.components)))))
         self._partners = trials.rng.choice(mixture.main.draws, len(homes))
@@ -104,7 +108,8 @@ class Comparison:
             if variant.transition.force == NORMAL:
                 time = max(time, (yield from self._longest_hold(variant, limit)) / _HOLDS)
             if _WORTHWHILE * (found := found._replace(mixing_time=time)).cost < best.cost:
-                best, transition = found, variant.transition
+                best = found
+                transition = variant.transition
                 if variant.price < 1:  # the other adds to HMC, which this has already beaten
                     break
         return transition, best
@@ -116,8 +121,10 @@ class Comparison:
         is_slow = plain.meeting_time > max(_SLOW, _SLOW_CORRELATION_TIMES * correlation_time)
         if not variants.suits_independence(sampler):
             return
-        is_dear = price < 1 or plain.cost > _DEAR
-        if is_dear and not target.mismatch_of(target.forms_under(NORMAL), self._starts[:_CHAINS]):
+        is_expensive = price < 1 or plain.cost > _EXPENSIVE
+        if is_expensive and not target.mismatch_of(
+            target.forms_under(NORMAL), self._starts[:_CHAINS]
+        ):
             with contextlib.suppress(np.linalg.LinAlgError):  # a covariance beyond floats
                 yield _Variant(variants.without_gradient(self._main), steps=2, price=price)
         added = variants.with_independence(tuned, sampler)
@@ -134,8 +141,9 @@ class Comparison:
         trials, transition = self._trials, variant.transition
         pairs = list(zip(*map(transition.state_at, (self._starts, self._partners)), strict=True))
         limit = trials.budget.allow(int(min(wanted, _MOST_TRIAL_STEPS / variant.steps)))
-        is_dear, before = 4 * limit * variant.steps > _MOST_TRIAL_STEPS, trials.evaluations
-        run = meeting_times_if_any if is_dear else meeting_times
+        is_expensive = 4 * limit * variant.steps > _MOST_TRIAL_STEPS
+        before = trials.evaluations
+        run = meeting_times_if_any if is_expensive else meeting_times
         times = yield from run(trials, transition, pairs, limit)
         met = [time for time in times if time is not None]
         # No affordable circle would join a region from which a trial never came back.
@@ -154,14 +162,16 @@ class Comparison:
     def _longest_hold(self, variant: _Variant, limit: float) -> Job[float]:
         """Proposals alone hold a chain for long in any tail that they miss, so try many starts."""
         trials, transition = self._trials, variant.transition
-        homes, partners = np.zeros(_MANY_PAIRS, dtype=int), transition.state_at(self._partners)
+        homes = np.zeros(_MANY_PAIRS, dtype=int)
+        partners = transition.state_at(self._partners)
         far = starts_around(self._mixture, homes, self._initialiser, trials.rng)
         pairs = list(zip(transition.state_at(far), itertools.cycle(partners), strict=False))
         times = yield from meeting_times(trials, transition, pairs, trials.budget.allow(int(limit)))
         return max(math.inf if time is None else time for time in times)
 
     def _correlation_time(self, variant: _Variant) -> Job[float]:
-        trials, starts = self._trials, list(variant.transition.state_at(self._partners[:_CHAINS]))
+        trials = self._trials
+        starts = list(variant.transition.state_at(self._partners[:_CHAINS]))
         if trials.budget.allow(_MIXING_TRIAL) < _MIXING_TRIAL:
             return math.inf
         keep = Keep(states=True)

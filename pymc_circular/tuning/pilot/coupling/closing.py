@@ -61,9 +61,13 @@ def couple(
     initialiser: Initialiser, survey: Survey, length: int, is_measured: bool
 ) -> Job[Coupling]:
     """`length` is about that of the circles to come."""
-    trials, design, windows, mixture = survey.trials, survey.design, survey.joinable, survey.mixture
+    trials = survey.trials
+    design = survey.design
+    windows = survey.joinable
+    mixture = survey.mixture
     transitions = yield from together([_couple_within(trials, design, x, length) for x in windows])
-    transition, time = transitions[0], max(each.draws.correlation_time for each in windows)
+    transition = transitions[0]
+    time = max(each.draws.correlation_time for each in windows)
     if survey.has_jumps:
         # A jump keeps its distance from the centre, so it cannot bring in a start from far out.
         own = map(with_independence, transitions, (each.sampler for each in windows))

@@ -32,9 +32,11 @@ _FEWEST_MEETINGS = 0.5  # counted if there was none, so that the mean is large b
 
 
 def _log_distances(transition: Transition, metric: Metric, pairs: np.ndarray) -> Floats:
-    first, second = pairs[:, 0], pairs[:, 1]
+    first = pairs[:, 0]
+    second = pairs[:, 1]
     if not transition.map.keeps_state:
-        first, second = transition.map.to_state(first), transition.map.to_state(second)
+        first = transition.map.to_state(first)
+        second = transition.map.to_state(second)
     offsets = metric.whitened_offsets((first - second)[:, metric.coordinates])
     return np.maximum(np.log(np.square(offsets).mean(axis=1) + 1e-300) / 2, 2 * _CLOSE)
 
@@ -43,7 +45,9 @@ def contraction_rate(
     trials: Trials, transition: Transition, metric: Metric, pairs: Pairs, limit: int
 ) -> Job[float]:
     """The mean fall in the log distance between coupled chains, for each transition."""
-    shared, keys, states = trials.share(transition), [trials.key() for _ in pairs], np.array(pairs)
+    shared = trials.share(transition)
+    keys = [trials.key() for _ in pairs]
+    states = np.array(pairs)
     first = last = _log_distances(transition, metric, states)
     time = transitions = 0
     while time < limit and len(apart := np.flatnonzero(last > _CLOSE)):
@@ -53,7 +57,8 @@ def contraction_rate(
             apart, (yield from trials.run_legs(shared, legs, 2 * len(times))), strict=True
         ):
             states[k] = run.end, run.end if run.partner_end is None else run.partner_end
-        time, last = times.stop, _log_distances(transition, metric, states)
+        time = times.stop
+        last = _log_distances(transition, metric, states)
         transitions += len(times) * len(apart)
     return float((first - last).sum()) / max(1, transitions)
 
@@ -69,7 +74,7 @@ def meeting_times(
 def meeting_times_if_any(
     trials: Trials, transition: Transition, pairs: Pairs, limit: int
 ) -> Job[list[int | None]]:
-    """For a dear trial, which ends early if none of its first pairs meets."""
+    """For an expensive trial, which ends early if none of its first pairs meets."""
     times = yield from meeting_times(trials, transition, pairs[:_FIRST_PAIRS], limit)
     if any(time is not None for time in times):
         times += yield from meeting_times(trials, transition, pairs[_FIRST_PAIRS:], limit)
@@ -122,8 +127,10 @@ def add_grids(
     share = max(share, _FEWEST_GRIDS / length)
     options = [closed(s) for s in sorted({min(share, _FREQUENT_GRID), _FREQUENT_GRID})]
     limit = trials.budget.allow(length // _MEETING_TRIALS_PER_CIRCLE + 1) if len(options) > 1 else 0
+    if not limit:
+        return options[0]
     costs = []
-    for option in options if limit else ():
+    for option in options:
         times = yield from meeting_times(trials, option, 2 * pairs, limit)
         costs.append(mean_meeting_time(times, limit))
-    return options[1] if costs and costs[1] < costs[0] else options[0]
+    return options[1] if costs[1] < costs[0] else options[0]

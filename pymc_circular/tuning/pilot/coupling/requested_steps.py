@@ -18,9 +18,12 @@ def tune_requested(trials: Trials, design: Design, window: Window) -> Job[Transi
     sampler, seen = window.sampler, window.draws
     schedule = design.schedule(window.geometry, sampler.hmc, sampler.discrete)
     states = [design.with_momentum(position, trials.rng) for position in seen.ends]
-    for rate in _ADAPTATION_RATES if any(map(is_tunable, schedule.leaves())) else ():
+    if not any(map(is_tunable, schedule.leaves())):
+        return Transition(schedule, sampler.difference_steps)
+    for rate in _ADAPTATION_RATES:
         transition = Transition(schedule, sampler.difference_steps)
         iterations = trials.budget.allow(_ITERATIONS, STAGE_SHARE)
         runs = yield from trials.run_chains(transition, states, iterations, KEEP_NOTHING, rate)
-        schedule, states = schedule.with_scales(median_scales(runs)), [run.end for run in runs]
+        schedule = schedule.with_scales(median_scales(runs))
+        states = [run.end for run in runs]
     return Transition(schedule, sampler.difference_steps)

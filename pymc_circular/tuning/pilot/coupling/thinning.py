@@ -29,7 +29,9 @@ class Performance(NamedTuple):
     mixing_time: float  # the correlation time, with an allowance for tails that no trial saw
     steps: float  # evaluations of the whole density in a transition
     price: float = 1.0  # of each, in gradients
-    steps_to_meet: float = 0.0  # if they were counted: retries can make far starts much dearer
+    steps_to_meet: float = (
+        0.0  # if they were counted: retries can make far starts much more expensive
+    )
     is_stranded: bool = False  # whether the start in some other region never came
 
     @property
@@ -61,7 +63,7 @@ def choose_thin(found: Performance, draws: int, is_hmc_alone: bool) -> Length:
     is_too_slow = _FEWEST_MEETINGS * found.meeting_time > most * draws
     is_too_slow |= _FEWEST_MEETINGS * found.steps_to_meet > _MOST_STEPS * allotments
     # A run with a stranded start will fail. A cheap one may still show its regions.
-    is_dear = 4 * min(thin, most) * min(draws, USUAL_DRAWS) * found.steps > _MOST_STEPS
-    if is_too_slow or (found.is_stranded and is_dear):
+    is_expensive = 4 * min(thin, most) * min(draws, USUAL_DRAWS) * found.steps > _MOST_STEPS
+    if is_too_slow or (found.is_stranded and is_expensive):
         return Length(1, max(thin, math.ceil(MEETINGS_PER_CIRCLE * found.meeting_time / draws)))
     return Length(max(1, min(thin, most)))

@@ -1,4 +1,4 @@
-"""Variants of a tuned transition, for targets on which HMC alone is dear or meets slowly."""
+"""Variants of a tuned transition, for targets on which HMC alone is expensive or meets slowly."""
 
 from dataclasses import replace
 
@@ -48,7 +48,8 @@ def without_gradient(window: Window) -> Transition:
         force=NORMAL,
     )
     root = metric.offsets(np.eye(sampler.size))
-    law, rows = Normal(1.0, metric.centre, root.T @ root), draws.states[:, metric.coordinates]
+    law = Normal(1.0, metric.centre, root.T @ root)
+    rows = draws.states[:, metric.coordinates]
     proposal = mixture_proposal(metric.coordinates, law, law, rows, draws.effective_count)
     proposal = proposal._replace(walk_share=_WALK_SHARE)
     schedule = Schedule((*sampler.discrete.updates, trajectory, proposal))

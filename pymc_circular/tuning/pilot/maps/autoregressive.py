@@ -39,7 +39,7 @@ _FEWEST_ROWS, _MOST_ROWS = 100, 384  # enough to choose a dozen terms; more only
 _WORST = 8  # coordinates that are judged: a few scales can hold all the rest back
 _FLOOR = 0.02  # below this, a better fit no longer speeds the sampler
 _POOR = 0.15  # with less divergence, draws are nearly independent
-# A map is dear beside a large model, or a cheap one that is not small. It then takes a worse fit,
+# A map is costly beside a large model, or a cheap one that is not small. It then takes a worse fit,
 # or else slow mixing.
 _POOR_IF_CHEAP, _POOR_IF_LARGE = 0.25, 0.6
 # Where only probes fault a cheap model's map, and none is far off, a longer circle costs less.
@@ -51,7 +51,9 @@ _ADOPT, _KEEP = (
 )  # gains in divergence: for a first map, and for a later one or on fresh draws
 _MOST_FITS, _MOST_FAILURES = 8, 2  # a neck is reached in stages, but a misfit seldom mends
 _DESPERATE = 1.0  # a divergence at which the run would cost far more than all the fits
-_MOST_WALLED = 0.02  # of trajectories: a wall is no part of the scores, and a map would bend it
+_MOST_AT_BOUNDARY = (
+    0.02  # of trajectories: a boundary is no part of the scores, and a map would bend it
+)
 _MOST_COLUMNS = 4  # a short axis lists kinds of effect, such as intercept and slope: a group each
 _DEEPENINGS, _DEEP_ENOUGH = 6, 0.1  # at most, until probes bring the divergence no higher than this
 _DEEPER = 1.15  # the least gain in it for which a deepening counts
@@ -94,10 +96,8 @@ class Autoregressive(Kind):
         near = [typical_point(density, mode.position, metric, trials.rng) for _ in range(CHAINS)]
         trials.evaluations += sum(cost for _, cost in near)
         if ties:
-            centre, is_tied = (
-                ties.transport.to_state(mode.position),
-                np.isin(metric.coordinates, ties.transport.elements),
-            )
+            centre = ties.transport.to_state(mode.position)
+            is_tied = np.isin(metric.coordinates, ties.transport.elements)
             scale = np.where(is_tied, 1.0, metric.scale)
             metric = Metric.diagonal(metric.coordinates, centre[metric.coordinates], scale)
         starts = np.array([start for start, _ in near])
@@ -112,7 +112,8 @@ class Autoregressive(Kind):
 
     def _sampler(self, metric: Metric, position: Floats) -> Sampler:
         design, target, ties = self.design, self.design.target, self.search.ties
-        hmc, rounded = tuned_hmc(metric, design.target_accept), target.forms_under(ROUNDED)
+        hmc = tuned_hmc(metric, design.target_accept)
+        rounded = target.forms_under(ROUNDED)
         if rounded and not target.mismatch_of(rounded, position[None]):
             hmc = hmc._replace(force=ROUNDED, target_accept=design.target_accept or ROUNDED_ACCEPT)
         if ties:
@@ -146,7 +147,7 @@ def _has_fitted_map(sampler: Sampler) -> bool:
 def _wants_map(target: Target, now: Window, attempts: Attempts) -> bool:
     """Whether the model's own coordinates are poor enough for a fit to be tried."""
     sampler, draws = now.sampler, now.draws
-    if attempts.are_spent or draws.per_trajectory("walls") > _MOST_WALLED:
+    if attempts.are_spent or draws.per_trajectory("at_boundary") > _MOST_AT_BOUNDARY:
         return False
     limit = _POOR_IF_CHEAP if target.is_cheap and sampler.size > _SMALL else _POOR
     limit = _POOR_IF_LARGE if sampler.size > _LARGE else limit
@@ -158,11 +159,13 @@ def _reparameterise(
     trials: Trials, target: Target, now: Window, attempts: Attempts
 ) -> Job[tuple[Window, Attempts]]:
     """Drop a map that fresh draws do not bear out; adopt a new one that fits them far better."""
-    rows, is_mapped = _distinct_rows(now.draws), _has_fitted_map(now.sampler)
+    rows = _distinct_rows(now.draws)
+    is_mapped = _has_fitted_map(now.sampler)
     if not (is_mapped or (len(rows) >= _FEWEST_ROWS and _wants_map(target, now, attempts))):
         return now, attempts
     every = yield from now.points(trials)
-    draws, refit = every.at(rows), partial(_refit, trials, target, every)
+    draws = every.at(rows)
+    refit = partial(_refit, trials, target, every)
     if not is_mapped:
         return (yield from refit(now, draws, attempts))
 
@@ -198,10 +201,13 @@ def _refit(
     points = attempts.points.joined(points) if attempts.points else points
     if attempts.are_spent or len(points.positions) < _FEWEST_ROWS:
         return held, attempts
-    points, is_mapped = points.at(_spaced(len(points.positions))), _has_fitted_map(held.sampler)
+    points = points.at(_spaced(len(points.positions)))
+    is_mapped = _has_fitted_map(held.sampler)
     attempts = attempts._replace(fits=attempts.fits + 1, points=points)
-    divergence, fitted = _divergence(held.sampler, points), attempts.fitted if is_mapped else None
-    best, least = held, divergence / (_KEEP if is_mapped else _ADOPT)
+    divergence = _divergence(held.sampler, points)
+    fitted = attempts.fitted if is_mapped else None
+    best = held
+    least = divergence / (_KEEP if is_mapped else _ADOPT)
     for candidate in _candidates(target, held.sampler.base, fitted, points):
         new = _mapped(held, candidate, every)
         if new and (found := _divergence(new.sampler, points)) < least:
@@ -233,7 +239,8 @@ def _candidates(target: Target, ties: Map, last: Fitted | None, points: Points) 
 def _with_ties(fitted: Fitted, sampler: Sampler) -> Transport:
     if not isinstance(ties := sampler.base, Transport):
         return fitted.transport
-    centre, continuous = ties.centre.copy(), sampler.hmc.metric.coordinates
+    centre = ties.centre.copy()
+    continuous = sampler.hmc.metric.coordinates
     centre[continuous] = fitted.transport.centre[continuous]
     return joined([ties, fitted.transport])._replace(centre=centre)
 
@@ -248,7 +255,9 @@ def _deepened(
     trials: Trials, fitted: Fitted, sampler: Sampler, draws: Points
 ) -> Job[tuple[Fitted, bool]]:
     """Down a funnel any error in a mean is fatal, and so it is there that a mean is fitted best."""
-    sampler, has_gained, setbacks = _balanced(sampler, fitted, draws), False, 0
+    sampler = _balanced(sampler, fitted, draws)
+    has_gained = False
+    setbacks = 0
     for _ in range(_DEEPENINGS):
         probes = yield from probe(trials, sampler, draws)
         is_missed = _missed_share(sampler, probes) > _FEW_MISSED

@@ -88,7 +88,8 @@ class Field(Kind):
         except Exception:  # the formulas have changed, and a fresh guess will read them afresh
             return None
         # There is a site for each row of the data, so only their trends can be kept.
-        blank, trends = Sites.blank(field.site_count), earlier.map.sites.trends
+        blank = Sites.blank(field.site_count)
+        trends = earlier.map.sites.trends
         if trends is not None and trends.shape == field.trends(blank).shape:
             blank = blank._replace(trends=trends)
         fitted = _with_sites_for(FieldMap.of(field, blank), earlier.draws)
@@ -121,7 +122,8 @@ class Field(Kind):
 
     def _read(self) -> LatentField | None:
         try:
-            field, ties = LatentField.find(self.design.target.graph), self.search.ties
+            field = LatentField.find(self.design.target.graph)
+            ties = self.search.ties
         except TooLargeError as error:
             _log.warning(
                 f"The latent field is too large to standardise: it would need {error}. It is "
@@ -147,7 +149,8 @@ class Field(Kind):
 
     def _starts(self, found: FieldMode) -> Matrix:
         """With the field drawn from its approximation."""
-        metric, starts = Metric.identity(found.map.field.coordinates), []
+        metric = Metric.identity(found.map.field.coordinates)
+        starts = []
         metric = metric._replace(centre=found.state[metric.coordinates])
 
         def density(state: Floats) -> float:
@@ -162,7 +165,8 @@ class Field(Kind):
 
 class _Refitter:
     def __init__(self, kind: Field) -> None:
-        self._kind, self._stuck_rounds = kind, 0
+        self._kind = kind
+        self._stuck_rounds = 0
 
     def __call__(self, now: Window, length: int) -> Job[Refit | None]:
         yield []
@@ -207,7 +211,8 @@ def _interweaving(found: FieldMap, held: Held | None) -> tuple[RandomWalk, ...]:
     is_small = len(found.field.coordinates) <= _MOST_INTERWOVEN
     if not (held and is_small and (found.sites.weights < _STRAIGHT).any()):
         return ()
-    law, size = held.law, len(held.coordinates)
+    law = held.law
+    size = len(held.coordinates)
     metric = Metric.diagonal(held.coordinates, law.centre, np.sqrt(np.diag(law.covariance)))
     return (RandomWalk(metric, np.array([_HELD_STEP / math.sqrt(size)]), on_grid=True),)
 

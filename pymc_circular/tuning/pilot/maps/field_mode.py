@@ -77,7 +77,8 @@ def _maximise(
 
 class Laplace:
     def __init__(self, trials: Trials, design: Design) -> None:
-        self._trials, self._engine = trials, design.target.engine
+        self._trials = trials
+        self._engine = design.target.engine
         self._discrete = Transition(design.discrete_updates)
         self._has_discrete = bool(design.discrete_updates.updates)
 
@@ -92,7 +93,8 @@ class Laplace:
         return self._densities(fitted, states)[0]
 
     def _optimise_field(self, fitted: FieldMap, state: Floats) -> tuple[Floats, float]:
-        state, coordinates = state.copy(), fitted.field.coordinates
+        state = state.copy()
+        coordinates = fitted.field.coordinates
 
         def density(u: Floats) -> tuple[float, Floats]:
             state[coordinates] = u
@@ -103,7 +105,8 @@ class Laplace:
         return state, height
 
     def _optimise_hyperparameters(self, fitted: FieldMap, state: Floats) -> tuple[Floats, float]:
-        state, coordinates = state.copy(), fitted.held
+        state = state.copy()
+        coordinates = fitted.held
         offsets = _DIFFERENCE * np.eye(len(coordinates) + 1, len(coordinates), -1)
 
         def density(values: Floats) -> tuple[float, Floats]:
@@ -118,7 +121,8 @@ class Laplace:
 
     def _refitted(self, fitted: FieldMap, state: Floats) -> tuple[FieldMap, Floats]:
         """With the sites' curvature at this state, unless that leaves no factor."""
-        cloud, coordinates = np.tile(state, (CLOUD, 1)), fitted.field.coordinates
+        cloud = np.tile(state, (CLOUD, 1))
+        coordinates = fitted.field.coordinates
         noise = CLOUD_WIDTH * self._trials.rng.standard_normal((CLOUD // 2, len(coordinates)))
         cloud[:, coordinates] += np.vstack([noise, -noise])
         positions = fitted.to_model(np.vstack([state, cloud]))
@@ -130,7 +134,8 @@ class Laplace:
         """The hyperparameters move only once the field has settled, since its sites are local."""
         for _ in range(self._trials.budget.optimiser_rounds):
             if self._has_discrete:
-                position, key = fitted.to_model(state), self._trials.key()
+                position = fitted.to_model(state)
+                key = self._trials.key()
                 run = self._engine.run(self._discrete, key, position, range(_SWEEPS))
                 state = fitted.to_state(run.end)
             fitted, state = self._refitted(fitted, state)
@@ -146,7 +151,8 @@ class Laplace:
 
     def _is_sound(self, fitted: FieldMap, state: Floats, height: float) -> bool:
         """Whether draws from the approximation lie about as far below the mode as they should."""
-        states, coordinates = np.tile(state, (_SOUNDINGS, 1)), fitted.field.coordinates
+        states = np.tile(state, (_SOUNDINGS, 1))
+        coordinates = fitted.field.coordinates
         states[:, coordinates] += self._trials.rng.standard_normal((_SOUNDINGS, len(coordinates)))
         falls = height - self._densities(fitted, states)[0]
         return bool(abs(falls).min() < _DEEPEST_FALL * len(coordinates))
@@ -161,10 +167,12 @@ class Laplace:
             ends = self._around(fitted, state, np.vstack([offsets, -offsets]))
             return (2 * height - ends.reshape(2, -1).sum(axis=0)).clip(0.01, _PENALTY)
 
-        steps, (rows, columns) = np.full(size, 0.1), np.tril_indices(size, -1)
+        steps = np.full(size, 0.1)
+        (rows, columns) = np.tril_indices(size, -1)
         for _ in range(_SCALINGS):
             steps /= curvature(np.diag(steps)) ** 0.4  # a full step can swing to and fro
-        axes, hessian = np.diag(steps), np.diag(curvature(np.diag(steps)))
+        axes = np.diag(steps)
+        hessian = np.diag(curvature(np.diag(steps)))
         if size > 1:
             both = curvature(axes[rows] + axes[columns]) - curvature(axes[rows] - axes[columns])
             hessian[rows, columns] = both / 4
@@ -182,7 +190,8 @@ class Laplace:
 
     def first_mode(self, blank: FieldMap, starts: Sequence[Floats]) -> FieldMode | None:
         """Under large scales a field can fit noise, so smaller ones are tried too."""
-        lowered, modes = np.tile(starts[0], (len(_LOWERINGS), 1)), list[FieldMode]()
+        lowered = np.tile(starts[0], (len(_LOWERINGS), 1))
+        modes = list[FieldMode]()
         lowered[:, blank.held] -= np.array(_LOWERINGS)[:, None]
         fewest = 2 if blank.field.site_count and len(blank.held) else 1
         for tries, start in enumerate([*lowered, *starts[1:_FIRST_TRIES]]):
@@ -203,8 +212,10 @@ class Laplace:
     ) -> list[Floats]:
         """Positions at other modes than the `law`'s, from the hyperparameters of the starts."""
         home = typical.copy()
-        home[main.field.coordinates], home[main.held] = 0.0, law.centre
-        least, found = self._densities(main, home[None])[0][0] - _NEGLIGIBLE, [home]
+        home[main.field.coordinates] = 0.0
+        home[main.held] = law.centre
+        least = self._densities(main, home[None])[0][0] - _NEGLIGIBLE
+        found = [home]
         for start in starts[: 2 if self._trials.budget.is_sparing else _STARTS]:
             state = home.copy()
             state[main.held] = start[main.held]

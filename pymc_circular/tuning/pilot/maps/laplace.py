@@ -25,7 +25,8 @@ class _Curvature(NamedTuple):
 
 def _curvature(engine: Engine, mode: Mode, continuous: Ints, columns: range) -> _Curvature:
     """Rows of the Hessian, by central differences of the gradient."""
-    ends, places = np.tile(mode.position, (2, len(columns), 1)), np.arange(len(columns))
+    ends = np.tile(mode.position, (2, len(columns), 1))
+    places = np.arange(len(columns))
     ends[:, places, continuous[columns]] += np.array([[-_STEP], [_STEP]]) * mode.scale[columns]
     below, above = np.split(engine.call_rows(DENSITY, np.concatenate(ends))[:, continuous], 2)
     with np.errstate(all="ignore"):

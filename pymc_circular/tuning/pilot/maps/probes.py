@@ -29,7 +29,8 @@ def probe(trials: Trials, sampler: Sampler, draws: Points) -> Job[Probes]:
     assert isinstance(transport, Transport)
     states, before = transport.pull_back(*draws)
     scales = np.intersect1d(transport.scales, sampler.hmc.metric.coordinates)  # not indicators
-    limits, count = transport.limits(states), len(states)
+    limits = transport.limits(states)
+    count = len(states)
     sway = transport.scale_terms[scales]
     peers = len(sway) - np.searchsorted(np.sort(sway), sway)
     is_pushed = np.zeros(states.shape, dtype=bool)

@@ -99,7 +99,8 @@ def _try_step(optimiser: Optimiser, chain: Chain, length: float) -> tuple[float,
     copy(chain.proposal, chain.state)
     for k in range(len(optimiser.coordinates)):
         chain.proposal[optimiser.coordinates[k]] += length * optimiser.direction[k]
-    lp, slope = density_and_gradient(chain), 0.0
+    lp = density_and_gradient(chain)
+    slope = 0.0
     for k in range(len(optimiser.coordinates)):
         slope += chain.proposal_gradient[optimiser.coordinates[k]] * optimiser.direction[k]
     return (lp if math.isfinite(slope) else -math.inf), slope
@@ -108,13 +109,14 @@ def _try_step(optimiser: Optimiser, chain: Chain, length: float) -> tuple[float,
 @compiled
 def _rescale(optimiser: Optimiser, chain: Chain) -> float:
     """Adjust the scales so that random pushes meet unit curvature; return the largest change."""
-    size, blocked = len(optimiser.scale), False
+    size = len(optimiser.scale)
+    blocked = False
     for k in range(size):
         optimiser.responses[k] = optimiser.pushes[k] = optimiser.lean[k] = 0.0
     for probe in range(_PROBES):
         fill_normal(chain.status, 1 + probe, optimiser.direction)
         for k in range(size):
-            # Pushes that all went one way could miss a kink or a wall however long they grew.
+            # Pushes that all went one way could miss a kink or a boundary however long they grew.
             if abs(optimiser.lean[k]) == _PROBES - 1:
                 optimiser.direction[k] = math.copysign(optimiser.direction[k], -optimiser.lean[k])
             optimiser.lean[k] += math.copysign(1.0, optimiser.direction[k])
@@ -142,7 +144,9 @@ def _rescale(optimiser: Optimiser, chain: Chain) -> float:
 @compiled
 def _choose_direction(optimiser: Optimiser, chain: Chain) -> float:
     """The two-loop recursion of L-BFGS; returns the slope along the direction."""
-    direction, memory, pairs = optimiser.direction, len(optimiser.weights), optimiser.outcome.pairs
+    direction = optimiser.direction
+    memory = len(optimiser.weights)
+    pairs = optimiser.outcome.pairs
     for k in range(len(direction)):
         direction[k] = chain.gradient[optimiser.coordinates[k]]
     for age in range(min(pairs, memory)):
@@ -166,8 +170,12 @@ def _choose_direction(optimiser: Optimiser, chain: Chain) -> float:
 @compiled
 def _ascend(optimiser: Optimiser, chain: Chain) -> float:
     """One iteration with a weak Wolfe line search; returns the gain."""
-    start, slope = chain.status.lp, _choose_direction(optimiser, chain)
-    length, short, long, lp = 1.0, 0.0, math.inf, -math.inf
+    start = chain.status.lp
+    slope = _choose_direction(optimiser, chain)
+    length = 1.0
+    short = 0.0
+    long = math.inf
+    lp = -math.inf
     for _ in range(_LINE_SEARCH_TRIES if slope > 0 else 0):
         lp, end_slope = _try_step(optimiser, chain, length)
         if not lp >= start + _SUFFICIENT_GAIN * length * slope:
@@ -175,7 +183,8 @@ def _ascend(optimiser: Optimiser, chain: Chain) -> float:
             vertex = length * slope / (2 * (start + length * slope - lp))
             length = (short + long) / 2 if short else length * max(vertex, _LEAST_SHRINKING)
         elif end_slope > _STILL_STEEP * slope and long == math.inf:
-            short, length = length, _EXTENSION * length
+            short = length
+            length = _EXTENSION * length
         else:
             break
     if not lp > start:
@@ -195,8 +204,10 @@ def _ascend(optimiser: Optimiser, chain: Chain) -> float:
 
 @Entry
 def ascend(settings: int, chain_address: int) -> None:
-    ascent, chain = unpack(settings, Ascent), unpack(chain_address, Chain)
-    size, memory = len(ascent.scale), ascent.memory
+    ascent = unpack(settings, Ascent)
+    chain = unpack(chain_address, Chain)
+    size = len(ascent.scale)
+    memory = ascent.memory
     rows = as_matrix(chain.scratch[memory:], _VECTORS, size)
     pairs = chain.scratch[memory + _VECTORS * size :]
     optimiser = Optimiser(
@@ -216,7 +227,10 @@ def ascend(settings: int, chain_address: int) -> None:
     optimiser.outcome.log_mass = -math.inf
     chain.status.update = -1  # a number that no schedule uses
     update_gradient(chain)
-    highest, deficit, setbacks, stalls = -math.inf, math.inf, 0, 0
+    highest = -math.inf
+    deficit = math.inf
+    setbacks = 0
+    stalls = 0
     for round_number in range(ascent.rounds):
         change = 1.0
         for attempt in range(_MEASUREMENTS):
@@ -238,7 +252,8 @@ def ascend(settings: int, chain_address: int) -> None:
             copy(ascent.position, chain.state)
             copy(ascent.scale, optimiser.scale)
             copy(ascent.doubt, optimiser.doubt)
-        earlier, deficit = deficit, ascent.floor - chain.status.lp
+        earlier = deficit
+        deficit = ascent.floor - chain.status.lp
         stranded = round_number >= _ROUNDS_OF_GRACE and deficit > earlier / 2 > 0
         if setbacks == _SETBACKS or stalls >= _STALLS or stranded or chain.signals.stop:
             optimiser.outcome.finished = stalls >= _STALLS and not setbacks

@@ -87,7 +87,8 @@ def _in_rotation(groups: Iterable[Iterable[T]], count: int) -> list[T]:
 
 def _directions(target: Target, promise: Floats, rng: np.random.Generator) -> list[slice]:
     """Whole variables and single elements, with a fair share for each variable."""
-    order, groups = rng.exponential(size=len(promise)) / promise, []
+    order = rng.exponential(size=len(promise)) / promise
+    groups = []
     for variable in sorted(target.continuous, key=lambda x: order[x.span].min()):
         elements = variable.offset + np.argsort(order[variable.span])[:_MOST_LINES]
         whole = [variable.span] if variable.size > 1 else []

@@ -90,7 +90,9 @@ def hopeless_margin(size: int) -> float:
 
 def worth_visiting(modes: Sequence[Mode], best: Mode) -> tuple[list[Mode], float]:
     """Without repeats and hopeless ones; and how far the best of the latter falls short."""
-    margin, deficit, kept = hopeless_margin(len(best.position)), math.inf, []
+    margin = hopeless_margin(len(best.position))
+    deficit = math.inf
+    kept = []
     for mode in modes:
         shortfall = best.log_mass - mode.log_mass
         if shortfall <= margin * (1 if mode.has_converged else _STILL_TO_RISE):
@@ -158,11 +160,13 @@ def optimise(
     effort: Effort,
 ) -> Mode:
     """Optimise in the continuous coordinates, in turn with updates of any discrete ones."""
-    mode, entropy = Mode(start, np.ones(len(continuous)), 0.0, False, 0), 0.0
+    mode = Mode(start, np.ones(len(continuous)), 0.0, False, 0)
+    entropy = 0.0
     effort = effort._replace(deadline=min(effort.deadline, time.time() + effort.seconds))
     turns = _turns(discrete.schedule, bool(len(continuous))) if discrete else [0]
     rng: Any = np.random.default_rng(key) if discrete else None
-    position, evaluations = start, 0
+    position = start
+    evaluations = 0
     for turn, sweeps in enumerate(turns):
         if time.time() > effort.deadline:
             log_mass = mode.log_mass if turn else -np.inf
@@ -172,7 +176,8 @@ def optimise(
             times = range(sum(turns[:turn]), sum(turns[:turn]) + sweeps)
             keep = Keep(lp=False, states=is_last)
             run = engine.run(discrete, key, position, times, keep, None, _EAGER_ADAPTATION)
-            position, evaluations = run.end, evaluations + run.evaluations
+            position = run.end
+            evaluations = evaluations + run.evaluations
             # Without it a mixture would seem best with one component empty and all labels sure.
             labels = np.delete(run.states[_SETTLING_SWEEPS:], continuous, axis=1)
             entropy = joint_entropy(labels).nats
@@ -184,7 +189,8 @@ def optimise(
             mode = ascend_from(
                 engine, key, Mode(position, mode.scale, 0, False, 0), continuous, own
             )
-            position, evaluations = mode.position, evaluations + mode.evaluations
+            position = mode.position
+            evaluations = evaluations + mode.evaluations
         if len(continuous) and discrete:
             # At a mode itself, labels change that a typical point would hold: a vague effect
             # that is left out goes to zero, and is then let in at no cost.
@@ -233,7 +239,8 @@ def ascend_from(engine: Engine, key: Key, mode: Mode, continuous: Ints, effort: 
         scale[doubted] = np.where(is_slope, np.minimum(guess, slices.scale), slices.scale)
         # At the bottom of a neck the density is vast, and any width that we could state too wide.
         log_mass += np.log(scale[doubted] / guess).sum() if slices.is_resolved else -np.inf
-        has_converged, evaluations = False, evaluations + slices.evaluations
+        has_converged = False
+        evaluations = evaluations + slices.evaluations
     return Mode(position, scale, log_mass, bool(has_converged), evaluations)
 
 
@@ -269,6 +276,6 @@ def is_rounding_error(engine: Engine, position: Floats, continuous: Ints) -> boo
     line = np.outer(np.arange(_NUDGES) - (_NUDGES - 1) / 2, np.sin(1 + continuous))
     nudged[:, continuous] *= 1 + _NUDGE * line
     found = engine.call_rows(DENSITY, nudged)[:, -1].tolist()
-    levels = filter(math.isfinite, found)  # a wall is no error
+    levels = filter(math.isfinite, found)  # a boundary is no error
     # A single jump may be a real step in the density, against which the optimiser came to rest.
     return sum(not abs(after - before) < _ROUGH for before, after in itertools.pairwise(levels)) > 1

@@ -79,7 +79,8 @@ class Search:
 
         An optimisation may have ended far from such a point. Returns the modes that this adds.
         """
-        known, trials = set(map(id, self.modes)), self._trials
+        known = set(map(id, self.modes))
+        trials = self._trials
         if trials.budget.is_sparing:
             return []
         starts = self._fresh_starts(batches)
@@ -113,7 +114,8 @@ class Search:
         """Returns whether enough rounds in a row found nothing heavier."""
         graph = self._design.target.graph
         work = evaluation_work([term for _, term in graph.terms], graph.inputs)
-        affordable, dry = max(_POINTS[0], int(_AFFORDABLE_WORK / max(work, 1))), 0
+        affordable = max(_POINTS[0], int(_AFFORDABLE_WORK / max(work, 1)))
+        dry = 0
         for points in _POINTS:
             starts = np.array([*self.starts, *self._fresh_starts(_BATCHES)])
             has_found = yield from self._screen(
@@ -126,7 +128,9 @@ class Search:
 
     def _screen(self, modes: list[Mode], starts: Matrix, points: int) -> Job[bool]:
         """One round, of at least so many points; returns whether it found a heavier mode."""
-        trials, target, before = self._trials, self._design.target, self.modes[0].log_mass
+        trials = self._trials
+        target = self._design.target
+        before = self.modes[0].log_mass
         modes = [mode for mode in modes if np.isfinite(mode.log_mass)]
         if not (modes and target.continuous):
             return False

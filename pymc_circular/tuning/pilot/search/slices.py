@@ -1,6 +1,6 @@
 """Scales measured from the density's values alone, for wherever its curvature cannot be believed.
 
-At a kink, on a straight or level stretch and beside a wall, curvature says nothing about width.
+At a kink, on a straight or level stretch and beside a boundary, curvature says nothing about width.
 The slice through a point, on which the density stays within a nat of its value there, always does.
 """
 
@@ -29,19 +29,24 @@ class Slices(NamedTuple):
 
 def measure_slices(engine: Engine, position: Floats, coordinates: Ints, guess: Floats) -> Slices:
     """Along each coordinate in turn: about six evaluations, and more if `guess` is far off."""
-    floor, moved, evaluations = engine.density(position) - _DEPTH, position.copy(), 1
+    floor = engine.density(position) - _DEPTH
+    moved = position.copy()
+    evaluations = 1
 
     def is_inside(coordinate: int, offset: float) -> bool:
         nonlocal evaluations
         evaluations += 1
         moved[coordinate] = position[coordinate] + offset
-        lp, moved[coordinate] = engine.density(moved), position[coordinate]
+        lp = engine.density(moved)
+        moved[coordinate] = position[coordinate]
         return lp >= floor
 
-    ends, is_resolved = np.empty((len(coordinates), 2)), True
+    ends = np.empty((len(coordinates), 2))
+    is_resolved = True
     for k, i in enumerate(coordinates.tolist()):
         size = abs(position[i])
-        least, most = max(_NARROWEST * size, np.finfo(float).tiny ** 0.25), _WIDEST * max(size, 1)
+        least = max(_NARROWEST * size, np.finfo(float).tiny ** 0.25)
+        most = _WIDEST * max(size, 1)
         first = min(max(float(guess[k]), least), most)
         up = _reach(lambda h: is_inside(i, h), first, least, most)  # noqa: B023
         enough = max(least, _NEGLIGIBLE * up)
@@ -53,7 +58,10 @@ def measure_slices(engine: Engine, position: Floats, coordinates: Ints, guess: F
 
 def _reach(is_inside: Callable[[float], bool], first: float, least: float, most: float) -> float:
     """How far the slice extends one way: bracketed by ever longer leaps, then bisected."""
-    inside, outside, distance, leap = 0.0, math.inf, first, _PRECISION
+    inside = 0.0
+    outside = math.inf
+    distance = first
+    leap = _PRECISION
     while outside > _PRECISION * inside:
         if is_inside(distance):
             inside = distance

@@ -31,7 +31,10 @@ class SearchStarts:
         given: Sequence[Floats],
         rng: np.random.Generator,
     ) -> None:
-        self._target, self._points, self._initialiser, self._rng = target, points, initialiser, rng
+        self._target = target
+        self._points = points
+        self._initialiser = initialiser
+        self._rng = rng
         self._centres = [target.layout.initial, *given]
         repaired = [initialiser.repair(x, rng) for x in self._centres]
         usable = [x for x in repaired if x is not None]
@@ -40,7 +43,8 @@ class SearchStarts:
 
     def __call__(self) -> list[Floats]:
         target, rng, centres = self._target, self._rng, self._centres
-        numbers, initial = range(_STARTS - 1), target.layout.initial
+        numbers = range(_STARTS - 1)
+        initial = target.layout.initial
         radii = np.array([[_JITTER_RADII[i % len(_JITTER_RADII)]] for i in numbers])
         scattered = radii * rng.uniform(-1, 1, (len(numbers), len(initial)))
         scattered += np.array([centres[i % len(centres)] for i in numbers])
@@ -75,7 +79,8 @@ def _search(
 
 def _mend_terms(target: Target, initialiser: Initialiser, rng: np.random.Generator) -> Floats:
     """Meet many constraints one by one, where a random state would hardly meet all at once."""
-    blanket, size = target.neighbourhood(target.variables).blanket, target.layout.size
+    blanket = target.neighbourhood(target.variables).blanket
+    size = target.layout.size
     counts = np.diff(blanket.term_starts)
     owners = np.repeat(blanket.coordinates, counts)
 
@@ -89,7 +94,8 @@ def _mend_terms(target: Target, initialiser: Initialiser, rng: np.random.Generat
         if not len(suspects := np.unique(owners[faults[blanket.terms]])):
             break
         chosen = suspects if rng.random() < _JOINT_SHARE else rng.choice(suspects, 1)
-        moved, distance = best.copy(), np.exp(rng.uniform(*_LOG_REPAIR_SIZES))
+        moved = best.copy()
+        distance = np.exp(rng.uniform(*_LOG_REPAIR_SIZES))
         shift = distance * rng.choice([-1, 1]) * rng.uniform(0.5, 1, len(chosen))
         moved[chosen] = shift + (best if rng.random() < 0.5 else target.layout.initial)[chosen]
         found = broken(moved := initialiser.confine(moved))

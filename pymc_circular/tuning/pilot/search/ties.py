@@ -75,7 +75,9 @@ def find_ties(
         return None, modes
     # Labels that outnumber the continuous elements cannot each have one to be tied to.
     few = coordinates_of(v for v in target.variables if v.size <= len(continuous))
-    lower, upper, listed = target.graph.lower, target.graph.upper, updates[0].blanket
+    lower = target.graph.lower
+    upper = target.graph.upper
+    listed = updates[0].blanket
     wanted = [
         (i, value)
         for i in np.intersect1d(listed.coordinates, few)[:_MOST_CHANGES]
@@ -84,14 +86,13 @@ def find_ties(
     ]
     if not 0 < len(wanted) <= _MOST_CHANGES or trials.budget.is_sparing:
         return None, modes
-    start, floor = (
-        mode._replace(evaluations=0),
-        target.density(mode.position) - hopeless_margin(len(continuous)),
-    )
+    start = mode._replace(evaluations=0)
+    floor = target.density(mode.position) - hopeless_margin(len(continuous))
     effort = Effort.of(trials, floor)
     (base,) = yield from trials.gather([Call(_optimise, (trials.key(), start, continuous, effort))])
     calls = [Call(_change, (trials.key(), base, continuous, effort, *change)) for change in wanted]
-    tied, modes = {}, [*modes]
+    tied = {}
+    modes = [*modes]
     for (i, _), change in zip(wanted, (yield from trials.gather(calls)), strict=True):
         gain = change.mode.log_mass - base.log_mass
         if not (change.is_barred and gain > -_NO_MASS):
@@ -103,7 +104,8 @@ def find_ties(
     modes.sort(key=lambda each: -each.log_mass)
     if not tied:
         return None, modes
-    indicators, rest = np.array(list(tied)), listed.without(np.array(list(tied)))
+    indicators = np.array(list(tied))
+    rest = listed.without(np.array(list(tied)))
     others = (updates[0]._replace(blanket=rest),) if len(rest.coordinates) else ()
     discrete = Schedule((*others, *updates[1:], IndicatorGibbs(indicators, lower[indicators])))
     return Ties(_as_transport(base, continuous, tied), discrete), modes
@@ -124,22 +126,19 @@ def _change(
         return np.where(np.arange(len(position)) == i, value, position)
 
     # Only what the element bears on may move, or an optimiser's drift would be taken for a tie.
-    rng, metric = (
-        np.random.default_rng(key),
-        Metric.diagonal(continuous, base.position[continuous], base.scale),
-    )
+    rng = np.random.default_rng(key)
+    metric = Metric.diagonal(continuous, base.position[continuous], base.scale)
     near = typical_point(engine.density, base.position, metric, rng)[0]
     old, new = engine.call_rows(DENSITY, np.array([near, with_value(near, value)]))[:, continuous]
     responds = ~np.isclose(old, new, rtol=_SAME_GRADIENT, atol=0)
     responds |= np.isin(continuous, engine.differenced)
     start = Mode(with_value(base.position, value), base.scale[responds], 0, False, 0)
-    mode, scale = _optimise(engine, key, start, continuous[responds], effort), base.scale.copy()
+    mode = _optimise(engine, key, start, continuous[responds], effort)
+    scale = base.scale.copy()
     scale[responds] = mode.scale
     mode = mode._replace(scale=scale, log_mass=mode.log_mass + np.log(scale[~responds]).sum())
-    shift, log_stretch = (
-        (mode.position - base.position)[continuous],
-        np.log(mode.scale / base.scale),
-    )
+    shift = (mode.position - base.position)[continuous]
+    log_stretch = np.log(mode.scale / base.scale)
     if not mode.log_mass > base.log_mass - _NO_MASS:
         return _Change(mode, shift, log_stretch, False, False, mode.evaluations)
     stretched = np.flatnonzero(np.abs(log_stretch) > np.log(_STRETCH))
@@ -152,10 +151,8 @@ def _change(
     log_stretch *= np.abs(log_stretch) > np.log(_STRETCH)
     shift *= (log_stretch != 0) | (np.abs(shift) > _SHIFT * np.maximum(base.scale, mode.scale))
 
-    levels, evaluations = (
-        np.empty((_POINTS, 4)),
-        mode.evaluations + before.evaluations + after.evaluations,
-    )
+    levels = np.empty((_POINTS, 4))
+    evaluations = mode.evaluations + before.evaluations + after.evaluations
     for row in levels:
         here, cost = typical_point(engine.density, base.position, metric, rng)
         there = with_value(here, value)

@@ -36,11 +36,11 @@ _FEWEST_DRAWS, _DRAWS_PER_DIVERGENCE = 40, 400  # independent ones; a normal's g
 _SIZE_NEEDING_ALL = 100  # smaller targets need fewer draws, as the root of their size
 # Independent draws, for proposals. More improve their tails, which is worth a trifling round.
 _ENOUGH_IF_HELD, _AMPLE_IF_HELD, _TRIFLING_WORK = 200, 600, 3e8
-_WALL_SHARE = 0.4  # of trajectories: more would waste them, fewer would make them very short
+_BOUNDARY_SHARE = 0.4  # of trajectories: more would waste them, fewer would make them very short
 _DIFFERENCE_STEP = 0.02  # in scales: over a simulator's rounding, yet with little bias
 _BRISK_ITERATIONS = 24  # longer rounds adapt the step more gently, in proportion
 _TRANSFORMED = 4  # a fit this many times better says that the old metric's step size is no guide
-_MOST_WALLED = 0.99  # keeps the shortening finite if every trajectory met a wall
+_MOST_AT_BOUNDARY = 0.99  # keeps the shortening finite if every trajectory met a boundary
 
 
 def warm_up(
@@ -53,12 +53,13 @@ def warm_up(
 
     None if the guess is given up.
     """
-    target, budget, sampler, earlier = design.target, trials.budget, guess.sampler, guess.earlier
-    starts, length, now = (
-        list(sampler.transition.state_at(guess.starts)),
-        _first_length(earlier),
-        None,
-    )
+    target = design.target
+    budget = trials.budget
+    sampler = guess.sampler
+    earlier = guess.earlier
+    starts = list(sampler.transition.state_at(guess.starts))
+    length = _first_length(earlier)
+    now = None
     sampler = around_metric(target, sampler)
     while (iterations := budget.allow(length, STAGE_SHARE)) or not now:
         is_first = now is None
@@ -74,18 +75,17 @@ def warm_up(
         if not (chains := review(now) if review else range(CHAINS)):
             break
         if len(chains) < CHAINS and length < LONGEST_ROUND:  # the draws are of two regions
-            length, starts = 2 * length, [now.draws.ends[k] for k in np.resize(chains, CHAINS)]
+            length = 2 * length
+            starts = [now.draws.ends[k] for k in np.resize(chains, CHAINS)]
             continue
         now, gain = yield from _adapted(trials, now, is_first)
         if length >= LONGEST_ROUND or iterations < length:
             break
         if not (refit := (yield from guess.refit(now, length))):
             return None
-        now, sampler, starts = (
-            refit.window,
-            around_metric(target, refit.sampler),
-            refit.window.draws.ends,
-        )
+        now = refit.window
+        sampler = around_metric(target, refit.sampler)
+        starts = refit.window.draws.ends
         is_settled = (
             not is_first and gain < _WORTHWHILE_GAIN and _is_enough(design, now, iterations)
         )
@@ -138,7 +138,8 @@ def _change_since(earlier: Component, given: Sampler, now: Window) -> float:
 
 def _carried_over(earlier: Component, now: Window) -> Window:
     """So few draws say less than the earlier ones did, except of where the centre is."""
-    draws, metric = copy.copy(now.draws), now.sampler.hmc.metric
+    draws = copy.copy(now.draws)
+    metric = now.sampler.hmc.metric
     draws.correlation_time = max(
         earlier.correlation_time, draws.correlation_time / _WORTHWHILE_GAIN
     )
@@ -152,7 +153,7 @@ def _adapted(trials: Trials, now: Window, is_first: bool) -> Job[tuple[Window, f
     if not sampler.size:
         return now, 1.0
     sampler, gain = _refit(sampler, draws, is_first)
-    sampler, shortening = _avoid_walls(sampler, draws.per_trajectory("walls"))
+    sampler, shortening = _avoid_boundaries(sampler, draws.per_trajectory("at_boundary"))
     sampler = replace(sampler, held=sampler.held and sampler.held.refitted(draws))
     sampler = yield from verify_step(trials, sampler, draws)
     return Window(sampler, draws), max(gain, shortening)
@@ -172,11 +173,9 @@ def _is_enough(design: Design, now: Window, iterations: int) -> bool:
 
 def around_metric(target: Target, sampler: Sampler) -> Sampler:
     """Set what follows from the metric: the steps of finite differences, and the angles' turn."""
-    metric, differenced, angles = (
-        sampler.metric,
-        target.engine.differenced,
-        target.layout.angles,
-    )
+    metric = sampler.metric
+    differenced = target.engine.differenced
+    angles = target.layout.angles
     if len(differenced):
         steps = _DIFFERENCE_STEP * metric.conditional_scales(differenced)
         sampler = replace(sampler, difference_steps=steps)
@@ -185,7 +184,8 @@ def around_metric(target: Target, sampler: Sampler) -> Sampler:
 
 def _refit(sampler: Sampler, draws: Draws, is_first: bool) -> tuple[Sampler, float]:
     """Returns the factor by which the fit improved too."""
-    hmc, rows = sampler.hmc, (draws.states, draws.gradients)
+    hmc = sampler.hmc
+    rows = (draws.states, draws.gradients)
     with np.errstate(all="ignore"):
         before = fisher_divergence(hmc.metric, *rows)
         if is_first and before < _GOOD_GUESS:
@@ -200,11 +200,11 @@ def _refit(sampler: Sampler, draws: Draws, is_first: bool) -> tuple[Sampler, flo
     return sampler, float((before + _DIVERGENCE_FLOOR) / (after + _DIVERGENCE_FLOOR))
 
 
-def _avoid_walls(sampler: Sampler, share: float) -> tuple[Sampler, float]:
-    """Shorten the path if too many end at a wall, or let it grow back, to at most twice.
+def _avoid_boundaries(sampler: Sampler, share: float) -> tuple[Sampler, float]:
+    """Shorten the path if too many end at a boundary, or let it grow back, to at most twice.
 
     Returns the factor by which it was shortened too.
     """
-    hazard = -math.log1p(-min(share, _MOST_WALLED)) / -math.log1p(-_WALL_SHARE)
+    hazard = -math.log1p(-min(share, _MOST_AT_BOUNDARY)) / -math.log1p(-_BOUNDARY_SHARE)
     path_length = min(sampler.hmc.path_length / max(hazard, 0.5), QUARTER_TURN)
     return sampler.with_hmc(path_length=path_length), sampler.hmc.path_length / path_length

@@ -26,10 +26,11 @@ def is_stuck(sampler: Sampler, draws: Draws) -> bool:
 def verify_step(trials: Trials, sampler: Sampler, draws: Draws) -> Job[Sampler]:
     """Take a larger step for as long as that costs no acceptance.
 
-    Walls, jumps in the density and undefined gradients reject trajectories at any step size.
+    Boundaries, jumps in the density and undefined gradients reject trajectories at any step size.
     Adaptation must then aim lower, or it would shrink the step until trajectories go nowhere.
     """
-    hmc, reached = sampler.hmc, min(_acceptance(draws), sampler.hmc.target_accept)
+    hmc = sampler.hmc
+    reached = min(_acceptance(draws), sampler.hmc.target_accept)
     while sampler.hmc.scale[0] < min(_SMALL_STEP, sampler.hmc.path_length):
         wanted = int(np.clip(draws.iterations // 2, _SHORTEST_TRIAL, _LONGEST_TRIAL))
         if trials.budget.allow(wanted, _TRIAL_SHARE) < wanted:
@@ -41,7 +42,8 @@ def verify_step(trials: Trials, sampler: Sampler, draws: Draws) -> Job[Sampler]:
         found = _acceptance(seen)
         if found < (reached - _TOLERATED_LOSS) / reach or seen.per_trajectory("divergences"):
             break
-        sampler, reached = bolder, min(reached, found) if reach > 1 else reached
+        sampler = bolder
+        reached = min(reached, found) if reach > 1 else reached
     if sampler.hmc.scale[0] >= max(_SMALL_STEP, _STEP_GROWTH * hmc.scale[0]):
         return sampler.with_hmc(target_accept=min(hmc.target_accept, _LOWER_AIM * reached))
     return sampler
@@ -52,6 +54,6 @@ def _time(sampler: Sampler) -> float:
 
 
 def _acceptance(draws: Draws) -> float:
-    """Of the trajectories that met no wall."""
-    clear = 1 - draws.per_trajectory("walls")
+    """Of the trajectories that met no boundary."""
+    clear = 1 - draws.per_trajectory("at_boundary")
     return draws.per_trajectory("trajectories_accepted") / clear if clear else 1.0

@@ -1,6 +1,6 @@
-"""Small posteriors whose density is dear, on defaults and on one core, beside nutpie.
+"""Small posteriors whose density is expensive, on defaults and on one core, beside nutpie.
 
-python -m benchmarks.dear
+python -m benchmarks.expensive
 """
 
 import argparse
