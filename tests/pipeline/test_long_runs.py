@@ -18,7 +18,7 @@ from pymc_circular import CoalescenceWarning, coalescence_summary, plot_circle, 
 from pymc_circular.chains.circle.plan import Pace
 from pymc_circular.chains.execution import checkpoint, scheduler
 from pymc_circular.chains.execution.threads import ThreadExecutor
-from pymc_circular.pipeline import planning, resuming, running
+from pymc_circular.pipeline import planning, resuming, running, stages
 from pymc_circular.pipeline import tuning as tuning_stage
 from pymc_circular.pipeline.clock import Clock
 from tests.circle.models import assert_same_run

@@ -38,9 +38,7 @@ _CHAINS, _MIXING_TRIAL = 4, 128  # gives a short correlation time to within abou
 _MANY_PAIRS, _HOLDS = 64, 4  # the slowest of so many takes about so many correlation times
 _SLOW, _SLOW_CORRELATION_TIMES = 25, 5  # chains then mix, but are not drawn together
 _FAR_FROM_NORMAL = 0.2  # in Fisher divergence: tails may be slow, though no trial went far out
-_EXPENSIVE = (
-    16  # gradients for each draw, from which proposals that are often rejected may cost less
-)
+_EXPENSIVE = 16  # gradients for each draw, from which proposals that often fail may cost less
 _WORTHWHILE = 1.25  # a smaller saving is within the noise of the trials
 # The less normal a target is, the slower are its tails, which a short pilot hardly sees. Beside
 # discrete variables most of the divergence is of another kind: gradients are conditional on them.

@@ -51,9 +51,7 @@ _ADOPT, _KEEP = (
 )  # gains in divergence: for a first map, and for a later one or on fresh draws
 _MOST_FITS, _MOST_FAILURES = 8, 2  # a neck is reached in stages, but a misfit seldom mends
 _DESPERATE = 1.0  # a divergence at which the run would cost far more than all the fits
-_MOST_AT_BOUNDARY = (
-    0.02  # of trajectories: a boundary is no part of the scores, and a map would bend it
-)
+_MOST_AT_BOUNDARY = 0.02  # of trajectories: the scores do not show one, and a map would bend it
 _MOST_COLUMNS = 4  # a short axis lists kinds of effect, such as intercept and slope: a group each
 _DEEPENINGS, _DEEP_ENOUGH = 6, 0.1  # at most, until probes bring the divergence no higher than this
 _DEEPER = 1.15  # the least gain in it for which a deepening counts
