@@ -57,13 +57,18 @@ def packed_as(annotation: Any) -> types.Type:
     return _numba_type(annotation)
 
 
+def _hints(cls: Any) -> dict[str, Any]:
+    hints = get_type_hints(cls, include_extras=True)
+    return {name: hints[name] for name in cls._fields}
+
+
 @functools.cache
 def _numba_type(annotation: Any) -> types.Type:
     if annotation in _SCALARS:
         return _SCALARS[annotation]
     if hasattr(annotation, "__metadata__"):
         return annotation.__metadata__[0]
-    hints = get_type_hints(annotation, include_extras=True).values()
+    hints = _hints(annotation).values()
     return types.BaseTuple.from_types([_numba_type(hint) for hint in hints], annotation)
 
 
@@ -79,7 +84,7 @@ class _Field(NamedTuple):
 def _fields(annotation: Any, path: str) -> Iterator[_Field]:
     kind = _numba_type(annotation)
     if isinstance(kind, types.BaseTuple):
-        for name, hint in get_type_hints(annotation, include_extras=True).items():
+        for name, hint in _hints(annotation).items():
             yield from _fields(hint, f"{path}.{name}".lstrip("."))
     elif kind in (types.int64, types.float64):
         yield _Field(path, "q" if kind == types.int64 else "d")

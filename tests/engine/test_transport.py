@@ -101,3 +101,14 @@ def test_updates_leave_the_target_invariant_under_any_map():
     verdict = bench().examine(Schedule(tuple(updates)), transport=on_the_bench(), thin=4)
     assert verdict.z < LIMIT, verdict
     assert verdict.moved[bench().coordinates(*SMOOTH)].min() > 0.9
+
+
+def test_a_mass_matrix_is_a_map_too():
+    metric, rng = bench().metric(*SMOOTH, rank=2), np.random.default_rng(0)
+    positions = exact_states(5, rng)[:, : bench().target.layout.size]
+    states, pulled = metric.evaluate(bench().target.engine, positions)
+    np.testing.assert_allclose(metric.to_model(states), positions, atol=1e-12)
+    step = np.zeros(positions.shape[1])
+    step[metric.coordinates] = rng.normal(0, 1e-6, len(metric.coordinates))
+    ahead = metric.evaluate(bench().target.engine, metric.to_model(states + step))[1]
+    np.testing.assert_allclose(ahead[:, -1] - pulled[:, -1], pulled[:, :-1] @ step, atol=1e-9)

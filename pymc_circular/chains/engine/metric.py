@@ -5,22 +5,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_circular.chains.engine.maps import Map
 from pymc_circular.chains.engine.vectors import add_scaled, dot
 from pymc_circular.native import Floats, Ints, Matrix, compiled, vectorised
 
 
-class Metric(NamedTuple):
-    """``state[coordinates] = centre + scale * stretch(z)`` for whitened coordinates z.
-
-    `stretch` lengthens z by `lengths` along the orthonormal rows of `directions`. With no rows
-    the metric is diagonal, and with a full set it is dense; applying it costs O(size × rank).
-    """
-
+class _Affine(NamedTuple):
     coordinates: Ints
     centre: Floats
     scale: Floats
     directions: Matrix
     lengths: Floats
+
+
+class Metric(_Affine, Map):
+    """``state[coordinates] = centre + scale * stretch(z)`` for whitened coordinates z.
+
+    `stretch` lengthens z by `lengths` along the orthonormal rows of `directions`. With no rows
+    the metric is diagonal, and with a full set it is dense; applying it costs O(size × rank).
+    It is the last map of every component. Kernels apply it themselves, so it has no `entry`.
+    """
 
     @classmethod
     def diagonal(cls, coordinates: Ints, centre: Floats, scale: Floats) -> "Metric":
@@ -41,15 +45,20 @@ class Metric(NamedTuple):
         return np.log(self.scale).sum() + np.log(self.lengths).sum()
 
     def to_model(self, whitened: Matrix) -> Matrix:
-        """As a map does, of rows that have every coordinate."""
         states = whitened.copy()
         states[..., self.coordinates] = self.centre + self.offsets(whitened[..., self.coordinates])
         return states
 
-    def from_model(self, states: Matrix) -> tuple[Matrix, float]:
+    def from_model(self, states: Matrix) -> tuple[Matrix, Floats]:
         whitened = states.copy()
         whitened[..., self.coordinates] = self.whitened(states)
-        return whitened, self.log_volume
+        return whitened, np.full(states.shape[:-1], self.log_volume)
+
+    def pull_back(self, states: Matrix, gradients: Matrix) -> tuple[Matrix, Matrix]:
+        pulled = gradients.copy()
+        pulled[..., self.coordinates] = self.whitened_gradients(gradients)
+        pulled[..., -1] += self.log_volume
+        return self.to_state(states), pulled
 
     def beside(self, other: "Metric") -> "Metric":
         """Of the coordinates of both, which they do not share."""

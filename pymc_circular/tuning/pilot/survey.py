@@ -286,7 +286,7 @@ class Survey:
         folded = mixture.folded(window.positions)
         if (folded != window.positions).any(axis=1).mean() <= _REORDERED:
             return window
-        points = yield from evaluated(trials, folded)
+        points = yield from evaluated(trials, folded, window.sampler.hmc.force)
         new = window.under(window.sampler.base, points, mixture.folded(window.ends))
         if not (iterations := trials.budget.allow(_STRETCHES[-1], STAGE_SHARE)):
             return new

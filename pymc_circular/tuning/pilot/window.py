@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_circular.chains.engine.chain import DENSITY
+from pymc_circular.chains.engine.chain import DENSITY, GRADIENT
 from pymc_circular.chains.engine.engine import Engine
 from pymc_circular.chains.engine.maps import IDENTITY, Map, with_normal_scores
 from pymc_circular.chains.engine.metric import Metric
@@ -44,12 +44,13 @@ class Points(NamedTuple):
         return Points(*map(np.vstack, zip(self, other, strict=True)))
 
 
-def evaluate_at(engine: Engine, positions: Matrix) -> Points:
-    return Points(positions, engine.call_rows(DENSITY, positions))
+def evaluate_at(engine: Engine, positions: Matrix, force: int = GRADIENT) -> Points:
+    """A map must be fitted to the `force` that its trajectories will follow."""
+    return Points(positions, engine.call_rows(engine.forms.get(force, DENSITY), positions))
 
 
-def evaluated(trials: Trials, positions: Matrix) -> Job[Points]:
-    return (yield from trials.gather([Call(evaluate_at, (positions,))]))[0]
+def evaluated(trials: Trials, positions: Matrix, force: int = GRADIENT) -> Job[Points]:
+    return (yield from trials.gather([Call(evaluate_at, (positions, force))]))[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +115,7 @@ class Window:
 
     def points(self, trials: Trials) -> Job[Points]:
         if self.sampler.map:
-            return (yield from evaluated(trials, self.positions))
+            return (yield from evaluated(trials, self.positions, self.sampler.hmc.force))
         return Points(self.positions, np.column_stack([self.draws.gradients, self.draws.lp]))
 
     def under(self, new: Map, points: Points, ends: Matrix | None = None) -> "Window":

@@ -29,9 +29,7 @@ class Performance(NamedTuple):
     mixing_time: float  # the correlation time, with an allowance for tails that no trial saw
     steps: float  # evaluations of the whole density in a transition
     price: float = 1.0  # of each, in gradients
-    steps_to_meet: float = (
-        0.0  # if they were counted: retries can make far starts much more expensive
-    )
+    steps_to_meet: float = 0.0  # if they were counted: retries can make far starts cost much more
     is_stranded: bool = False  # whether the start in some other region never came
 
     @property

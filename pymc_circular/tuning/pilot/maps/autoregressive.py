@@ -45,10 +45,8 @@ _POOR_IF_CHEAP, _POOR_IF_LARGE = 0.25, 0.6
 # Where only probes fault a cheap model's map, and none is far off, a longer circle costs less.
 _POOR_IF_SOUND = 0.4
 _SMALL, _LARGE, _SLOW = 32, 150, 4.5
-_ADOPT, _KEEP = (
-    1.6,
-    1.3,
-)  # gains in divergence: for a first map, and for a later one or on fresh draws
+# Gains in divergence: for a first map, and for a later one or on fresh draws.
+_ADOPT, _KEEP = 1.6, 1.3
 _MOST_FITS, _MOST_FAILURES = 8, 2  # a neck is reached in stages, but a misfit seldom mends
 _DESPERATE = 1.0  # a divergence at which the run would cost far more than all the fits
 _MOST_AT_BOUNDARY = 0.02  # of trajectories: the scores do not show one, and a map would bend it

@@ -38,7 +38,7 @@ def probe(trials: Trials, sampler: Sampler, draws: Points) -> Job[Probes]:
     states += is_pushed * (rng.uniform(*_FACTORS, (count, 1)) - 1) * (states - states.mean(axis=0))
     positions = transport.to_model(transport.confined(states, limits))
     is_placed = np.isfinite(positions).all(axis=1)
-    points = yield from evaluated(trials, positions[is_placed])
+    points = yield from evaluated(trials, positions[is_placed], sampler.hmc.force)
     gradients = transport.pull_back(*points)[1]
     is_finite = np.isfinite(gradients).all(axis=1)
     is_near = gradients[:, -1] > before[is_placed, -1] - _DEEPEST
