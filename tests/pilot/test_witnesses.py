@@ -53,6 +53,19 @@ def test_the_mirror_image_of_a_field_is_weighed(field_first, fold, centre):
     assert_mean(draws_of(result)["walk"][..., 0] > centre, 0.5)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_paths_that_change_sign_part_of_the_way_are_too_light_to_be_regions(seed):
+    rng = np.random.default_rng(1)
+    y = rng.normal(np.square(2 + rng.normal(0, 0.1, 70).cumsum()), 0.5)
+    with pm.Model() as model:
+        first, step = pm.Normal.dist(0, 2), pm.LogNormal("step", -2, 0.7)
+        walk = pm.GaussianRandomWalk("walk", 0, step, init_dist=first, shape=len(y))
+        pm.Normal("y", walk**2, 0.5, observed=y)
+    result = sample(model, random_seed=seed)
+    assert status(result) == "passed" and result["sample_stats"].attrs["regions"] == 2
+    assert_mean(draws_of(result)["walk"][..., 0] > 0, 0.5)
+
+
 def test_a_field_is_used_in_the_mode_that_has_the_mass_and_follows_it(field_first):
     model, result = walk_seen_through(np.square), None
     for side in (1, -1):

@@ -19,14 +19,14 @@ from pymc_circular.tuning.pilot.survey import Survey
 from pymc_circular.tuning.pilot.trials import Trials
 from pymc_circular.tuning.pilot.tuning import Tuning
 from pymc_circular.tuning.pilot.warmup.guess import Guess, Kind
-from pymc_circular.tuning.pilot.warmup.rounds import LONGEST_ROUND, warm_up
+from pymc_circular.tuning.pilot.warmup.rounds import warm_up
 from pymc_circular.tuning.pilot.window import Window
 from pymc_circular.tuning.steps.design import Design
 from pymc_circular.warning import warn
 
 _SEARCHES = 5  # of which the last must find nothing new
 _FEWEST_BATCHES = 4  # of twenty starts; ten starts for each region seldom miss its like
-_UNSETTLED = 4  # times its forecast; a warm-up that needs every round has not met the worst
+_WORST_FIT = 10.0  # a Fisher divergence
 
 
 class _Main(NamedTuple):
@@ -41,10 +41,10 @@ class _Main(NamedTuple):
 
     @property
     def work(self) -> float:
+        """With a premium for a poor fit, under which a run meets worse than any trial did."""
         if not self.coupling:
             return math.inf
-        is_settled = self.survey.main.draws.iterations < LONGEST_ROUND
-        return self.coupling.work * (1 if is_settled else _UNSETTLED)
+        return self.coupling.work * (1 + min(_WORST_FIT, self.survey.main.sampler.divergence))
 
 
 @dataclass

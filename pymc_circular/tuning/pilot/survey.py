@@ -36,6 +36,7 @@ from pymc_circular.tuning.pilot.window import Window, evaluated, observe
 _STRETCHES = 12, 24, 48, 96  # of a chain from a mode; most reach the main region in the first
 _ROWS = 16  # kept of each stretch, of which the first third is of a chain that is still arriving
 _MOST_STEPS = 32  # in their trajectories, so that they do so cheaply
+_STRUGGLING = 2  # times the usual cost of a whole trial; a warm-up of its own then costs less
 _AFFORDABLE = 500_000  # evaluations for the other regions, or else twice those for the main one
 # Rounds of a minor region's warm-up: enough for a rough mass, and for a sampler to jump to.
 _ROUGH_ROUND, _LONGEST_ROUND = 48, 384
@@ -49,6 +50,7 @@ class _Unassigned(NamedTuple):
     mode: Mode
     positions: Matrix  # its latest
     lp: Floats
+    evaluations: int = 0
 
 
 class Survey:
@@ -175,6 +177,7 @@ class Survey:
         ]
         brisk = sampler.with_most_steps(min(_MOST_STEPS, trials.budget.most_steps)).transition
         stuck: list[_Unassigned] = []
+        most_evaluations = _STRUGGLING * self._kinds[0].longest_trial * sampler.cost
         for stretch, total in zip(_STRETCHES, itertools.accumulate(_STRETCHES), strict=True):
             if not away or total > self._kinds[0].longest_trial:
                 break
@@ -192,17 +195,20 @@ class Survey:
                 late = slice(len(run.lp) // 3, None)
                 positions = brisk.position_at(run.states[late])
                 lp = run.lp[late] - brisk.state_map.from_model(positions)[1]
-                if not self.contains(positions, lp):
-                    away.append(_Unassigned(chain.mode, positions, lp))
+                if self.contains(positions, lp):
+                    continue
+                left = _Unassigned(chain.mode, positions, lp, chain.evaluations + run.evaluations)
+                (stuck if left.evaluations > most_evaluations else away).append(left)
         return sorted(away + stuck, key=lambda chain: -chain.mode.log_mass)
 
     def _warm_up(self, mode: Mode) -> Job[Window]:
         mode = mode._replace(position=self.mixture.folded(mode.position))
         for kind in self._kinds:
             guess = yield from kind.guess(mode)
-            if guess and (
-                found := (yield from warm_up(self.trials, self.design, guess, self._review))
-            ):
+            rounds = guess and warm_up(
+                self.trials, self.design, guess, self._review, self._is_weighed
+            )
+            if rounds and (found := (yield from rounds)):
                 return found
         raise AssertionError("The last kind of map serves any region.")
 
@@ -227,6 +233,11 @@ class Survey:
             return []
         apart = self._chains_apart(candidate)
         return [] if self._is_light(candidate, apart) else apart
+
+    def _is_weighed(self, candidate: Window) -> bool:
+        """One that seems light must go on until that can be trusted, however well it mixes."""
+        seems_light = self.main.mass.log - candidate.mass.log > NEGLIGIBLE
+        return not seems_light or candidate.draws.iterations >= _ROUGH_ROUND
 
     def _chains_apart(self, candidate: Window) -> list[int]:
         """By their later halves, since a chain may reach a component in the course of a round."""

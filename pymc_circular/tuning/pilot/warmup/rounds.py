@@ -24,7 +24,7 @@ from pymc_circular.tuning.steps.automatic import QUARTER_TURN
 from pymc_circular.tuning.steps.design import Design
 
 FEWEST_ITERATIONS = 4  # even with the budget spent, no mode is dropped unseen
-_FIRST_ROUND, LONGEST_ROUND = 12, 1536  # a normal needs two rounds; past the last, few improve
+_FIRST_ROUND, _LONGEST_ROUND = 12, 1536  # a normal needs two rounds; past the last, few improve
 _CORRELATION_TIMES = 8  # in the first round from an earlier run's sampler
 _ANOTHER_POSTERIOR = 4.0  # a change since that run, beyond which a fresh guess does better
 _APPROACH = 0.3  # the share of the first round in which chains are still arriving
@@ -48,6 +48,7 @@ def warm_up(
     design: Design,
     guess: Guess,
     review: Callable[[Window], list[int]] | None = None,
+    may_settle: Callable[[Window], bool] = lambda window: True,
 ) -> Job[Window | None]:
     """Until more draws would not repay their cost, or `review` names no chain to go on with.
 
@@ -74,12 +75,12 @@ def warm_up(
                 break
         if not (chains := review(now) if review else range(CHAINS)):
             break
-        if len(chains) < CHAINS and length < LONGEST_ROUND:  # the draws are of two regions
+        if len(chains) < CHAINS and length < _LONGEST_ROUND:  # the draws are of two regions
             length = 2 * length
             starts = [now.draws.ends[k] for k in np.resize(chains, CHAINS)]
             continue
         now, gain = yield from _adapted(trials, now, is_first)
-        if length >= LONGEST_ROUND or iterations < length:
+        if length >= _LONGEST_ROUND or iterations < length:
             break
         if not (refit := (yield from guess.refit(now, length))):
             return None
@@ -89,7 +90,7 @@ def warm_up(
         is_settled = (
             not is_first and gain < _WORTHWHILE_GAIN and _is_enough(design, now, iterations)
         )
-        if is_settled and not refit.wanted:
+        if is_settled and not refit.wanted and may_settle(now):
             break
         length = refit.wanted or 2 * length
     return Window(around_metric(target, now.sampler.with_most_steps(budget.most_steps)), now.draws)
@@ -97,7 +98,7 @@ def warm_up(
 
 def _first_length(earlier: Component | None) -> int:
     wanted = _CORRELATION_TIMES * earlier.correlation_time if earlier else 0
-    return int(np.clip(wanted, _FIRST_ROUND, LONGEST_ROUND / 2))
+    return int(np.clip(wanted, _FIRST_ROUND, _LONGEST_ROUND / 2))
 
 
 def _round(
