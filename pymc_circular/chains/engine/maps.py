@@ -173,7 +173,9 @@ def with_normal_scores(states: Matrix, gradients: Matrix, held: Ints) -> Matrix:
     """In the `held` coordinates, those of the normal law that fits the states best."""
     if not len(held):
         return gradients
-    offsets = states[:, held] - states[:, held].mean(axis=0)
+    # From the first row, so that a coordinate which never moved has offsets of exactly zero.
+    offsets = states[:, held] - states[0, held]
+    offsets -= offsets.mean(axis=0)
     filled = gradients.copy()
     spread = np.where(offsets.any(axis=0), offsets.std(axis=0), 1.0)
     offsets = np.nan_to_num(offsets / spread)

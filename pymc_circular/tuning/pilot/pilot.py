@@ -41,10 +41,13 @@ class _Main(NamedTuple):
 
     @property
     def work(self) -> float:
-        """With a premium for a poor fit, under which a run meets worse than any trial did."""
+        """With a premium for a poor fit, under which a run meets worse than any trial did.
+
+        The trials' own allowance for tails has paid for a divergence of up to one.
+        """
         if not self.coupling:
             return math.inf
-        return self.coupling.work * (1 + min(_WORST_FIT, self.survey.main.sampler.divergence))
+        return self.coupling.work * max(1, min(_WORST_FIT, self.survey.main.sampler.divergence))
 
 
 @dataclass
