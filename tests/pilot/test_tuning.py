@@ -19,8 +19,8 @@ from unittest import mock
 
 import numpy as np
 
-from pymc_circular import sampling
 from pymc_circular.chains.execution.archive import from_bytes
+from pymc_circular.pipeline import stages
 from tests.pilot.test_tuning import run
 
 for own_step in (False, True):

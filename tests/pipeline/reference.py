@@ -39,7 +39,7 @@ def groups_of(result):
 
 def assert_same_layout(ours, theirs):
     assert type(ours) is type(theirs)
-    assert groups_of(ours) == groups_of(theirs) | {"sample_stats"}
+    assert groups_of(ours) == groups_of(theirs) | {"sample_stats", "circles"}
     for group in groups_of(theirs) - {"sample_stats"}:
         found, expected = ours[group], theirs[group]
         assert list(found.data_vars) == list(expected.data_vars)

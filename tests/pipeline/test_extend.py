@@ -168,7 +168,7 @@ def test_a_result_in_the_first_format_is_refused_with_the_remedy():
 
 def edited(result, change):
     """A copy, whose posterior has been through `change`."""
-    groups = {name: read_group(result, name) for name in ("posterior", "sample_stats")}
+    groups = {name: read_group(result, name) for name in ("posterior", "sample_stats", "circles")}
     return from_groups(**groups | {"posterior": change(groups["posterior"].copy(deep=True))})
 
 
