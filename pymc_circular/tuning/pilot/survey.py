@@ -62,7 +62,8 @@ class Survey:
         self._first_main = main
         self._most_evaluations = 0
         self._dropped_log_mass = -math.inf
-        self._light: list[Window] = []  # kept, so that no place is tried twice
+        self._passed_over: list[Window] = []  # kept, so that no place is tried twice
+        self._stragglers: list[Floats] = []  # chains that others had left behind
         self._weighty: list[Mode] = []  # by the search's rough masses
         self.windows = [main]  # one for each component; their draws are folded
         self.relabellings: list[Relabel] = []
@@ -110,9 +111,9 @@ class Survey:
     def contains(self, positions: Matrix, lp: Floats) -> bool:
         folded = self.mixture.folded(positions)
         known = lp if np.array_equal(folded, positions) else None  # a symmetry may be inexact
-        # A light one's chains may have been far apart, so it answers for nothing higher than they.
-        light = [window for window in self._light if lp.mean() <= window.model_lp.max()]
-        return any(each.component.contains(folded, known) for each in (*self.windows, *light))
+        # Its chains may have been far apart, so it answers for nothing higher than they.
+        tried = [window for window in self._passed_over if lp.mean() <= window.model_lp.max()]
+        return any(each.component.contains(folded, known) for each in (*self.windows, *tried))
 
     def contains_mode(self, mode: Mode) -> bool:
         if not mode.has_converged:
@@ -143,7 +144,7 @@ class Survey:
                 continue
             apart = self._chains_apart(found)
             if self._is_light(found, apart):
-                self._light.append(found)
+                self._passed_over.append(found)
                 self._dropped_log_mass = max(self._dropped_log_mass, found.mass.log)
             elif self._outweighs_main(found) and not self._is_spent:
                 # A mode's mass is a rough guess. All that was judged by the old one is judged anew.
@@ -152,15 +153,19 @@ class Survey:
                 self.relabellings = []
                 yield from self.merge([old, *modes], best)
                 return True
+            elif 0 < len(apart) < len(found.ends) and not found.draws.are_mixing:
+                # A slow way into a component, whose draws give no shape to disperse starts by.
+                self._passed_over.append(found)
+                self._stragglers += list(found.ends[apart])
             elif apart:
                 self.is_complete &= not (self.may_jump and self._is_spent)
                 self.windows.append((yield from self._in_order(found)))
         return self._size > size
 
     def witnesses(self) -> Matrix:
-        """A point near each weighty mode that is no component's own, although its chain left it."""
+        """The stragglers, and a point near each weighty mode that is no component's own."""
         target = self.design.target
-        points = []
+        points = list(self._stragglers)
         continuous = coordinates_of(target.continuous)
         for mode in distinct_modes(self._weighty):
             if not self.contains_mode(mode):
