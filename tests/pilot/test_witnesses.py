@@ -192,3 +192,16 @@ def test_a_generated_model_is_not_wrong_and_passed(number):
 )
 def test_a_mode_that_is_first_seen_from_far_off_is_not_lost(number):
     assert not shortcuts.is_wrong_and_passed(shortcuts.trial(number))
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_the_light_neck_of_a_funnel_is_no_region_of_its_own(seed):
+    rng, people = np.random.default_rng(0), 80
+    person, age = np.divmod(np.arange(3 * people), 3)
+    y = rng.normal(0, 0.7, people)[person] + rng.normal(0, 0.4, people)[person] * age
+    with pm.Model() as model:
+        level = pm.Normal("level", 0, pm.HalfNormal("level_sd", 5), shape=people)
+        slope = pm.Normal("slope", 0, pm.HalfNormal("slope_sd", 5), shape=people)
+        mean = pm.Normal("a") + level[person] + (pm.Normal("b") + slope[person]) * age
+        pm.Normal("y", mean, pm.HalfNormal("noise", 3), observed=rng.normal(y, 0.5))
+    assert sample(model, random_seed=seed)["sample_stats"].attrs["start_regions"] == 1

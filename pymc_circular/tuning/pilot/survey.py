@@ -282,7 +282,9 @@ class Survey:
         margin = own.bound + main.bound + CLEARLY_HEAVIER
         if draws.iterations < _ROUGH_ROUND:
             margin *= _UNSETTLED
-        elif is_narrower or is_draining or draws.are_mixing:
+        elif is_narrower:  # its error only grows as chains drift along the neck
+            margin = main.error + min(own.error, CLEARLY_HEAVIER)
+        elif is_draining or draws.are_mixing:
             margin = min(margin, own.error + main.error)
         deficit = main.log - own.log
         if not is_narrower and draws.iterations < min(self.main.draws.iterations, self._longest):
