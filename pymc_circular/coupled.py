@@ -146,7 +146,7 @@ def _compile(model: Any, steps: Sequence[Any], initvals: Sequence[Any], backend:
 
 def _check_memory(chains: int, rows: int, entries: int) -> None:
     try:
-        check_memory(chains, rows, entries)
+        check_memory(chains, rows, {"": entries})
     except MemoryError:
         raise MemoryError(
             f"{rows:,} states of each of {chains} chains would not fit in memory. Use a larger "

@@ -1,5 +1,6 @@
 """Stage 2: compile everything, and fail on whatever is wrong with the model or the steps."""
 
+import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ from pymc_circular.chains.engine.schedule import Schedule, entry_of
 from pymc_circular.chains.engine.transition import Transition
 from pymc_circular.chains.kernels.hmc import HMC
 from pymc_circular.compiler.function import NUMBA
+from pymc_circular.compiler.interpreter import fixed_values
 from pymc_circular.graph.density.checking import Check, checked
 from pymc_circular.graph.density.fingerprint import fingerprint
 from pymc_circular.graph.density.points import Points
@@ -109,7 +111,7 @@ def _compile(request: Request, backend: str) -> CompiledModel:
     transformed = bool(request.options.get("include_transformed"))
     position = positions[0] if positions else whole.layout.initial
     recorder = Recorder(whole.graph, position, request.var_names, transformed)
-    check_memory(request.chains, request.draws, recorder.size)
+    check_result_fits(request, request.draws, whole, recorder)
     if not request.is_extension:  # whose model is compared with one that was labelled
         convert.check_labels(recorder, request.model, request.options)
     number = whole.add_function(record := recorder.function())
@@ -138,6 +140,17 @@ def _compile(request: Request, backend: str) -> CompiledModel:
     )
 
 
+def check_result_fits(request: Request, draws: int, whole: Target, recorder: Recorder) -> None:
+    model, terms = request.model, dict(whole.graph.terms)
+    sizes = {f"{x.name!r} out of `var_names`": math.prod(x.shape) for x in recorder.variables}
+    for group, members in (("log_likelihood", model.observed_RVs), ("log_prior", model.free_RVs)):
+        wanted = request.options.get(group) or []
+        names = [rv.name for rv in members] if wanted is True else wanted
+        for name, size in zip(names, fixed_values([terms[x].size for x in names]), strict=True):
+            sizes[f"{name!r} out of `idata_kwargs[{group!r}]`"] = int(size or 0)
+    check_memory(request.chains, draws, sizes)
+
+
 def _begin_kernels() -> None:
     """After installing: those that take longest, and then those that a map would need."""
     compile_aside([entry_of(HMC)])
@@ -157,7 +170,7 @@ def _renewed(request: Request, old: CompiledModel) -> CompiledModel | None:
     old.recorder.check_indices()
     old.target.engine.reset()
     _check_pilot_arguments(request, old.design, old.points, old.needs_pilot)
-    check_memory(request.chains, request.draws, old.recorder.size)
+    check_result_fits(request, request.draws, target, old.recorder)
     positions = [old.points.from_initvals(values) for values in request.initvals]
     # A model with discrete variables has no live data, so nothing has changed since its check.
     check = (

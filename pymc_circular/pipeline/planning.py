@@ -16,9 +16,8 @@ from pymc_circular.chains.execution.scheduler import Call, Executor, run_calls
 from pymc_circular.graph.density.recorder import entry_positions, entry_values
 from pymc_circular.native import Floats, Ints, Matrix
 from pymc_circular.pipeline.clock import Clock
-from pymc_circular.pipeline.compiling import CompiledModel
+from pymc_circular.pipeline.compiling import CompiledModel, check_result_fits
 from pymc_circular.pipeline.request import Request
-from pymc_circular.pipeline.resources import check_memory
 from pymc_circular.pipeline.starts import typical_states
 from pymc_circular.progress import WORTH_SAYING, as_duration
 from pymc_circular.results.ess import least_ess
@@ -140,7 +139,7 @@ def look_ahead(
             2 * (request.max_coalescence or 0) + 1,
         )
         draws = max(draws, _FEWEST_DRAWS, math.ceil(to_meet / tuning.thin))
-        check_memory(request.chains, draws, compiled.recorder.size)
+        check_result_fits(request, draws, compiled.design.whole, compiled.recorder)
 
     run_plan = RunPlan(draws, tuning.thin, request.parallel, Pace(), sum(spent))
     if request.time_limit:

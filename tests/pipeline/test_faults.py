@@ -14,7 +14,7 @@ from pymc_circular import CoalescenceError
 from pymc_circular.chains.circle.circle import Circle
 from pymc_circular.chains.execution.scheduler import Call
 from pymc_circular.chains.execution.threads import ThreadExecutor
-from pymc_circular.pipeline import reporting, running, stages
+from pymc_circular.pipeline import reporting, resources, running, stages
 from pymc_circular.results import checks, convert, verdict
 from tests.circle.models import assert_same_run
 from tests.pipeline.checks import assert_same_draws, draws_of, sample
@@ -65,6 +65,19 @@ def test_models_that_cannot_be_sampled_are_refused_with_the_cause(build, message
 def test_a_result_that_cannot_fit_in_memory(small):
     with pytest.raises(MemoryError, match=r"GiB.*`var_names`"):
         sample(small, 10**12)
+
+
+def test_the_arrays_that_would_not_fit_are_named_and_no_others(monkeypatch):
+    monkeypatch.setattr(resources, "_memory_limit", lambda: 2**25)
+    x = np.linspace(-1, 1, 2000)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Deterministic("mean", pm.Normal("slope") * x), observed=x)
+    with pytest.raises(MemoryError, match=r"Leave 'mean' out of `var_names`, or"):
+        sample(model)
+    with pytest.raises(
+        MemoryError, match=r"Leave 'y' out of `idata_kwargs\['log_likelihood'\]`, or"
+    ):
+        sample(model, var_names=["slope"], idata_kwargs={"log_likelihood": True})
 
 
 def test_labels_that_do_not_fit_fail_before_sampling(small, monkeypatch):
