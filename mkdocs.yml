@@ -13,6 +13,7 @@ nav:
       - latent-fields.md
       - modes.md
       - discrete.md
+      - large-data.md
   - Using the draws:
       - results.md
       - precision.md

@@ -22,7 +22,7 @@ from pymc_circular.loops.nodes import (
 from pymc_circular.loops.recursion import Recursion
 from pymc_circular.loops.symbols import BLAS, LAPACK
 
-_NARROW = 12  # columns, whose totals fit in registers, so that one pass over the rows does all
+NARROW = 12  # columns, whose totals fit in registers, so that one pass over the rows does all
 _SMALL_PRODUCT = 4096  # multiplications, which take about as long as calling BLAS does
 _SMALL_SYSTEM = 4  # the same for equations, which are then solved one by one
 _SERIES_NORM, _SERIES_TERMS = 1.0, 18  # the exponential's next term is then below rounding
@@ -34,9 +34,9 @@ def matmul(a: Array, b: Array) -> Array:
         raise UnsupportedError("The shapes of a product do not match.")
     if columns > rows:
         return matmul(b.swapaxes(), a.swapaxes()).swapaxes()
-    if columns == 1 and 0 < inner <= min(rows, _NARROW):
+    if columns == 1 and 0 < inner <= min(rows, NARROW):
         return folded("add", [a[..., k : k + 1] * b[..., k : k + 1, :] for k in range(inner)])
-    if columns == 1 and 0 < rows <= _NARROW:
+    if columns == 1 and 0 < rows <= NARROW:
         sums = [total("add", a[..., k, :] * b[..., 0], [a.ndim - 2]) for k in range(rows)]
         return concatenate(sums, a.ndim - 2)[..., None]
     if rows * inner * columns <= _SMALL_PRODUCT or a.dtype.kind != "f":

@@ -33,6 +33,7 @@ QUADRATIC = {
         "y", pm.Deterministic("mean", pm.Data("X", X) @ b), s, observed=pm.Data("Y", Y)
     ),
     "potential": lambda a, b, s: pm.Potential("y", -((r := Y - a) * r) - s * pt.sqr(X @ b) + a * Y),
+    "repeated rows": lambda a, b, s: pm.Potential("y", pt.alloc(-((a - Y) ** 2), 2, ROWS)),
 }
 OTHER = {
     "varying scale": lambda a, b, s: pm.Normal("y", a, s * ERRORS, observed=Y),
@@ -41,7 +42,6 @@ OTHER = {
     "product of lines": lambda a, b, s: pm.Normal("y", (X @ b) * (a + X[:, 0]), s, observed=Y),
     "Student": lambda a, b, s: pm.StudentT("y", 4, mu=X @ b, sigma=s, observed=Y),
     "moving columns": lambda a, b, s: pm.Normal("y", pt.exp(a * X) @ b, s, observed=Y),
-    "repeated rows": lambda a, b, s: pm.Potential("y", pt.alloc(-((a - Y) ** 2), 2, ROWS)),
     "powers by row": lambda a, b, s: pm.Potential("y", -((a - Y) ** (2 + 2 * (Y > 0)))),
 }
 

@@ -24,6 +24,7 @@ from pymc_circular.compiler.function import NUMBA
 from pymc_circular.compiler.interpreter import interpret
 from pymc_circular.compiler.rewrites import with_stable_data
 from pymc_circular.compiler.vectorise import FEWEST_ALIKE
+from pymc_circular.graph.density.cost import evaluation_work
 from pymc_circular.graph.density.graph import Expression, ModelGraph
 from pymc_circular.graph.structure.ops import kind_of
 from pymc_circular.graph.structure.structure import Structure
@@ -222,6 +223,11 @@ def totals_of(terms: Sequence[Expression], graph: ModelGraph) -> list[Expression
     if graph.backend == NUMBA:
         return [term.sum(dtype="float64") for term in terms]
     return summed(terms, graph.inputs)
+
+
+def work_by_row(graph: ModelGraph) -> float:
+    """Of the density and its gradient, where only these terms are added up in advance."""
+    return evaluation_work(summed([term for _, term in graph.terms], graph.inputs), graph.inputs)
 
 
 def summed(terms: Sequence[Expression], inputs: Sequence[Expression]) -> list[Expression]:

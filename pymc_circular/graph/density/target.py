@@ -21,16 +21,19 @@ from pymc_circular.compiler.vectorise import vectorise
 from pymc_circular.graph.density import screening
 from pymc_circular.graph.density.agreement import Form, Tolerance, disagreement, evenly
 from pymc_circular.graph.density.blankets import Neighbourhood, find_neighbourhood
-from pymc_circular.graph.density.cost import is_cheap, is_expensive
+from pymc_circular.graph.density.cost import evaluation_work, is_cheap, is_expensive
 from pymc_circular.graph.density.counts import with_plain_counts
 from pymc_circular.graph.density.graph import Expression, LiveData, ModelGraph
 from pymc_circular.graph.density.kinks import rounded
 from pymc_circular.graph.density.layout import Layout, Variable, coordinates_of
 from pymc_circular.graph.density.mismatch import Mismatch, Source
-from pymc_circular.graph.density.sufficient import totals_of
+from pymc_circular.graph.density.sufficient import totals_of, work_by_row
+from pymc_circular.graph.rows.rewrite import with_fewer_rows
 from pymc_circular.native import Floats, Ints, Matrix
+from pymc_circular.warning import warn
 
 _VALUE_PRICE = 1 / 3  # reverse differentiation takes a second pass, of about twice the work
+_MANY_ROWS_WORK = 1e4  # from which reading the rows of the data may repay itself
 _COMPARED = 8  # positions, for a fast form
 
 
@@ -38,6 +41,20 @@ class _Density(NamedTuple):
     inputs: list[Expression]
     lp: Expression
     gradients: list[tuple[slice, Expression]]
+    by_row: Expression | None = None  # `lp` before any rewrite over rows, if those were tried
+
+
+def _cheapest(lp: Expression, inputs: list[Expression]) -> Expression:
+    """Any model can be sampled row by row, so no fault in a rewrite need end the run."""
+    try:
+        fewer = with_fewer_rows(lp, inputs)
+        return lp if fewer is None else rewrite_pregrad(fewer)
+    except Exception as error:
+        warn(
+            f"The model's rows could not be pooled ({error!r}), so each is computed, which may be "
+            "slow. If the model itself is not at fault, please report this."
+        )
+        return lp
 
 
 def _gradients(lp: Expression, inputs: list[Expression]) -> list[Expression | None]:
@@ -70,6 +87,8 @@ class Target:
         if moved is None:  # other samplers would go on using PyMC's value variables
             model = with_plain_counts(model)
         self.model, self.with_gradient = model, with_gradient
+        # Other samplers' variables are live data, which would void a rewrite at every step.
+        self._may_read_rows = backend == LOOPS and (moved is None or not live)
         own = [rv for rv in model.free_RVs if moved is None or model.rvs_to_values[rv] in moved]
         screening.refuse_point_masses(model, own)
         self._default_point = point_function(model)
@@ -85,6 +104,7 @@ class Target:
         """For a marginal of its density, in the `kept` coordinates."""
         target = copy.copy(self)
         target.kept = kept
+        vars(target).pop("work_by_row", None)
         target._compile(graph)
         return target
 
@@ -99,8 +119,11 @@ class Target:
         (lp,) = with_data([pt.add(np.float64(0), *totals_of(terms, self.graph))])
         wanted = self.continuous if self.with_gradient else []
         merged = None if is_plain else self._merged(lp, wanted)
-        inputs, lp, gradients = merged or self._by_variable(lp, wanted)
-        self.is_cheap, self._density = is_cheap(lp, inputs), _Density(inputs, lp, gradients)
+        self._density = merged or self._by_variable(lp, wanted)
+        inputs, lp, gradients, by_row = self._density
+        self.is_cheap = is_cheap(lp, inputs)
+        is_rewritten = by_row is not None and by_row is not lp
+        self._rewritten_work = evaluation_work([lp], inputs) if is_rewritten else None
         covered = np.zeros(self.layout.size, dtype=bool)
         for span, _ in gradients:
             covered[span] = True
@@ -118,33 +141,38 @@ class Target:
         merged = vectorise(self.graph.inputs, [lp], self.model.check_bounds, discrete)
         if merged is None:
             return None
-        inputs, (lp,) = [merged.whole], merged.outputs
+        density = self._prepared(merged.outputs[0], [merged.whole], bool(wanted))
         if not wanted:
-            return _Density(inputs, lp, [])
+            return density
+        (found,) = _gradients(density.lp, density.inputs)
+        whole = slice(0, self.layout.size)
+        return None if found is None else density._replace(gradients=[(whole, found)])
+
+    def _prepared(self, lp: Expression, inputs: list[Expression], has_gradient: bool) -> _Density:
+        """With no gradients yet."""
+        if not (self._may_read_rows and evaluation_work([lp], inputs) > _MANY_ROWS_WORK):
+            return _Density(inputs, rewrite_pregrad(lp) if has_gradient else lp, [])
         lp = rewrite_pregrad(lp)
-        (found,) = _gradients(lp, inputs)
-        return (
-            None if found is None else _Density(inputs, lp, [(slice(0, self.layout.size), found)])
-        )
+        return _Density(inputs, _cheapest(lp, inputs), [], lp)
 
     def _by_variable(self, lp: Expression, wanted: list[Variable]) -> _Density:
+        density = self._prepared(lp, self.graph.inputs, bool(wanted))
         if not wanted:
-            return _Density(self.graph.inputs, lp, [])
-        lp = rewrite_pregrad(lp)
+            return density
 
         def differentiate(variables: list[Variable]) -> list[tuple[slice, Expression]]:
-            found = _gradients(lp, [self.graph.input(variable) for variable in variables])
+            found = _gradients(density.lp, [self.graph.input(variable) for variable in variables])
             return [(v.span, g) for v, g in zip(variables, found, strict=True) if g is not None]
 
         # One Op without a gradient spoils a joint attempt, even for variables it never sees.
         gradients = differentiate(wanted) or differentiate(
             [v for v in wanted if differentiate([v])]
         )
-        return _Density(self.graph.inputs, lp, gradients)
+        return density._replace(gradients=gradients)
 
     def add_forms(self, is_small: bool) -> None:
         """Other forms of the density, for automatic steps. Only the loops compile fast enough."""
-        (inputs, lp, gradients), size = self._density, self.layout.size
+        (inputs, lp, gradients, _), size = self._density, self.layout.size
         if self.gradient_free or not gradients or self.route != LOOPS:
             return
         spans, forces = zip(*gradients, strict=True)
@@ -156,6 +184,16 @@ class Target:
                 whole = [*outputs, lp], [*places, slice(size, size + 1)]
                 function = ModelFunction(inputs, *whole, self.model.check_bounds, merge_alike=False)
                 self.engine.forms[force] = self.add_function(function)
+
+    @cached_property
+    def work_by_row(self) -> float:
+        """Of its value and gradient, in about nanoseconds, before any rewrite over rows."""
+        return work_by_row(self.graph)
+
+    @property
+    def work(self) -> float:
+        """The same, as it was compiled."""
+        return self._rewritten_work or self.work_by_row
 
     @property
     def value_price(self) -> float:
@@ -194,6 +232,10 @@ class Target:
             return False
         self.layout.start_at(point)
         self.graph.check_indices()
+        inputs, lp, _, by_row = self._density
+        has_read_rows = self.graph.live and by_row is not None
+        if has_read_rows and (by_row is not lp or _cheapest(lp, inputs) is not lp):
+            return False
         return all(function.read_data() for function in self.engine.functions)
 
     @property

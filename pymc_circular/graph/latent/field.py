@@ -15,8 +15,10 @@ from pymc_circular.chains.engine.rows import Callee
 from pymc_circular.chains.engine.standardising import SLOT_HEADER, Approximation, Basis, Context
 from pymc_circular.compiler.function import LOOPS, ModelFunction
 from pymc_circular.compiler.linked import LinkedFunction
+from pymc_circular.graph.density.cost import evaluation_work
 from pymc_circular.graph.density.graph import Expression, ModelGraph
 from pymc_circular.graph.density.layout import Variable, coordinates_of
+from pymc_circular.graph.density.sufficient import work_by_row
 from pymc_circular.graph.latent.assembly import Assembly, Fitted, Sites, Term
 from pymc_circular.graph.latent.conditional import conditional
 from pymc_circular.graph.latent.jacobians import Jacobians, contraction, numbered
@@ -69,6 +71,9 @@ class LatentField:
         trended = [Fitted.of(features, form, probes.size + 2 * g) for g, form in enumerate(fitted)]
         self._assembly = Assembly(features, exact, trended)
         self.work = self._assembly.work
+        # Of the density, whose rows it does not pool, and of the part that the field changes.
+        self.density_work = work_by_row(graph)
+        self.conditional_work = evaluation_work([lp], inputs)
 
         places, below = self._assembly.elimination.places, sparse.tril(jacobians.basis, -1, "csr")
         starts, columns = below.indptr.astype(np.int64), places[below.indices]

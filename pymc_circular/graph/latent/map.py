@@ -17,7 +17,6 @@ from pymc_circular.graph.latent.sites import fit_sites
 from pymc_circular.native import Floats, Ints, Matrix, Packed
 
 _ROUNDING = 1e-3  # in nats; a nearly singular covariance makes it far larger than usual
-_SHARE_OF_FIELD = 1 / 4  # of an evaluation, once all that depends on the rest alone is known
 
 
 class _Stored(NamedTuple):
@@ -106,5 +105,6 @@ class FieldMap(_Stored, CompiledMap):
 
 def work_with(field: LatentField, evaluation: float, steps: float, proposals: int) -> float:
     """Each proposal needs a new factor. Entering the map costs about one more step."""
-    step = min(evaluation, field.work + _SHARE_OF_FIELD * evaluation)
+    evaluation = max(evaluation, field.density_work)
+    step = min(evaluation, field.work + field.conditional_work)
     return proposals * (field.work + evaluation) + (steps + 1) * step

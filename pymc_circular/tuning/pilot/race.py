@@ -30,8 +30,9 @@ class Entrant(Generic[T]):
     def forecast(self) -> float:
         if self.found:
             return self.found.work
-        spent = self._evaluations * self._kind.design.evaluation_work
-        return max(self._kind.least_work, spent / self._kind.pilot_share)
+        kind = self._kind
+        spent = (self._evaluations - kind.least_pilot) * kind.design.evaluation_work
+        return max(kind.least_work, spent / kind.pilot_share)
 
     def advance(self) -> Job[None]:
         trials = self._kind.trials

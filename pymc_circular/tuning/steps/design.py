@@ -14,10 +14,8 @@ from pymc_circular.chains.kernels.summed_model import POSITION
 from pymc_circular.chains.kernels.wrap_angles import WrapAngles
 from pymc_circular.compiler.function import LOOPS
 from pymc_circular.graph.density.conditional import Conditional
-from pymc_circular.graph.density.cost import evaluation_work
 from pymc_circular.graph.density.graph import LiveData
 from pymc_circular.graph.density.layout import Variable
-from pymc_circular.graph.density.sufficient import summed
 from pymc_circular.graph.density.target import Target
 from pymc_circular.graph.summing.choice import choose_summation, summation_of
 from pymc_circular.graph.summing.summation import Summation, Sums
@@ -122,9 +120,7 @@ class Design:
     @cached_property
     def evaluation_work(self) -> float:
         """Of a step of a trajectory, in about nanoseconds. No draw may depend on a timing."""
-        graph = self.target.graph
-        totals = summed([term for _, term in graph.terms], graph.inputs)
-        return evaluation_work(totals, graph.inputs) + _WORK_PER_COORDINATE * graph.layout.size
+        return self.target.work + _WORK_PER_COORDINATE * self.target.layout.size
 
     def serves(self, sums: Sums | None) -> bool:
         """Whether building it with these would give the same."""

@@ -82,6 +82,7 @@ class Autoregressive(Kind):
         ),
     }
     pilot_share = 0.15
+    least_pilot = 3000
     longest_trial = 180
 
     def guess(self, mode: Mode) -> Job[Guess]:

@@ -38,6 +38,7 @@ _SETUP_WORK = 1.5e9  # to read a field from the graph, compile it and find its m
 _NUMBA_SLOWING = 8  # of that, where the model is compiled by Numba
 _LEAST_BUDGET = 100  # iterations; reading a field cannot be stopped, and fewer would not tune it
 _FEWEST_TRANSITIONS = 7000  # of a run with a field, with its pilot and its starts
+_FEWEST_EVALUATIONS = 2 * _FEWEST_TRANSITIONS  # until the field has been read
 _MANY_HYPERPARAMETERS, _SLOWING = 16, 8  # so many mix slowly, and lengthen the run by that factor
 _TARGET_ACCEPT, _FIRST_STEP = 0.8, QUARTER_TURN / 3
 _MOST_STEPS = 48  # the approximation is of little use if more are needed
@@ -60,7 +61,8 @@ class Field(Kind):
 
     def suits_model(self) -> bool:
         target = self.design.target
-        self.least_work = _SETUP_WORK * (_NUMBA_SLOWING if NUMBA in target.route else 1)
+        self._setup_work = _SETUP_WORK * (_NUMBA_SLOWING if NUMBA in target.route else 1)
+        self.least_work = self._setup_work + _FEWEST_EVALUATIONS * target.work_by_row
         is_free = self.design.may_reparameterise and not target.engine.calls_python
         return is_free and bool(candidates(target.graph))
 
@@ -115,7 +117,7 @@ class Field(Kind):
         proposals = block_count(count) + bool(len(self.design.target.layout.discrete))
         run = _FEWEST_TRANSITIONS * work_with(field, self.design.evaluation_work, 1, proposals)
         run *= _SLOWING if count > _MANY_HYPERPARAMETERS else 1
-        self.least_work += run
+        self.least_work = self._setup_work + run
         yield []
         self.least_work = run
         return _guarded(partial(_compiled, field))

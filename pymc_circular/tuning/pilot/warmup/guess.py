@@ -37,6 +37,7 @@ class Kind:
     stored: ClassVar[dict[str, tuple[Any, str]]] = {}
     # A pilot that takes more than this share of some work foretells a run that takes more.
     pilot_share: ClassVar[float]
+    least_pilot: ClassVar[int] = 0  # evaluations that any posterior takes, which foretell nothing
     # Iterations for which a chain from a mode is followed, before a guess there would cost less.
     longest_trial: ClassVar[int]
 
