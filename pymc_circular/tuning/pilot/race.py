@@ -28,11 +28,10 @@ class Entrant(Generic[T]):
         self.found: T | None = None
 
     def forecast(self) -> float:
-        if self.found:
-            return self.found.work
         kind = self._kind
         spent = (self._evaluations - kind.least_pilot) * kind.design.evaluation_work
-        return max(kind.least_work, spent / kind.pilot_share)
+        work = self.found.work if self.found else max(kind.least_work, spent / kind.pilot_share)
+        return work / kind.preference
 
     def advance(self) -> Job[None]:
         trials = self._kind.trials

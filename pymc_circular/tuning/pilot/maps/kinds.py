@@ -2,9 +2,11 @@
 
 from pymc_circular.tuning.pilot.maps.autoregressive import Autoregressive
 from pymc_circular.tuning.pilot.maps.field import Field
+from pymc_circular.tuning.pilot.maps.polar import Polar
 from pymc_circular.tuning.pilot.warmup.guess import Kind
 
 KINDS: tuple[type[Kind], ...] = (
     Autoregressive,  # first, since it suits any model
     Field,
+    Polar,
 )

@@ -38,6 +38,8 @@ class Kind:
     # A pilot that takes more than this share of some work foretells a run that takes more.
     pilot_share: ClassVar[float]
     least_pilot: ClassVar[int] = 0  # evaluations that any posterior takes, which foretell nothing
+    # It may cost so many times what the others foretell, if it removes a hazard that trials miss.
+    preference: ClassVar[float] = 1.0
     # Iterations for which a chain from a mode is followed, before a guess there would cost less.
     longest_trial: ClassVar[int]
 
