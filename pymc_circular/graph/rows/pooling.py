@@ -42,8 +42,9 @@ class Pooling:
         node = rows.array.owner
         if node and kind_of(node) == "Check":
             inner = self._total(total, Rows(node.inputs[0], rows.axis))
-            is_same = inner.owner.inputs == node.inputs[:1]
-            return total if is_same else node.op(inner, *node.inputs[1:])
+            if inner.owner.inputs == node.inputs[:1]:
+                return with_inputs(total, [rows.array])
+            return node.op(inner, *node.inputs[1:])
         totals = []
         for part in self._parts(rows):
             pooled, weights = self._summarised(part) or self._distinct(part)
