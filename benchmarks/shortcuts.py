@@ -11,6 +11,7 @@ import pymc as pm
 
 from benchmarks import calibration, capped, samplers
 from benchmarks.shortcut_models import SHORTCUTS, generate
+from pymc_circular.tuning.pilot.maps.autoregressive import Autoregressive
 
 WRONG = 4.5  # standard errors, for the worst of up to fifteen comparisons
 OUTCOMES = ("passed", "caution", "failed", "capped", "crashed")
@@ -47,15 +48,21 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--models", type=int, default=500)
     parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--force-field", action="store_true", help="on the models that invite one")
     capped.add_options(parser, cap=120)
     options = parser.parse_args()
-    records = capped.run_all(trial, range(options.first, options.first + options.models), options)
+    numbers = range(options.first, options.first + options.models)
+    if options.force_field:
+        Autoregressive.preference = 1e-9
+        numbers = [x for x in numbers if x % len(SHORTCUTS) == list(SHORTCUTS).index("field")]
+    records = capped.run_all(trial, numbers, options)
     rows = [
         row(name, [x for x in records if x["name"] % len(SHORTCUTS) == k])
         for k, name in enumerate(SHORTCUTS)
     ]
     header = ["Shortcut", "Runs", "Took it", *map(str.capitalize, OUTCOMES), "Wrong and passed"]
-    print(samplers.table(header, [*rows, row("all", records)]))
+    rows = [x for x in rows if x[1]]
+    print(samplers.table(header, rows + [row("all", records)] * (len(rows) > 1)))
     for record in records:
         if record["outcome"] == "crashed" or is_wrong_and_passed(record):
             print(record, file=sys.stderr)
