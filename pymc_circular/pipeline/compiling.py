@@ -145,7 +145,7 @@ def check_result_fits(request: Request, draws: int, whole: Target, recorder: Rec
     sizes = {f"{x.name!r} out of `var_names`": math.prod(x.shape) for x in recorder.variables}
     for group, members in (("log_likelihood", model.observed_RVs), ("log_prior", model.free_RVs)):
         wanted = request.options.get(group) or []
-        names = [rv.name for rv in members] if wanted is True else wanted
+        names = [rv.name for rv in members if wanted is True or rv.name in wanted]
         for name, size in zip(names, fixed_values([terms[x].size for x in names]), strict=True):
             sizes[f"{name!r} out of `idata_kwargs[{group!r}]`"] = int(size or 0)
     check_memory(request.chains, draws, sizes)

@@ -128,7 +128,7 @@ def test_threads_and_dask_give_the_same_bits(fitted):
 
 def test_folds_of_a_latent_field_are_exact(monkeypatch):
     monkeypatch.setattr(
-        Autoregressive, "pilot_share", 1e-9
+        Autoregressive, "preference", 1e-9
     )  # a small field would not repay its reading
     with pm.Model(coords={"row": [f"r{k}" for k in ROWS]}) as model:
         signal = np.linalg.cholesky(COVARIANCE - 0.6**2 * np.eye(len(Y)))

@@ -77,7 +77,7 @@ def test_a_variable_that_the_data_ignore_leaves_the_evidence_as_it_is(prior):
 @pytest.mark.parametrize("name", ["gaussian_process", "hierarchy_100"])
 def test_with_a_latent_field_it_is_exact_and_uses_the_runs_own_draws(name, monkeypatch):
     monkeypatch.setattr(
-        Autoregressive, "pilot_share", 1e-9
+        Autoregressive, "preference", 1e-9
     )  # a small field would not repay its reading
     model, exact = MODELS[name]()
     result = sample(model)

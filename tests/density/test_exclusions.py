@@ -92,7 +92,7 @@ def failure(build, **options):
 
 @pytest.fixture(autouse=True)
 def any_field(monkeypatch):
-    monkeypatch.setattr(Autoregressive, "pilot_share", 1e-9)
+    monkeypatch.setattr(Autoregressive, "preference", 1e-9)
 
 
 @pytest.mark.parametrize(

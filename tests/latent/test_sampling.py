@@ -21,7 +21,7 @@ SHORT = {"draws": 400, "chains": 2}
 @pytest.fixture
 def any_field(monkeypatch):
     """Small fields are quick to test, but would not repay the work of reading them."""
-    monkeypatch.setattr(Autoregressive, "pilot_share", 1e-9)
+    monkeypatch.setattr(Autoregressive, "preference", 1e-9)
 
 
 def field_of(result):

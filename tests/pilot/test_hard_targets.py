@@ -153,7 +153,7 @@ def test_an_awkward_target_passes_and_is_right(name, most_gradients):
 
 
 def test_modes_within_a_latent_field_are_weighed(monkeypatch):
-    monkeypatch.setattr(Autoregressive, "pilot_share", 1e-9)
+    monkeypatch.setattr(Autoregressive, "preference", 1e-9)
     model, error_of = with_exact_draws(awkward_targets.TARGETS["indicators modes and a walk"])
     result = sample(model)
     assert result["sample_stats"].attrs["latent_field"] == "effects, root, walk"

@@ -32,7 +32,7 @@ def status(result):
 @pytest.fixture
 def field_first(monkeypatch):
     """The usual pilot never wins on cost."""
-    monkeypatch.setattr(Autoregressive, "pilot_share", 1e-9)
+    monkeypatch.setattr(Autoregressive, "preference", 1e-9)
 
 
 def walk_seen_through(fold, centre=0.0, steps=60):

@@ -227,7 +227,7 @@ def totals_of(terms: Sequence[Expression], graph: ModelGraph) -> list[Expression
 
 def work_by_row(graph: ModelGraph) -> float:
     """Of the density and its gradient, where only these terms are added up in advance."""
-    return evaluation_work(summed([term for _, term in graph.terms], graph.inputs), graph.inputs)
+    return evaluation_work(totals_of([term for _, term in graph.terms], graph), graph.inputs)
 
 
 def summed(terms: Sequence[Expression], inputs: Sequence[Expression]) -> list[Expression]:
