@@ -17,6 +17,7 @@ from pymc_circular import (
     extend,
     precise_summary,
 )
+from pymc_circular.graph.density import agreement
 from pymc_circular.graph.density.target import Target
 from pymc_circular.graph.summing import choice, tables
 from pymc_circular.graph.summing.choice import choose_summation
@@ -216,6 +217,8 @@ def wrong_entries(monkeypatch):
 
 
 def wrong_gradient(monkeypatch):
+    # PyMC 5's Binomial chooses between float32 constants, whose tolerance would hide this error.
+    monkeypatch.setattr(agreement, "_is_computed_as_single", lambda x: False)
     right = tables.guarded_gradient
     monkeypatch.setattr(tables, "guarded_gradient", lambda *x: [1.1 * g for g in right(*x)])
 
